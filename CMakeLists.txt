@@ -1,0 +1,19 @@
+cmake_minimum_required(VERSION 3.25)
+project(treekey VERSION 0.1.0 LANGUAGES CXX
+        DESCRIPTION "Key agreement by tree parity machines inside TLS 1.3")
+
+option(BUILD_TESTING "Build the tests and benchmarks" ${PROJECT_IS_TOP_LEVEL})
+option(TREEKEY_WERROR "Treat compiler warnings as errors" OFF)
+option(TREEKEY_SANITIZE "Build under ASan and UBSan; with Clang, also the fuzz targets" OFF)
+
+include(GNUInstallDirs)
+include(cmake/Toolchain.cmake)
+include(cmake/Dependencies.cmake)
+
+add_subdirectory(proto)
+add_subdirectory(common)
+
+if(BUILD_TESTING)
+  enable_testing()
+  add_subdirectory(tests)
+endif()

@@ -1,0 +1,82 @@
+#include "common/crypto/key_schedule.hpp"
+
+#include <cassert>
+
+#include "common/crypto/fields.hpp"
+#include "common/util/fail.hpp"
+
+namespace treekey {
+namespace {
+
+Secret extract(std::string_view label, const Fields& input) {
+  Secret key(Root::size);
+  hkdf_extract(as_bytes(label), input.bytes(), key.writable().first<Root::size>());
+  return key;
+}
+
+Secret expand_secret(const Secret& key, const Fields& info, std::size_t size) {
+  Secret output(size);
+  hkdf_expand(key.bytes(), info.bytes(), output.writable());
+  return output;
+}
+
+template <typename Array>
+Array expand(const Secret& key, const Fields& info) {
+  Array output;
+  hkdf_expand(key.bytes(), info.bytes(), output);
+  return output;
+}
+
+}  // namespace
+
+KeyUse::KeyUse(std::string label, std::uint64_t bits)
+    : label_(std::move(label)), bits_(static_cast<unsigned>(bits)) {
+  if (label_.size() > max_label_size) {
+    reject("the label has {} bytes; use at most {}", label_.size(), max_label_size);
+  }
+  if (bits < min_bits || bits > max_bits || bits % 8 != 0) {
+    reject("a key cannot have {} bits; choose a multiple of 8 from {} to {}", bits, min_bits,
+           max_bits);
+  }
+}
+
+LinkKeys::LinkKeys(ByteView tls_secret, ByteView psk)
+    : link_key_(extract("treekey/1 link", Fields(tls_secret, psk))),
+      tag_key_(expand_secret(link_key_, Fields("treekey/1 tag"), sizeof(Tag))) {}
+
+Digest LinkKeys::proof(Role sender) const {
+  return expand<Digest>(link_key_, Fields("treekey/1 proof", sender));
+}
+
+Tag LinkKeys::tag(Role sender, std::uint64_t agreement, std::uint64_t batches,
+                  std::span<const std::int8_t> weights) const {
+  return siphash(tag_key_.bytes(), Fields(sender, agreement, batches).bytes(),
+                 {reinterpret_cast<const std::uint8_t*>(weights.data()), weights.size()});
+}
+
+Root LinkKeys::root(const Secret& equalized, const Settings& settings, std::uint64_t agreement,
+                    KeyKind kind) const {
+  return Root(extract("treekey/1 root",
+                      Fields(link_key_.bytes(), equalized.bytes(), settings.k(), settings.l(),
+                             settings.m(), settings.n(), settings.rule(), agreement, kind)));
+}
+
+Root::Root(Secret secret) : secret_(std::move(secret)) { assert(secret_.size() == size); }
+
+KeyId Root::id() const {
+  KeyId id{expand<decltype(KeyId::bytes)>(secret_, Fields("treekey/1 id"))};
+  // Version 4 and the variant of RFC 9562, which every UUID parser accepts.
+  id.bytes[6] = static_cast<std::uint8_t>((id.bytes[6] & 0x0f) | 0x40);
+  id.bytes[8] = static_cast<std::uint8_t>((id.bytes[8] & 0x3f) | 0x80);
+  return id;
+}
+
+Digest Root::confirmation(Role sender) const {
+  return expand<Digest>(secret_, Fields("treekey/1 confirm", sender));
+}
+
+Secret Root::key(const KeyUse& use) const {
+  return expand_secret(secret_, Fields("treekey/1 key", use.label(), use.bits()), use.bits() / 8);
+}
+
+}  // namespace treekey

@@ -1,0 +1,71 @@
+#pragma once
+
+#include <string>
+
+#include "common/crypto/hash.hpp"
+#include "common/crypto/key_id.hpp"
+#include "common/tpm/settings.hpp"
+#include "treekey/secret.hpp"
+
+/// TLS secret and PSK → link key; link key and equalized secret → root; root → everything that a
+/// client sees. docs/protocol.md has each derivation and its test vectors.
+namespace treekey {
+
+enum class KeyKind : std::uint8_t { current = 1, one_time = 2 };
+
+/// The label and length under which a key is delivered. It cannot be constructed invalid.
+class KeyUse {
+ public:
+  static constexpr std::size_t max_label_size = 255;
+  static constexpr unsigned min_bits = 64;
+  static constexpr unsigned max_bits = 8192;
+  static constexpr unsigned default_bits = 256;
+
+  KeyUse() = default;
+  KeyUse(std::string label, std::uint64_t bits);
+
+  [[nodiscard]] const std::string& label() const { return label_; }
+  [[nodiscard]] unsigned bits() const { return bits_; }
+
+ private:
+  std::string label_;
+  unsigned bits_ = default_bits;
+};
+
+/// What one agreement leaves on both hosts.
+class Root {
+ public:
+  static constexpr std::size_t size = 32;
+
+  explicit Root(Secret secret);
+
+  [[nodiscard]] KeyId id() const;
+  [[nodiscard]] Digest confirmation(Role sender) const;
+  [[nodiscard]] Secret key(const KeyUse& use) const;
+  /// For the key store.
+  [[nodiscard]] const Secret& secret() const { return secret_; }
+
+ private:
+  Secret secret_;
+};
+
+/// The secrets of one link.
+class LinkKeys {
+ public:
+  /// `psk` is empty where there is none.
+  LinkKeys(ByteView tls_secret, ByteView psk);
+
+  /// Shows that the sender has the same PSK, or the same lack of one.
+  [[nodiscard]] Digest proof(Role sender) const;
+  /// Stands for `weights` after `batches` batches of an agreement, without revealing them.
+  [[nodiscard]] Tag tag(Role sender, std::uint64_t agreement, std::uint64_t batches,
+                        std::span<const std::int8_t> weights) const;
+  [[nodiscard]] Root root(const Secret& equalized, const Settings& settings,
+                          std::uint64_t agreement, KeyKind kind) const;
+
+ private:
+  Secret link_key_;
+  Secret tag_key_;
+};
+
+}  // namespace treekey

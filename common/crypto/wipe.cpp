@@ -1,0 +1,66 @@
+#include "common/crypto/wipe.hpp"
+
+#include <openssl/crypto.h>
+#include <sys/mman.h>
+#include <sys/prctl.h>
+#include <sys/resource.h>
+
+#include <cstring>
+#include <new>
+
+namespace treekey {
+namespace {
+
+constexpr std::size_t locked_heap_size = 1 << 20;
+constexpr std::size_t smallest_locked_block = 32;
+constexpr std::size_t largest_locked_block = 8192;
+
+}  // namespace
+
+void* allocate_secret(std::size_t size) {
+  // OpenSSL keeps private keys in the same heap and fails when it is full, so half stays free.
+  if (size <= largest_locked_block && CRYPTO_secure_malloc_initialized() != 0 &&
+      CRYPTO_secure_used() < locked_heap_size / 2) {
+    if (void* memory = OPENSSL_secure_malloc(size)) return memory;
+  }
+  if (void* memory = OPENSSL_malloc(size)) return memory;
+  throw std::bad_alloc();
+}
+
+void release_secret(void* memory, std::size_t size) noexcept {
+  OPENSSL_secure_clear_free(memory, size);
+}
+
+void wipe(ByteSpan bytes) noexcept {
+  if (!bytes.empty()) explicit_bzero(bytes.data(), bytes.size());
+}
+
+void wipe(std::string& text) noexcept {
+  explicit_bzero(text.data(), text.size());
+  text.clear();
+}
+
+bool equal_in_constant_time(ByteView a, ByteView b) noexcept {
+  return a.size() == b.size() && (a.empty() || CRYPTO_memcmp(a.data(), b.data(), a.size()) == 0);
+}
+
+bool protect_process() {
+  const rlimit none{0, 0};
+  setrlimit(RLIMIT_CORE, &none);
+  prctl(PR_SET_DUMPABLE, 0);
+  return CRYPTO_secure_malloc_init(locked_heap_size, smallest_locked_block) == 1;
+}
+
+bool lock_all_memory() {
+  // Under a finite limit, MCL_FUTURE would turn growth into failed allocations. Locking an
+  // untouched mapping larger than any sane limit shows whether one applies to this process.
+  constexpr std::size_t probe_size = std::size_t{4} << 30;
+  void* probe =
+      mmap(nullptr, probe_size, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
+  if (probe == MAP_FAILED) return false;
+  const bool locked = mlockall(MCL_CURRENT | MCL_FUTURE | MCL_ONFAULT) == 0;
+  munmap(probe, probe_size);
+  return locked;
+}
+
+}  // namespace treekey

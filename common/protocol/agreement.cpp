@@ -1,0 +1,209 @@
+#include "common/protocol/agreement.hpp"
+
+#include <algorithm>
+
+#include "common/protocol/framing.hpp"
+#include "common/tpm/equalization.hpp"
+
+namespace treekey {
+namespace {
+
+using Body = v1::PeerMessage::BodyCase;
+
+/// More than the rest of an Inputs message can take.
+constexpr std::size_t inputs_overhead = 1024;
+
+void assign(std::string* field, ByteView bytes) { field->assign(as_chars(bytes)); }
+
+std::size_t checked_batch(const Settings& settings, const v1::Inputs& first) {
+  if (first.batch() < 1 || first.batch() > largest_batch(settings)) {
+    throw ProtocolError("malformed message: a batch of {} steps is outside 1 to {}", first.batch(),
+                        largest_batch(settings));
+  }
+  return first.batch();
+}
+
+v1::Purpose checked_purpose(const v1::Inputs& first) {
+  if (first.purpose() == v1::PURPOSE_UNSPECIFIED || !v1::Purpose_IsValid(first.purpose())) {
+    throw ProtocolError("malformed message: agreement {} has no known purpose", first.agreement());
+  }
+  return first.purpose();
+}
+
+void unpack(InputBatch& batch, const Settings& settings, const std::string& packed) {
+  const std::size_t size = InputBatch::packed_size(settings, batch.steps());
+  if (packed.size() != size) {
+    throw ProtocolError("malformed message: {} bytes of inputs, not {}", packed.size(), size);
+  }
+  if (!batch.unpack(as_bytes(packed))) {
+    throw ProtocolError("an input value is out of range for M={}", settings.m());
+  }
+}
+
+}  // namespace
+
+std::size_t largest_batch(const Settings& settings) {
+  const std::size_t room = (max_frame_size - inputs_overhead) / 2;
+  return std::min(Settings::max_batch, room / InputBatch::packed_size(settings, 1));
+}
+
+std::optional<std::uint64_t> agreement_of(const v1::PeerMessage& message) {
+  if (message.has_inputs()) return message.inputs().agreement();
+  if (message.has_outputs()) return message.outputs().agreement();
+  if (message.has_confirm()) return message.confirm().agreement();
+  if (message.has_abort()) return message.abort().agreement();
+  return std::nullopt;
+}
+
+Agreement::Agreement(const AgreementContext& context, Role role, std::uint64_t number,
+                     v1::Purpose purpose, std::size_t batch)
+    : context_(context),
+      role_(role),
+      number_(number),
+      purpose_(purpose),
+      awaiting_(role == Role::leader ? Awaiting::outputs : Awaiting::first_inputs),
+      machine_(context.settings, role, draw_weights(context.settings, context.random)),
+      first_(context.settings, batch),
+      second_(context.settings, batch) {}
+
+Agreement::Agreement(const AgreementContext& context, std::uint64_t number, v1::Purpose purpose,
+                     std::size_t batch, v1::PeerMessage& first)
+    : Agreement(context, Role::leader, number, purpose,
+                std::min(batch, largest_batch(context.settings))) {
+  v1::Inputs& inputs = *first.mutable_inputs();
+  inputs.clear_previous_outputs();
+  send_inputs(inputs);
+}
+
+Agreement::Agreement(const AgreementContext& context, const v1::Inputs& first)
+    : Agreement(context, Role::follower, first.agreement(), checked_purpose(first),
+                checked_batch(context.settings, first)) {}
+
+Agreement::Event Agreement::receive(const v1::PeerMessage& message, v1::PeerMessage& reply) {
+  // Whatever throws below leaves the agreement dead.
+  const Awaiting awaited = std::exchange(awaiting_, Awaiting::nothing);
+  const Body body = agreement_of(message) == number_ ? message.body_case() : Body::BODY_NOT_SET;
+  switch (awaited) {
+    case Awaiting::first_inputs:
+      if (body == Body::kInputs) return on_inputs(message.inputs(), reply);
+      break;
+    case Awaiting::inputs_or_confirm:
+      if (body == Body::kInputs) return on_inputs(message.inputs(), reply);
+      [[fallthrough]];
+    case Awaiting::confirm:
+      if (body == Body::kConfirm) return on_confirm(message.confirm(), reply);
+      if (body == Body::kAbort) return Event::aborted;
+      break;
+    case Awaiting::outputs:
+      if (body == Body::kOutputs) return on_outputs(message.outputs(), reply);
+      if (body == Body::kAbort) return Event::aborted;
+      break;
+    case Awaiting::nothing:
+      break;
+  }
+  throw ProtocolError("out-of-order message in agreement {}", number_);
+}
+
+Root Agreement::take_root() { return std::exchange(root_, std::nullopt).value(); }
+
+void Agreement::send_inputs(v1::Inputs& inputs) {
+  inputs.set_agreement(number_);
+  inputs.set_round(round_);
+  inputs.set_purpose(round_ == 0 ? purpose_ : v1::PURPOSE_UNSPECIFIED);
+  inputs.set_batch(round_ == 0 ? static_cast<std::uint32_t>(first_.steps()) : 0);
+  first_.draw(context_.random, *inputs.mutable_first_inputs());
+  assign(inputs.mutable_first_outputs(), machine_.evaluate(first_));
+  second_.draw(context_.random, *inputs.mutable_second_inputs());
+  awaiting_ = Awaiting::outputs;
+}
+
+Agreement::Event Agreement::on_inputs(const v1::Inputs& inputs, v1::PeerMessage& reply) {
+  check_round(inputs.round());
+  if (steps() >= context_.settings.step_limit()) {
+    return give_up(v1::Abort::REASON_NO_CONVERGENCE, reply);
+  }
+  if (round_ > 0) learn(second_, inputs.previous_outputs());
+  unpack(first_, context_.settings, inputs.first_inputs());
+  unpack(second_, context_.settings, inputs.second_inputs());
+
+  v1::Outputs& outputs = *reply.mutable_outputs();
+  outputs.set_agreement(number_);
+  outputs.set_round(round_++);
+  assign(outputs.mutable_first_outputs(), machine_.evaluate(first_));
+  learn(first_, inputs.first_outputs());
+  // The weights now rest until the leader answers, so a Confirm finds the very ones tagged here.
+  assign(outputs.mutable_tag(), tag());
+  assign(outputs.mutable_second_outputs(), machine_.evaluate(second_));
+  awaiting_ = Awaiting::inputs_or_confirm;
+  return Event::learned;
+}
+
+Agreement::Event Agreement::on_outputs(const v1::Outputs& outputs, v1::PeerMessage& reply) {
+  check_round(outputs.round());
+  if (outputs.tag().size() != sizeof(Tag)) {
+    throw ProtocolError("malformed message: a tag of {} bytes", outputs.tag().size());
+  }
+  learn(first_, outputs.first_outputs());
+  if (equal_in_constant_time(tag(), as_bytes(outputs.tag()))) {
+    if (!derive(reply)) return give_up(v1::Abort::REASON_EMPTY_SECRET, reply);
+    awaiting_ = Awaiting::confirm;
+    return Event::derived;
+  }
+  if (steps() >= context_.settings.step_limit()) {
+    return give_up(v1::Abort::REASON_NO_CONVERGENCE, reply);
+  }
+  v1::Inputs& inputs = *reply.mutable_inputs();
+  assign(inputs.mutable_previous_outputs(), machine_.evaluate(second_));
+  learn(second_, outputs.second_outputs());
+  ++round_;
+  send_inputs(inputs);
+  return Event::learned;
+}
+
+Agreement::Event Agreement::on_confirm(const v1::Confirm& confirm, v1::PeerMessage& reply) {
+  if ((role_ == Role::follower && !derive(reply)) ||
+      !equal_in_constant_time(partner_confirmation_, as_bytes(confirm.confirmation()))) {
+    root_.reset();
+    throw ProtocolError("the confirmation of agreement {} is wrong, so the keys differ", number_);
+  }
+  return role_ == Role::follower ? Event::derived : Event::finished;
+}
+
+Agreement::Event Agreement::give_up(v1::Abort::Reason reason, v1::PeerMessage& reply) {
+  reply.mutable_abort()->set_agreement(number_);
+  reply.mutable_abort()->set_reason(reason);
+  return Event::gave_up;
+}
+
+void Agreement::check_round(std::uint32_t round) const {
+  if (round != round_) {
+    throw ProtocolError("out-of-order message: round {} of agreement {} in place of round {}",
+                        round, number_, round_);
+  }
+}
+
+void Agreement::learn(const InputBatch& batch, const std::string& partner_outputs) {
+  if (partner_outputs.size() != outputs_size(batch.steps())) {
+    throw ProtocolError("malformed message: {} bytes of outputs, not {}", partner_outputs.size(),
+                        outputs_size(batch.steps()));
+  }
+  machine_.learn(batch, as_bytes(partner_outputs));
+  ++batches_;
+}
+
+Tag Agreement::tag() const {
+  return context_.keys.tag(Role::follower, number_, batches_, machine_.weights());
+}
+
+bool Agreement::derive(v1::PeerMessage& reply) {
+  equalized_ = equalized_secret(machine_.weights(), context_.settings.l());
+  if (equalized_.empty()) return false;
+  const KeyKind kind = purpose_ == v1::PURPOSE_CURRENT ? KeyKind::current : KeyKind::one_time;
+  root_ = context_.keys.root(equalized_, context_.settings, number_, kind);
+  partner_confirmation_ = root_->confirmation(opposite(role_));
+  reply.mutable_confirm()->set_agreement(number_);
+  assign(reply.mutable_confirm()->mutable_confirmation(), root_->confirmation(role_));
+  return true;
+}
+
+}  // namespace treekey

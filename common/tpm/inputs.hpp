@@ -1,0 +1,39 @@
+#pragma once
+
+#include <string>
+#include <vector>
+
+#include "common/crypto/random.hpp"
+#include "common/tpm/settings.hpp"
+
+namespace treekey {
+
+/// The input vectors of a batch of steps. Inputs are public.
+///
+/// Packed, an input is a code of 1, 2, 4 or 8 bits, the fewest that hold 2M values: 0 … M-1 stand
+/// for -M … -1, and M … 2M-1 for 1 … M. Of P bytes, input i is code ⌊i/P⌋, counting from the low
+/// bits, of byte i mod P. That order lets any vector width unpack them without a shuffle.
+class InputBatch {
+ public:
+  InputBatch(const Settings& settings, std::size_t steps);
+
+  static std::size_t packed_size(const Settings& settings, std::size_t steps);
+
+  /// Draws inputs uniform over ±1 … ±M, and leaves their packed form in `packed`.
+  void draw(Random& random, std::string& packed);
+  /// Takes the inputs from their packed form. False if its size is wrong or a code is out of range.
+  [[nodiscard]] bool unpack(ByteView packed);
+
+  [[nodiscard]] std::size_t steps() const { return steps_; }
+  /// Step by step, then unit by unit. The kernel's padding follows them.
+  [[nodiscard]] std::span<const std::int8_t> values() const {
+    return {values_.data(), steps_ * settings_.size()};
+  }
+
+ private:
+  Settings settings_;
+  std::size_t steps_;
+  std::vector<std::int8_t> values_;
+};
+
+}  // namespace treekey

@@ -1,0 +1,40 @@
+#pragma once
+
+#include "common/crypto/wipe.hpp"
+#include "common/tpm/inputs.hpp"
+
+namespace treekey {
+
+using WeightView = std::span<const std::int8_t>;
+using Weights = WipedVector<std::int8_t>;
+
+/// A batch's outputs take one bit a step, from the low bit of the first byte on. A set bit is -1.
+constexpr std::size_t outputs_size(std::size_t steps) { return (steps + 7) / 8; }
+
+/// Weights uniform in [-L, L].
+Weights draw_weights(const Settings& settings, Random& random);
+
+/// A non-binary tree parity machine. For each batch, call evaluate() and then learn().
+class Machine {
+ public:
+  Machine(const Settings& settings, Role role, WeightView weights);
+
+  /// The packed outputs for a batch, all from the weights as they are. Valid until the next call.
+  ByteView evaluate(const InputBatch& inputs);
+  /// Applies the rule, in order, at the steps of the batch last evaluated where the partner's
+  /// output was the same, with the hidden outputs found then.
+  void learn(const InputBatch& inputs, ByteView partner_outputs);
+
+  [[nodiscard]] WeightView weights() const { return {weights_.data(), settings_.size()}; }
+
+ private:
+  Settings settings_;
+  Role role_;
+  Weights weights_;                   // with the kernel's padding
+  WipedVector<std::int32_t> fields_;  // unit by unit, then step by step
+  // The hidden outputs, as 1 for -1 and 0 for +1, until learn() turns them into directions.
+  WipedVector<std::int8_t> hidden_;
+  std::vector<std::uint8_t> outputs_;
+};
+
+}  // namespace treekey

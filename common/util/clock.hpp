@@ -1,0 +1,37 @@
+#pragma once
+
+#include <chrono>
+#include <string>
+#include <string_view>
+
+namespace treekey {
+
+/// Time since boot. It counts suspend and ignores steps of the wall clock, so neither can prolong
+/// a key.
+struct BootClock {
+  using duration = std::chrono::nanoseconds;
+  using rep = duration::rep;
+  using period = duration::period;
+  using time_point = std::chrono::time_point<BootClock>;
+  static constexpr bool is_steady = true;
+  static time_point now() noexcept;
+};
+
+using Time = BootClock::time_point;
+using Duration = BootClock::duration;
+
+/// The longest duration that a setting, an option or a message may hold.
+constexpr Duration longest_duration = std::chrono::days(365);
+
+/// "500ms", "90s", "1.5m", "1h30m" or "7d", in any letter case. A bare number is seconds.
+Duration parse_duration(std::string_view text);
+
+/// For a person: "250ms", "42s", "2m5s", "3h".
+std::string format_duration(Duration duration);
+
+/// Durations travel in messages as whole milliseconds. A negative one becomes 0.
+std::uint64_t to_milliseconds(Duration duration);
+/// Caps the result at `longest_duration`.
+Duration from_milliseconds(std::uint64_t count);
+
+}  // namespace treekey

@@ -1,0 +1,53 @@
+# shellcheck shell=bash
+# The packages that a build needs, and the two build folders.
+
+# shellcheck source=scripts/lib/common.sh
+source "$(dirname "${BASH_SOURCE[0]}")/common.sh"
+
+need_build_packages() {
+  # Debian 12's default Boost is too old, and its Boost 1.81 has versioned names.
+  local boost=(libboost-dev libboost-json-dev)
+  if grep -qs '^VERSION_CODENAME=bookworm' /etc/os-release; then
+    boost=(libboost1.81-dev libboost-json1.81-dev)
+  fi
+  need g++ cmake ninja-build ccache pkgconf "${boost[@]}" libprotobuf-dev protobuf-compiler \
+    libssl-dev libspdlog-dev libfmt-dev libhwy-dev libcli11-dev libtomlplusplus-dev \
+    libsqlite3-dev libsystemd-dev
+}
+
+need_test_packages() {
+  need_build_packages
+  need libgtest-dev librapidcheck-dev libbenchmark-dev
+}
+
+# configure FOLDER [CMAKE OPTION...]
+configure() {
+  local folder=$1 werror=OFF generator=(-G Ninja)
+  shift
+  [ "${CI:-}" != true ] || werror=ON
+  [ ! -f "$folder/CMakeCache.txt" ] || generator=()
+  cmake -S "$root" -B "$folder" "${generator[@]}" --log-level=WARNING \
+    -DTREEKEY_WERROR="${TREEKEY_WERROR:-$werror}" "$@" >/dev/null
+}
+
+# compile FOLDER [TARGET...]
+compile() {
+  local folder=$1
+  shift
+  cmake --build "$folder" --parallel "$(nproc)" ${1:+--target "$@"} >&2
+}
+
+# build_with_tests [TARGET...]: into build/
+build_with_tests() {
+  need_test_packages
+  configure build -DBUILD_TESTING=ON
+  compile build "$@"
+}
+
+# build_sanitized [TARGET...]: into build-sanitize/, under ASan and UBSan, with the fuzz targets
+build_sanitized() {
+  need_test_packages
+  need clang-19 libclang-rt-19-dev llvm-19
+  configure build-sanitize -DBUILD_TESTING=ON -DTREEKEY_SANITIZE=ON -DCMAKE_CXX_COMPILER=clang++-19
+  compile build-sanitize "$@"
+}

@@ -1,0 +1,26 @@
+find_package(GTest CONFIG REQUIRED)
+find_package(rapidcheck CONFIG REQUIRED)
+
+add_library(treekey_test_support STATIC support/reference.cpp support/vectors.cpp)
+target_link_libraries(treekey_test_support PUBLIC treekey_common PRIVATE Boost::json)
+# The benchmark's baseline is this code as a compiler leaves it without vector instructions.
+set_source_files_properties(support/reference.cpp PROPERTIES COMPILE_OPTIONS -fno-tree-vectorize)
+
+# treekey_test(NAME SOURCES file... [LIBRARIES target...]): one GoogleTest program, which runs in
+# the project's root.
+function(treekey_test name)
+  cmake_parse_arguments(test "" "" "SOURCES;LIBRARIES" ${ARGN})
+  add_executable(${name} ${test_SOURCES})
+  target_link_libraries(${name} PRIVATE treekey_test_support GTest::gtest_main ${test_LIBRARIES})
+  set_target_properties(${name} PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/tests)
+  add_test(NAME ${name} COMMAND ${name} --gtest_brief=1 WORKING_DIRECTORY ${PROJECT_SOURCE_DIR})
+  set_tests_properties(${name} PROPERTIES TIMEOUT 600 ENVIRONMENT "RC_PARAMS=seed=7423")
+endfunction()
+
+treekey_test(tpm_test
+  SOURCES unit/machine_test.cpp unit/equalization_test.cpp
+  LIBRARIES rapidcheck PkgConfig::highway)
+treekey_test(protocol_test
+  SOURCES unit/agreement_test.cpp)
+
+add_subdirectory(bench)
