@@ -1,5 +1,10 @@
 add_library(treekey_common STATIC
+  config/address.cpp
+  config/config.cpp
+  config/secret_files.cpp
+  config/toml_table.cpp
   crypto/hash.cpp
+  crypto/identity.cpp
   crypto/key_id.cpp
   crypto/key_schedule.cpp
   crypto/openssl.cpp
@@ -16,6 +21,7 @@ add_library(treekey_common STATIC
   tpm/settings.cpp
   util/clock.cpp
   util/encoding.cpp
+  util/files.cpp
   util/text.cpp)
 target_include_directories(treekey_common PUBLIC ${PROJECT_SOURCE_DIR} include)
 target_compile_definitions(treekey_common PUBLIC TREEKEY_VERSION="${PROJECT_VERSION}")

@@ -7,9 +7,6 @@
 namespace treekey {
 namespace {
 
-/// Far above any real count of links, and far enough below overflow.
-constexpr std::uint64_t largest_sequence = std::uint64_t{1} << 62;
-
 Settings decode_settings(const v1::MachineSettings& machine) {
   if (machine.rule() == v1::RULE_UNSPECIFIED || !v1::Rule_IsValid(machine.rule())) {
     throw ProtocolError("the machine settings differ: the peer's rule is unknown here");

@@ -9,6 +9,8 @@ namespace treekey {
 constexpr std::uint32_t protocol_version = 1;
 constexpr Duration shortest_rotate = std::chrono::seconds(1);
 constexpr Duration shortest_keep = std::chrono::seconds(1);
+/// Far above any real count of links, and far enough below overflow.
+constexpr std::uint64_t largest_sequence = std::uint64_t{1} << 62;
 
 /// Names a host's keys for one peer. It changes when they are lost.
 using StoreId = std::array<std::uint8_t, 16>;

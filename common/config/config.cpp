@@ -1,0 +1,213 @@
+#include "common/config/config.hpp"
+
+#include <unistd.h>
+
+#include <algorithm>
+#include <cstdlib>
+
+#include "common/config/secret_files.hpp"
+#include "common/protocol/hello.hpp"
+#include "common/tpm/equalization.hpp"
+#include "common/util/text.hpp"
+
+namespace treekey {
+namespace {
+
+constexpr std::size_t longest_peer_name = 64;
+
+void read_machine(const TomlTable& table, LinkSettings& link) {
+  table.allow_only({"k", "l", "m", "n", "rule", "batch"});
+  const Settings& base = link.machine;
+  const auto k = table.number("k", 1, Settings::max_k).value_or(base.k());
+  const auto l = table.number("l", 1, Settings::max_l).value_or(base.l());
+  const auto m = table.number("m", 1, Settings::max_l).value_or(base.m());
+  const auto n = table.number("n", 1, Settings::max_n).value_or(base.n());
+  const std::optional<std::string> name = table.text("rule");
+  const Rule rule = name ? table.at("rule", "", [&] { return parse_rule(*name); }) : base.rule();
+  link.machine =
+      table.at(table.has("m") ? "m" : "l", "", [&] { return Settings(k, l, m, n, rule); });
+  if (const auto batch = table.number("batch", 1, Settings::max_batch)) link.batch = *batch;
+
+  const std::size_t least = 2 * block_size(link.machine.l());
+  if (link.machine.size() < least) {
+    table.refuse(table.has("n") ? "n" : "k",
+                 fmt::format("the machine has k*n = {} weights, too few for a key at l = {}; raise "
+                             "k or n until there are at least {}",
+                             link.machine.size(), l, least));
+  }
+}
+
+LinkSettings read_link(const TomlTable& table, LinkSettings link) {
+  link.rotate = table.duration("rotate", shortest_rotate).value_or(link.rotate);
+  link.keep = table.duration("keep", shortest_keep).value_or(link.keep);
+  if (const auto machine = table.table("machine")) read_machine(*machine, link);
+  return link;
+}
+
+PeerConfig read_peer(const std::string& name, const TomlTable& table, const LinkSettings& link,
+                     const Path& folder) {
+  table.allow_only({"public_key", "address", "psk_file", "require_post_quantum", "pool", "rotate",
+                    "keep", "machine"});
+  PeerConfig peer{.name = name, .origin = table.where("public_key")};
+  const std::optional<std::string> key = table.text("public_key");
+  if (!key) {
+    table.refuse({}, fmt::format(R"(peer {0} has no public_key; add the output of )"
+                                 R"("treekey pubkey" on {0})",
+                                 name));
+  }
+  peer.public_key = table.at("public_key", "public_key ", [&] { return PublicKey::parse(*key); });
+  if (const auto address = table.text("address")) {
+    peer.address =
+        table.at("address", "address: ", [&] { return Address::parse_to_dial(*address); });
+  }
+  if (const auto path = table.path("psk_file", folder)) {
+    peer.psk_file = {*path, table.where("psk_file")};
+  }
+  peer.require_post_quantum = table.flag("require_post_quantum").value_or(false);
+  peer.pool = table.number("pool", 0, max_pool).value_or(0);
+  peer.link = read_link(table, link);
+  return peer;
+}
+
+void read_peers(Config& config, const TomlTable& file, const Path& folder) {
+  const std::optional<TomlTable> peers = file.table("peers");
+  if (!peers) return;
+  for (const std::string& name : peers->keys()) {
+    peers->at(name, "", [&] { check_peer_name(name); });
+    if (const auto other = config.peers.find(name); other != config.peers.end()) {
+      peers->refuse(name, fmt::format("peer {} is also defined at {}; remove one of them", name,
+                                      other->second.origin));
+    }
+    if (config.peers.size() == max_peers) {
+      peers->refuse(name, fmt::format("there are over {} peers; use several daemons", max_peers));
+    }
+    config.peers.emplace(name, read_peer(name, peers->table(name).value(), config.link, folder));
+  }
+}
+
+void check_keys_differ(const Config& config) {
+  std::map<PublicKey, const PeerConfig*> owners;
+  for (const auto& [name, peer] : config.peers) {
+    const auto [entry, added] = owners.emplace(peer.public_key, &peer);
+    if (!added) {
+      reject("{}: peer {} has the same public_key as {} at {}; remove one of them", peer.origin,
+             name, entry->second->name, entry->second->origin);
+    }
+  }
+}
+
+std::vector<Path> peer_files(const Path& folder) {
+  std::error_code error;
+  std::vector<Path> files;
+  for (const auto& entry : std::filesystem::directory_iterator(folder, error)) {
+    const std::string name = entry.path().filename();
+    if (!name.starts_with('.') && to_lower(name).ends_with(".toml")) files.push_back(entry.path());
+  }
+  if (error && error != std::errc::no_such_file_or_directory) {
+    reject("cannot read the folder {}: {}", printable(folder.string()), error.message());
+  }
+  std::ranges::sort(files);
+  return files;
+}
+
+void check_exists(const Path& file) {
+  if (access(file.c_str(), F_OK) == 0 || errno != ENOENT) return;
+  const std::string name = printable(file.string());
+  reject("there is no configuration at {}; create one with: {}", name,
+         file == default_config_file ? "sudo treekey init" : "treekey init --config " + name);
+}
+
+template <typename Load>
+auto load_named(const NamedFile& file, const Load& load) {
+  try {
+    return load(prefer_credential(file.path));
+  } catch (const Error& error) {
+    reject("{}: {}", file.origin, error.what());
+  }
+}
+
+}  // namespace
+
+Path choose_config_file(const Path& named) {
+  if (!named.empty()) return named;
+  const char* variable = std::getenv("TREEKEY_CONFIG");
+  return variable != nullptr && *variable != '\0' ? variable : default_config_file;
+}
+
+void check_peer_name(std::string_view name) {
+  const auto is_plain = [](unsigned char c) { return c < 128 && std::isalnum(c) != 0; };
+  const auto is_allowed = [&](char c) { return is_plain(c) || c == '.' || c == '_' || c == '-'; };
+  if (name.empty() || name.size() > longest_peer_name || !is_plain(name[0]) ||
+      !std::ranges::all_of(name, is_allowed)) {
+    reject(
+        "{} cannot name a peer; use up to {} letters, digits, dots, hyphens and underscores, "
+        "starting with a letter or a digit",
+        quote(name), longest_peer_name);
+  }
+}
+
+Config parse_config(const TomlTable& main, const Path& folder) {
+  main.allow_only({"listen", "identity", "runtime_dir", "rotate", "keep", "machine", "peers"});
+  Config config;
+  if (const auto addresses = main.texts("listen")) {
+    config.listen.clear();
+    for (const std::string& text : *addresses) {
+      config.listen.push_back(main.at("listen", "listen: ", [&] { return Address::parse(text); }));
+    }
+  }
+  config.identity_file = {main.path("identity", folder).value_or(folder / default_identity_file),
+                          main.where("identity")};
+  config.runtime_dir = main.path("runtime_dir", folder).value_or(config.runtime_dir);
+  config.link = read_link(main, {});
+  read_peers(config, main, folder);
+  return config;
+}
+
+void add_peers(Config& config, const TomlTable& file, const Path& folder) {
+  for (const std::string& key : file.keys()) {
+    if (key == "peers") continue;
+    file.refuse(key,
+                fmt::format("{} cannot stand here; a file in {} holds [peers.NAME] tables alone",
+                            quote(key), peers_folder_name));
+  }
+  read_peers(config, file, folder);
+}
+
+Config read_config(const Path& file) {
+  check_exists(file);
+  const Path folder = std::filesystem::absolute(file).parent_path();
+  Config config = parse_config(TomlTable::load(file), folder);
+  for (const Path& path : peer_files(file.parent_path() / peers_folder_name)) {
+    add_peers(config, TomlTable::load(path), folder);
+  }
+  check_keys_differ(config);
+  return config;
+}
+
+void load_secrets(Config& config) {
+  config.identity = load_named(config.identity_file, load_identity);
+  for (auto& [name, peer] : config.peers) {
+    if (peer.public_key == config.identity->public_key()) {
+      reject(R"({0}: public_key is this host's own; copy the output of "treekey pubkey" on {1})",
+             peer.origin, name);
+    }
+    if (peer.psk_file) peer.psk = load_named(*peer.psk_file, load_psk);
+  }
+}
+
+Config load_config(const Path& file) {
+  Config config = read_config(file);
+  load_secrets(config);
+  return config;
+}
+
+Path control_socket_of(const Path& file) {
+  check_exists(file);
+  const Path folder = file.parent_path();
+  std::optional<Path> runtime_dir = TomlTable::load_leniently(file).path("runtime_dir", folder);
+  // Without the setting in sight, only a sound file shows that the default is meant.
+  if (!runtime_dir) runtime_dir = parse_config(TomlTable::load(file), folder).runtime_dir;
+  return *runtime_dir / control_socket_name;
+}
+
+}  // namespace treekey

@@ -1,0 +1,83 @@
+#pragma once
+
+#include <map>
+#include <optional>
+#include <vector>
+
+#include "common/config/address.hpp"
+#include "common/config/toml_table.hpp"
+#include "common/crypto/identity.hpp"
+#include "common/tpm/settings.hpp"
+
+namespace treekey {
+
+constexpr std::string_view default_config_file = "/etc/treekey/treekeyd.toml";
+constexpr std::string_view default_runtime_dir = "/run/treekey";
+constexpr std::string_view default_identity_file = "identity.key";
+constexpr std::string_view peers_folder_name = "peers.d";
+constexpr std::string_view control_socket_name = "control.sock";
+
+constexpr std::size_t max_peers = 10'000;
+constexpr std::size_t max_pool = 10'000;
+
+/// A file that a setting names.
+struct NamedFile {
+  Path path;
+  std::string origin;  ///< "file:line" of the setting
+};
+
+/// What a peer takes from the top of the file unless it sets its own.
+struct LinkSettings {
+  Duration rotate = std::chrono::minutes(2);
+  Duration keep = std::chrono::minutes(10);
+  Settings machine;
+  std::optional<std::size_t> batch;
+
+  bool operator==(const LinkSettings&) const = default;
+};
+
+struct PeerConfig {
+  std::string name;
+  std::string origin;  ///< "file:line" of its public key
+  PublicKey public_key;
+  std::optional<Address> address;
+  std::optional<NamedFile> psk_file;
+  Secret psk;  ///< empty without a psk_file, and until load_secrets()
+  bool require_post_quantum = false;
+  std::size_t pool = 0;
+  LinkSettings link;
+};
+
+using PeerConfigs = std::map<std::string, PeerConfig>;
+
+struct Config {
+  std::vector<Address> listen{{"::", default_port}};
+  NamedFile identity_file;
+  std::optional<Identity> identity;  ///< empty until load_secrets()
+  Path runtime_dir = default_runtime_dir;
+  LinkSettings link;
+  PeerConfigs peers;
+};
+
+/// `named` unless it is empty, else $TREEKEY_CONFIG, else the default.
+Path choose_config_file(const Path& named);
+
+/// Throws unless the name matches [A-Za-z0-9][A-Za-z0-9._-]{0,63}.
+void check_peer_name(std::string_view name);
+
+/// The main file, whose relative paths start at `folder`. It reads no other file.
+Config parse_config(const TomlTable& main, const Path& folder);
+/// Adds the peers of one file in peers.d.
+void add_peers(Config& config, const TomlTable& file, const Path& folder);
+
+/// The main file and peers.d, without the secrets that they name.
+Config read_config(const Path& file);
+void load_secrets(Config& config);
+/// read_config(), then load_secrets().
+Config load_config(const Path& file);
+
+/// The control socket of the daemon that runs with this file. A mistake elsewhere in the file does
+/// not stop it, since that daemon is still running with the last good one.
+Path control_socket_of(const Path& file);
+
+}  // namespace treekey

@@ -1,0 +1,100 @@
+#include "common/config/secret_files.hpp"
+
+#include <unistd.h>
+
+#include <algorithm>
+#include <cstdlib>
+
+#include "common/util/encoding.hpp"
+#include "common/util/fail.hpp"
+#include "common/util/text.hpp"
+
+namespace treekey {
+namespace {
+
+Path credentials_folder() {
+  const char* folder = std::getenv("CREDENTIALS_DIRECTORY");
+  return folder != nullptr ? folder : "";
+}
+
+bool is_credential(const Path& path) {
+  std::error_code unrelated;
+  return std::filesystem::equivalent(path.parent_path(), credentials_folder(), unrelated);
+}
+
+WipedVector<char> trimmed_lines(ByteView content, std::string_view name) {
+  WipedVector<char> decoded;
+  try {
+    decoded = decode_text(content);
+  } catch (const Error& error) {
+    reject("cannot read {}: {}", name, error.what());
+  }
+  WipedVector<char> text;
+  for (std::string_view rest = trim(view(decoded)); !rest.empty();) {
+    const std::string_view line = rest.substr(0, rest.find('\n'));
+    text.insert(text.end(), trim(line).begin(), trim(line).end());
+    text.push_back('\n');
+    rest = trim(rest.substr(line.size()));
+  }
+  return text;
+}
+
+Secret decode_psk(const WipedVector<char>& text, std::string_view name) {
+  constexpr std::string_view remedy = R"(a PSK is one line as "treekey genpsk" prints it)";
+  std::optional<Secret> psk = from_base64(trim(view(text)));
+  if (!psk) reject("{} is not base64; {}", name, remedy);
+  if (psk->size() != psk_size) {
+    reject("{} holds {} bytes, not {}; {}", name, psk->size(), psk_size, remedy);
+  }
+  return std::move(*psk);
+}
+
+}  // namespace
+
+WipedVector<char> read_secret_file(const Path& path) {
+  const FileContent file = read_file(path, max_secret_file_size);
+  const std::string name = printable(path.string());
+  // systemd grants a credential through an ACL, which shows in the mode as group access.
+  const mode_t forbidden = is_credential(path) ? 007 : 077;
+  if ((file.mode & forbidden) != 0) {
+    reject("{0} is open to other users (mode {1:04o}); run: chmod 600 {0}", name, file.mode);
+  }
+  return trimmed_lines(file.bytes, name);
+}
+
+Path prefer_credential(const Path& path) {
+  if (credentials_folder().empty()) return path;
+  const Path credential = credentials_folder() / path.filename();
+  return access(credential.c_str(), F_OK) == 0 ? credential : path;
+}
+
+Identity load_identity(const Path& path) {
+  const std::string name = printable(path.string());
+  if (access(path.c_str(), F_OK) != 0 && errno == ENOENT) {
+    reject(R"(there is no identity at {}; create one with "treekey init")", name);
+  }
+  const WipedVector<char> text = read_secret_file(path);
+  try {
+    return Identity::from_pem(view(text));
+  } catch (const Error& error) {
+    reject(R"({} {}; restore it, or move it away and run "treekey init")", name, error.what());
+  }
+}
+
+Secret load_psk(const Path& path) {
+  return decode_psk(read_secret_file(path), printable(path.string()));
+}
+
+Secret parse_psk(ByteView content, std::string_view name) {
+  return decode_psk(trimmed_lines(content, name), name);
+}
+
+Secret format_psk(const Secret& psk) {
+  std::string text = to_base64(psk.bytes());
+  Secret line(text.size() + 1);
+  *std::ranges::copy(as_bytes(text), line.writable().begin()).out = '\n';
+  wipe(text);
+  return line;
+}
+
+}  // namespace treekey

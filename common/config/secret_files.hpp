@@ -1,0 +1,26 @@
+#pragma once
+
+#include "common/crypto/identity.hpp"
+#include "common/util/files.hpp"
+
+namespace treekey {
+
+constexpr std::size_t psk_size = 32;
+constexpr std::size_t max_secret_file_size = 16384;
+
+/// A secret file's text, as people save it, with every line trimmed. The file is refused if a group
+/// or others have access to it, unless it is a systemd credential.
+WipedVector<char> read_secret_file(const Path& path);
+
+/// The systemd credential with the same file name as `path`, if there is one; else `path`.
+Path prefer_credential(const Path& path);
+
+Identity load_identity(const Path& path);
+Secret load_psk(const Path& path);
+
+/// From a PSK file's bytes. `name` is for errors.
+Secret parse_psk(ByteView content, std::string_view name);
+/// The content of a PSK file.
+Secret format_psk(const Secret& psk);
+
+}  // namespace treekey

@@ -1,0 +1,232 @@
+#include "common/config/toml_table.hpp"
+
+#include <toml++/toml.h>
+
+#include <algorithm>
+
+#include "common/util/encoding.hpp"
+#include "common/util/text.hpp"
+
+namespace treekey {
+namespace {
+
+// toml++ recurses once for each bracket and each part of a dotted key, and bounds only the brackets
+// (at 256). These bound the rest.
+constexpr std::size_t max_parts_in_line = 128;
+constexpr std::size_t max_parts_in_braces = 1024;
+
+/// At least the dots that could separate the parts of a key.
+std::size_t separators(std::string_view line) {
+  std::size_t count = 0;
+  for (std::size_t i = 1; i < line.size(); ++i)
+    count += line[i] == '.' && line[i - 1] != '.' ? 1 : 0;
+  return count;
+}
+
+/// Lets `True` and `FALSE` stand for the booleans that they plainly mean.
+std::string with_plain_boolean(std::string_view line) {
+  std::string result(line);
+  const std::size_t equals = line.find('=');
+  if (equals == std::string_view::npos) return result;
+  const std::string_view value = trim(line.substr(equals + 1, line.find('#', equals) - equals - 1));
+  const std::string lower = to_lower(value);
+  if (lower == "true" || lower == "false") {
+    result.replace(value.data() - line.data(), lower.size(), lower);
+  }
+  return result;
+}
+
+std::vector<std::string> clean_lines(ByteView content, const std::string& name) {
+  WipedVector<char> text;
+  try {
+    text = decode_text(content);
+  } catch (const Error& error) {
+    reject("{}:1: {}", name, error.what());
+  }
+  std::vector<std::string> lines;
+  std::size_t nested = 0;
+  for (std::string_view rest = view(text); !rest.empty();) {
+    const std::string_view line = rest.substr(0, rest.find('\n'));
+    rest.remove_prefix(std::min(line.size() + 1, rest.size()));
+    lines.push_back(with_plain_boolean(trim(line)));
+    // Keys on different lines nest only where an array inside braces spans them.
+    if (line.find('[') != std::string_view::npos && line.find('=') < line.rfind('[')) {
+      nested += separators(line.substr(0, line.rfind('[')));
+    }
+    if (separators(line) > max_parts_in_line || nested > max_parts_in_braces) {
+      reject("{}:{}: too many dots, which is the limit on nesting; use shorter lines and [tables]",
+             name, lines.size());
+    }
+  }
+  return lines;
+}
+
+toml::table parse_lines(std::span<const std::string> lines) {
+  std::string text;
+  for (const std::string& line : lines) text.append(line).push_back('\n');
+  return toml::parse(text);
+}
+
+/// A mistyped setting may be a pasted secret.
+bool looks_like_a_key(std::string_view text) {
+  const std::optional<Secret> decoded = from_base64(text);
+  return decoded && decoded->size() == 32 && text.ends_with('=');
+}
+
+}  // namespace
+
+struct TomlTable::Node {
+  std::shared_ptr<const toml::table> document;
+  const toml::table& table;
+  std::string file;
+};
+
+TomlTable TomlTable::parse(ByteView content, const std::string& name, bool lenient) {
+  const std::vector<std::string> lines = clean_lines(content, name);
+  const auto wrap = [&](toml::table table) {
+    const auto document = std::make_shared<const toml::table>(std::move(table));
+    return TomlTable(std::make_shared<const Node>(Node{document, *document, name}));
+  };
+  for (std::span<const std::string> usable = lines;;) {
+    try {
+      return wrap(parse_lines(usable));
+    } catch (const toml::parse_error& error) {
+      const std::size_t line =
+          std::clamp<std::size_t>(error.source().begin.line, 1, std::max(usable.size(), 1UL));
+      if (lenient && !usable.empty()) {
+        usable = usable.first(usable.size() == lines.size() ? line - 1 : 0);
+        continue;
+      }
+      // The parser quotes what it saw, which may be a secret in the wrong file.
+      const std::string_view cause = error.description();
+      reject(R"({}:{}: not valid TOML ({}); write UTF-8 lines like name = "text" or name = 3)",
+             name, line, printable(cause.substr(0, cause.find(", saw"))));
+    }
+  }
+}
+
+TomlTable TomlTable::parse(ByteView content, const std::string& name) {
+  return parse(content, name, false);
+}
+
+TomlTable TomlTable::load(const Path& file) {
+  return parse(read_file(file, max_file_size).bytes, printable(file.string()), false);
+}
+
+TomlTable TomlTable::load_leniently(const Path& file) {
+  return parse(read_file(file, max_file_size).bytes, printable(file.string()), true);
+}
+
+void TomlTable::allow_only(std::initializer_list<std::string_view> known) const {
+  for (const std::string& key : keys()) {
+    if (std::ranges::count(known, key) > 0) continue;
+    std::string remedy = "the settings here are";
+    for (const std::string_view name : known) remedy += fmt::format(" {},", name);
+    remedy.pop_back();
+    if (const std::string_view near = closest(key, {known.begin(), known.size()}); !near.empty()) {
+      remedy = fmt::format("did you mean \"{}\"?", near);
+    }
+    refuse(key, fmt::format("unknown setting {}; {}", quote(key), remedy));
+  }
+}
+
+std::vector<std::string> TomlTable::keys() const {
+  std::vector<std::string> names;
+  for (const auto& [key, value] : node_->table) names.emplace_back(key.str());
+  return names;
+}
+
+bool TomlTable::has(std::string_view key) const { return node_->table.contains(key); }
+
+std::optional<TomlTable> TomlTable::table(std::string_view key) const {
+  if (!has(key)) return std::nullopt;
+  const toml::table* inner = node_->table.get_as<toml::table>(key);
+  if (inner == nullptr) {
+    refuse(key, fmt::format("{} must be a table; start it with a line in single [brackets]",
+                            quote(key)));
+  }
+  return TomlTable(std::make_shared<const Node>(Node{node_->document, *inner, node_->file}));
+}
+
+std::optional<std::string> TomlTable::text(std::string_view key) const {
+  if (!has(key)) return std::nullopt;
+  const auto* value = node_->table.get_as<std::string>(key);
+  if (value == nullptr) {
+    refuse(key, fmt::format("{} must be text; put its value in double quotes", printable(key)));
+  }
+  return std::string(trim(value->get()));
+}
+
+std::optional<std::vector<std::string>> TomlTable::texts(std::string_view key) const {
+  if (!has(key)) return std::nullopt;
+  const toml::array* list = node_->table.get_as<toml::array>(key);
+  if (list == nullptr) return std::vector{*text(key)};
+  std::vector<std::string> values;
+  for (const toml::node& item : *list) {
+    if (!item.is_string()) {
+      refuse(key, fmt::format("{} must list text; put each value in double quotes", key));
+    }
+    values.emplace_back(trim(item.as_string()->get()));
+  }
+  return values;
+}
+
+std::optional<bool> TomlTable::flag(std::string_view key) const {
+  if (!has(key)) return std::nullopt;
+  const auto* value = node_->table.get_as<bool>(key);
+  if (value == nullptr) refuse(key, fmt::format("{} must be true or false, without quotes", key));
+  return value->get();
+}
+
+std::optional<std::int64_t> TomlTable::number(std::string_view key, std::int64_t least,
+                                              std::int64_t most) const {
+  if (!has(key)) return std::nullopt;
+  const auto* value = node_->table.get_as<std::int64_t>(key);
+  if (value == nullptr) {
+    refuse(key, fmt::format("{} must be a whole number from {} to {}, without quotes", key, least,
+                            most));
+  }
+  if (value->get() < least || value->get() > most) {
+    refuse(key,
+           fmt::format("{} is {}; choose a value from {} to {}", key, value->get(), least, most));
+  }
+  return value->get();
+}
+
+std::optional<Duration> TomlTable::duration(std::string_view key, Duration least) const {
+  if (!has(key)) return std::nullopt;
+  const toml::node& node = *node_->table.get(key);
+  const std::string written =
+      node.is_number() ? fmt::format("{}", node.value_or(-1.0)) : text(key).value();
+  const Duration value = at(key, fmt::format("{}: ", key), [&] { return parse_duration(written); });
+  if (value < least) {
+    refuse(key, fmt::format("{} is {}; use at least \"{}\"", key, format_duration(value),
+                            format_duration(least)));
+  }
+  return value;
+}
+
+std::optional<Path> TomlTable::path(std::string_view key, const Path& folder) const {
+  const std::optional<std::string> name = text(key);
+  if (!name) return std::nullopt;
+  if (name->empty() || name->find('\0') != std::string::npos) {
+    refuse(key, fmt::format("{} is not a path; give one, or leave the setting out", key));
+  }
+  if (looks_like_a_key(*name)) {
+    refuse(key, fmt::format("{} holds a key; put that in a file and give the file's name", key));
+  }
+  return folder / *name;
+}
+
+std::string TomlTable::where(std::string_view key) const {
+  const auto entry = node_->table.find(key);
+  const toml::source_region& source =
+      entry != node_->table.end() ? entry->first.source() : node_->table.source();
+  return fmt::format("{}:{}", node_->file, std::max<toml::source_index>(source.begin.line, 1));
+}
+
+void TomlTable::refuse(std::string_view key, std::string_view message) const {
+  reject("{}: {}", where(key), message);
+}
+
+}  // namespace treekey

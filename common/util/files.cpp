@@ -1,0 +1,105 @@
+#include "common/util/files.hpp"
+
+#include <fcntl.h>
+#include <sys/stat.h>
+#include <sys/un.h>
+#include <unistd.h>
+
+#include "common/util/fail.hpp"
+#include "common/util/text.hpp"
+
+namespace treekey {
+namespace {
+
+std::string shown(const Path& path) { return printable(path.string()); }
+
+bool fill_and_place(const Descriptor& file, const std::string& temporary, const Path& path,
+                    ByteView content, const WriteOptions& options) {
+  if (options.owner && fchown(file.get(), options.owner->user, options.owner->group) != 0) {
+    return false;
+  }
+  if (!write_all(file.get(), content) || fchmod(file.get(), options.mode) != 0 ||
+      fsync(file.get()) != 0) {
+    return false;
+  }
+  // Unlike rename(), link() refuses to replace a file.
+  return (options.replace ? rename : link)(temporary.c_str(), path.c_str()) == 0;
+}
+
+}  // namespace
+
+Descriptor::~Descriptor() {
+  const int cause = errno;
+  if (number_ >= 0) close(number_);
+  errno = cause;
+}
+
+FileContent read_file(const Path& path, std::size_t limit) {
+  const Descriptor file(open(path.c_str(), O_RDONLY | O_CLOEXEC | O_NONBLOCK));
+  struct stat status{};
+  if (!file || fstat(file.get(), &status) != 0) {
+    const int cause = errno;
+    reject("cannot read {}: {}; check the path{}", shown(path), errno_text(cause),
+           cause == EACCES ? ", and that this user may read it" : "");
+  }
+  if (!S_ISREG(status.st_mode)) reject("{} is not a regular file; check the path", shown(path));
+  return {read_all(file.get(), shown(path), limit), status.st_mode & 0777};
+}
+
+WipedVector<std::uint8_t> read_all(int descriptor, std::string_view name, std::size_t limit) {
+  WipedVector<std::uint8_t> bytes;
+  for (std::size_t size = 0;;) {
+    if (size == bytes.size()) bytes.resize(std::min(2 * size + 512, limit + 1));
+    const ssize_t count = read(descriptor, bytes.data() + size, bytes.size() - size);
+    if (count < 0 && errno == EINTR) continue;
+    if (count < 0) reject("cannot read {}: {}", name, errno_text());
+    if (count == 0) {
+      bytes.resize(size);
+      return bytes;
+    }
+    size += count;
+    if (size > limit) reject("{} is larger than the limit of {} bytes", name, limit);
+  }
+}
+
+bool write_all(int descriptor, ByteView bytes) {
+  while (!bytes.empty()) {
+    const ssize_t count = write(descriptor, bytes.data(), bytes.size());
+    if (count < 0 && errno != EINTR) return false;
+    if (count > 0) bytes = bytes.subspan(count);
+  }
+  return true;
+}
+
+void write_file(const Path& path, ByteView content, const WriteOptions& options) {
+  std::string temporary = path.parent_path() / ".treekey-XXXXXX";
+  const Descriptor file(mkostemp(temporary.data(), O_CLOEXEC));
+  const bool placed = file && fill_and_place(file, temporary, path, content, options);
+  const int cause = errno;
+  if (file && !(placed && options.replace)) unlink(temporary.c_str());
+  if (!placed) {
+    fail(ErrorCode::failed, "cannot write {}: {}{}", shown(path), errno_text(cause),
+         cause == EACCES ? "; use sudo, or a folder of your own" : "");
+  }
+}
+
+void make_folder(const Path& path, mode_t mode) {
+  if (path.empty() || access(path.c_str(), F_OK) == 0) return;
+  if (path.parent_path() != path) make_folder(path.parent_path(), 0755);
+  if (mkdir(path.c_str(), mode) == 0 ? chmod(path.c_str(), mode) != 0 : errno != EEXIST) {
+    const int cause = errno;
+    fail(ErrorCode::failed, "cannot create the folder {}: {}{}", shown(path), errno_text(cause),
+         cause == EACCES ? "; use sudo, or a folder of your own" : "");
+  }
+}
+
+SocketName::SocketName(const Path& path) : name_(path) {
+  if (name_.size() < sizeof(sockaddr_un::sun_path)) return;
+  folder_ = Descriptor(open(path.parent_path().c_str(), O_PATH | O_DIRECTORY | O_CLOEXEC));
+  name_ = fmt::format("/proc/self/fd/{}/{}", folder_.get(), path.filename().string());
+  if (name_.size() >= sizeof(sockaddr_un::sun_path)) {
+    reject("the socket's file name {} is too long; shorten it", shown(path.filename()));
+  }
+}
+
+}  // namespace treekey
