@@ -12,6 +12,8 @@ include(cmake/Dependencies.cmake)
 
 add_subdirectory(proto)
 add_subdirectory(common)
+add_subdirectory(daemon)
+add_subdirectory(client)
 
 if(BUILD_TESTING)
   enable_testing()

@@ -1,0 +1,15 @@
+add_library(treekey_client STATIC lib/client.cpp lib/connection.cpp lib/watcher.cpp)
+target_include_directories(treekey_client PUBLIC include)
+target_link_libraries(treekey_client PUBLIC treekey_common)
+
+add_executable(treekey
+  cli/keys.cpp
+  cli/main.cpp
+  cli/output.cpp
+  cli/process.cpp
+  cli/setup.cpp
+  cli/status.cpp
+  cli/watch.cpp)
+target_link_libraries(treekey PRIVATE treekey_client CLI11::CLI11 Boost::json)
+
+install(TARGETS treekey)

@@ -1,0 +1,56 @@
+#pragma once
+
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "treekey/client.hpp"
+
+/// What each subcommand of `treekey` does. They print results and throw Error.
+namespace treekey::cli {
+
+enum class Format { base64, hex, raw, json };
+
+/// The command line, checked for syntax. Each command reads the fields that it has options for.
+struct Arguments {
+  ClientOptions client;
+  Format format = Format::base64;
+  std::string peer;
+  KeyOptions key;
+
+  std::optional<std::string> id;  // get
+  std::size_t count = 1;          // new
+  std::vector<std::string> ids;   // claim
+  bool prometheus = false;        // status
+
+  std::optional<std::string> listen;    // init
+  std::string public_key;               // peer add
+  std::optional<std::string> address;   // peer add
+  std::optional<std::string> psk_file;  // peer add
+
+  std::optional<std::string> out;    // watch
+  std::string mode = "0600";         // watch
+  std::vector<std::string> command;  // watch
+};
+
+// setup.cpp
+void init(const Arguments& arguments);
+void pubkey(const Arguments& arguments);
+void genpsk(const Arguments& arguments);
+void peer_add(const Arguments& arguments);
+void peer_remove(const Arguments& arguments);
+void reload(const Arguments& arguments);
+
+// keys.cpp
+void get(const Arguments& arguments);
+void new_keys(const Arguments& arguments);
+void claim(const Arguments& arguments);
+void rotate(const Arguments& arguments);
+
+// status.cpp
+void status(const Arguments& arguments);
+
+// watch.cpp
+void watch(const Arguments& arguments);
+
+}  // namespace treekey::cli

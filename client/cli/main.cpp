@@ -1,0 +1,252 @@
+// The syntax of the `treekey` command.
+
+#include <CLI/CLI.hpp>
+#include <algorithm>
+#include <charconv>
+
+#include "client/cli/output.hpp"
+#include "common/util/clock.hpp"
+#include "common/util/fail.hpp"
+#include "common/util/text.hpp"
+
+namespace treekey::cli {
+namespace {
+
+using Command = void (*)(const Arguments&);
+
+Format parse_format(const std::string& text) {
+  const std::string name = to_lower(text);
+  if (name == "base64") return Format::base64;
+  if (name == "hex") return Format::hex;
+  if (name == "raw") return Format::raw;
+  reject("--format {} is unknown; choose base64, hex or raw", quote(text));
+}
+
+unsigned parse_number(std::string_view option, std::string_view text) {
+  unsigned number = 0;
+  const auto [end, error] = std::from_chars(text.begin(), text.end(), number);
+  if (error != std::errc() || end != text.end()) {
+    reject("{} {} is not a whole number in range; see --help", option, quote(text));
+  }
+  return number;
+}
+
+/// Options may stand before or after the subcommand, so each is declared twice: on the command that
+/// takes it, for its help, and hidden at the top.
+class Syntax {
+ public:
+  Syntax() {
+    app_.set_version_flag("--version", "treekey " TREEKEY_VERSION);
+    app_.footer(
+        "Example:\n  treekey get bob\n\nExit codes: 0 done, 1 other failure, 2 bad usage or "
+        "configuration, 3 daemon not reachable,\n4 no key in time, 5 unknown peer or key ID.");
+    app_.require_subcommand(0, 1);
+    add_common_options(app_);
+    add_setup_commands();
+    add_key_commands();
+    add_follow_commands();
+    add_daemon_commands();
+  }
+
+  int run(std::vector<std::string> words) {
+    const auto separator = std::ranges::find(words, "--");
+    const bool has_command = separator != words.end();
+    if (has_command) arguments_.command.assign(separator + 1, words.end());
+    words.erase(separator, words.end());
+    std::ranges::reverse(words);
+    try {
+      app_.parse(words);
+    } catch (const CLI::Success& request) {
+      return app_.exit(request);
+    } catch (const CLI::ParseError& error) {
+      reject("{}; see \"treekey --help\"", printable(error.what()));
+    }
+    const CLI::App* chosen = &app_;
+    while (!chosen->get_subcommands().empty()) chosen = chosen->get_subcommands().front();
+    if (!commands_.contains(chosen)) {
+      std::cerr << app_.help();
+      reject("name one of these commands");
+    }
+    check_options_apply(*chosen);
+    if (has_command && (commands_.at(chosen) != watch || arguments_.command.empty())) {
+      reject("only \"treekey watch\" takes --, and a command must follow it");
+    }
+    if (json_ && arguments_.format != Format::base64) {
+      reject("--json gives keys in base64; leave out --format");
+    }
+    if (json_) arguments_.format = Format::json;
+    commands_.at(chosen)(arguments_);
+    return 0;
+  }
+
+ private:
+  using Setter = std::function<void(const std::string&)>;
+
+  static Setter into(auto& field) {
+    return [&field](const std::string& value) { field = value; };
+  }
+
+  static Setter into_path(std::filesystem::path& field) {
+    return [&field](const std::string& value) {
+      if (value.empty()) reject("--config and --socket need a path, not an empty value");
+      field = value;
+    };
+  }
+
+  CLI::Option* option(CLI::App& command, const std::string& names, const std::string& type,
+                      const std::string& help, const Setter& set) {
+    const std::string long_name = names.substr(names.find("--"));
+    if (&command != &app_ && app_.get_option_no_throw(long_name) == nullptr) {
+      app_.add_option_function<std::string>(names, set)->group("");
+    }
+    return command.add_option_function<std::string>(names, set, help)->type_name(type);
+  }
+
+  void flag(CLI::App& command, const std::string& name, const std::string& help, bool& field) {
+    const auto set = [&field] { field = true; };
+    if (app_.get_option_no_throw(name) == nullptr) app_.add_flag_callback(name, set)->group("");
+    command.add_flag_callback(name, set, help);
+  }
+
+  void check_options_apply(const CLI::App& command) const {
+    for (const CLI::Option* given : app_.get_options()) {
+      const std::string name = "--" + given->get_lnames().front();
+      if (given->count() > 0 && command.get_option_no_throw(name) == nullptr) {
+        reject("{} does not apply to {}", name, command.get_name());
+      }
+    }
+  }
+
+  CLI::App& command(CLI::App& parent, const std::string& name, Command action,
+                    const std::string& help, const std::string& example) {
+    CLI::App& added = *parent.add_subcommand(name, help);
+    added.footer("Example:\n  " + example);
+    add_common_options(added);
+    if (action != nullptr) commands_[&added] = action;
+    return added;
+  }
+
+  void add_common_options(CLI::App& to) {
+    option(to, "-c,--config", "FILE", "The daemon's configuration, or $TREEKEY_CONFIG",
+           into_path(arguments_.client.config));
+    option(to, "--socket", "PATH", "The daemon's control socket, or $TREEKEY_SOCKET",
+           into_path(arguments_.client.socket));
+    option(to, "--timeout", "TIME", "How long to wait for each key (default 10s)",
+           [this](const std::string& text) {
+             arguments_.client.timeout =
+                 std::chrono::ceil<std::chrono::milliseconds>(parse_duration(text));
+           });
+  }
+
+  void add_peer(CLI::App& to) {
+    to.add_option("PEER", arguments_.peer, "The peer's name; not needed if there is only one");
+  }
+
+  void add_json(CLI::App& to) { flag(to, "--json", "Print one JSON object a line", json_); }
+
+  void add_key_options(CLI::App& to, bool with_bits = true) {
+    option(to, "--label", "TEXT", "What the key is for; each label gives another key",
+           into(arguments_.key.label));
+    if (with_bits) {
+      option(to, "--bits", "N", "The length: a multiple of 8 from 64 to 8192 (default 256)",
+             [this](const std::string& n) { arguments_.key.bits = parse_number("--bits", n); });
+    }
+    option(to, "--format", "FORMAT", "base64 (default), hex or raw",
+           [this](const std::string& name) { arguments_.format = parse_format(name); });
+    add_json(to);
+  }
+
+  void add_setup_commands() {
+    CLI::App& setup = command(app_, "init", init, "Write a configuration and an identity",
+                              "sudo treekey init --listen 192.0.2.1:7423");
+    option(setup, "--listen", "ADDR", "Where to accept calls (default [::]:7423)",
+           into(arguments_.listen));
+    add_json(setup);
+    add_json(command(app_, "pubkey", pubkey, "Print this host's public key", "treekey pubkey"));
+    command(app_, "genpsk", genpsk, "Print a fresh pre-shared key",
+            "(umask 077; treekey genpsk > bob.psk)");
+
+    const std::string add_example = "sudo treekey peer add bob PUBLIC_KEY --address bob.example";
+    CLI::App& peer = command(app_, "peer", nullptr, "Add or remove a peer", add_example);
+    CLI::App& add = command(peer, "add", peer_add, "Add a peer, and reload", add_example);
+    add.add_option("NAME", arguments_.peer, "What to call it on this host")->required();
+    add.add_option("PUBLIC_KEY", arguments_.public_key, "From \"treekey pubkey\" on the peer")
+        ->required();
+    option(add, "--address", "ADDR", "HOST[:PORT] to dial; without it, the peer must call",
+           into(arguments_.address));
+    option(add, "--psk-file", "FILE", "A pre-shared key to copy, or - for standard input",
+           into(arguments_.psk_file));
+    command(peer, "remove", peer_remove, "Remove a peer and wipe its keys",
+            "sudo treekey peer remove bob")
+        .add_option("NAME", arguments_.peer, "The peer's name")
+        ->required();
+  }
+
+  void add_key_commands() {
+    CLI::App& current = command(app_, "get", get, "Print the current key",
+                                "treekey get bob --label backup --format hex");
+    add_peer(current);
+    option(current, "--id", "ID", "Print the key that has this ID", into(arguments_.id));
+    add_key_options(current);
+
+    CLI::App& make = command(app_, "new", new_keys, "Make one-time keys and print \"ID KEY\"",
+                             "treekey new bob --count 3 --label mail");
+    add_peer(make);
+    option(make, "--count", "N", "How many, up to 100000 (default 1)",
+           [this](const std::string& n) { arguments_.count = parse_number("--count", n); });
+    add_key_options(make);
+
+    CLI::App& take = command(app_, "claim", claim, "Print one-time keys that the peer made, once",
+                             "treekey claim alice --label mail - < ids.txt");
+    take.add_option("PEER", arguments_.peer, "The peer's name")->required();
+    take.add_option("ID", arguments_.ids, "Key IDs, or - to read them from standard input")
+        ->required();
+    add_key_options(take, false);
+
+    CLI::App& replace =
+        command(app_, "rotate", rotate, "Replace the current key and print the new ID",
+                "treekey rotate bob");
+    add_peer(replace);
+    add_json(replace);
+  }
+
+  void add_follow_commands() {
+    CLI::App& follow =
+        command(app_, "watch", watch, "Print each new key, write it to a file, or run a command",
+                "treekey watch bob --out /run/app/key -- systemctl reload app\n\nA command after "
+                "-- gets the key on standard input and its ID in $TREEKEY_KEY_ID.");
+    add_peer(follow);
+    option(follow, "--out", "FILE", "Keep the key in this file", into(arguments_.out));
+    option(follow, "--mode", "MODE", "The file's mode (default 0600)", into(arguments_.mode));
+    add_key_options(follow);
+  }
+
+  void add_daemon_commands() {
+    CLI::App& show = command(app_, "status", status, "Show the peers", "treekey status --json");
+    show.add_option("PEER", arguments_.peer, "Show only this peer");
+    add_json(show);
+    flag(show, "--prometheus", "Print Prometheus metrics", arguments_.prometheus);
+    command(app_, "reload", reload, "Make the daemon reread its configuration", "treekey reload");
+  }
+
+  CLI::App app_{"Fetch the keys that this host shares with its peers.", "treekey"};
+  Arguments arguments_;
+  bool json_ = false;
+  std::map<const CLI::App*, Command> commands_;
+};
+
+}  // namespace
+}  // namespace treekey::cli
+
+int main(int argc, char** argv) {
+  try {
+    treekey::protect_process();
+    return treekey::cli::Syntax().run({argv + 1, argv + argc});
+  } catch (const treekey::Error& error) {
+    treekey::cli::note(error.what());
+    return error.exit_code();
+  } catch (const std::exception& error) {
+    treekey::cli::note(error.what());
+    return 1;
+  }
+}

@@ -1,0 +1,48 @@
+#include "client/cli/output.hpp"
+
+#include <unistd.h>
+
+#include <boost/json/serialize.hpp>
+
+#include "common/util/encoding.hpp"
+#include "common/util/fail.hpp"
+#include "common/util/files.hpp"
+
+namespace treekey::cli {
+
+void append_key(Text& text, const Key& key, Format format) {
+  const ByteView bytes = key.secret.bytes();
+  if (format == Format::raw) return append(text, as_chars(bytes));
+  // The JSON is put together here so that the key is in no buffer that cannot be wiped.
+  if (format == Format::json) {
+    append(text, fmt::format(R"({{"peer":{},"id":"{}","bits":{},"key":")", json_string(key.peer),
+                             key.id, 8 * bytes.size()));
+  }
+  std::string encoded = format == Format::hex ? to_hex(bytes) : to_base64(bytes);
+  append(text, encoded);
+  wipe(encoded);
+  append(text, format == Format::json ? "\"}\n" : "\n");
+}
+
+void append(Text& text, std::string_view more) {
+  text.insert(text.end(), as_bytes(more).begin(), as_bytes(more).end());
+}
+
+std::string json_string(std::string_view text) {
+  return boost::json::serialize(boost::json::string_view(text.data(), text.size()));
+}
+
+void print(ByteView bytes) {
+  if (!write_all(STDOUT_FILENO, bytes)) {
+    fail(ErrorCode::failed, "cannot write to standard output: {}", errno_text());
+  }
+}
+
+void print_line(std::string_view line) { print(as_bytes(fmt::format("{}\n", line))); }
+
+void note(std::string_view message) {
+  [[maybe_unused]] const bool written =
+      write_all(STDERR_FILENO, as_bytes(fmt::format("treekey: {}\n", message)));
+}
+
+}  // namespace treekey::cli

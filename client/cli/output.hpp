@@ -1,0 +1,24 @@
+#pragma once
+
+#include "client/cli/commands.hpp"
+#include "common/crypto/wipe.hpp"
+
+namespace treekey::cli {
+
+using Text = WipedVector<std::uint8_t>;
+
+/// Adds a key as one line, or as bare bytes for Format::raw.
+void append_key(Text& text, const Key& key, Format format);
+void append(Text& text, std::string_view more);
+
+/// A JSON string, with its quotes.
+std::string json_string(std::string_view text);
+
+/// Writes to standard output with no buffer in between, so nothing waits there or stays behind.
+void print(ByteView bytes);
+void print_line(std::string_view line);
+
+/// Tells the person something on standard error.
+void note(std::string_view message);
+
+}  // namespace treekey::cli

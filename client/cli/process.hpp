@@ -1,0 +1,36 @@
+#pragma once
+
+#include <string>
+#include <vector>
+
+#include "common/util/bytes.hpp"
+#include "common/util/files.hpp"
+
+namespace treekey::cli {
+
+/// Makes SIGTERM and SIGINT set a flag, so that a long-running command can clean up. A process with
+/// ID 1 would otherwise ignore them.
+void catch_stop_signals();
+bool stop_requested();
+
+/// A command that runs with no shell. Destroying it while it runs sends it SIGTERM.
+class Child {
+ public:
+  /// `input`, at most a pipe's capacity, is its standard input. `variables` are NAME=VALUE.
+  Child(const std::vector<std::string>& command, ByteView input,
+        const std::vector<std::string>& variables);
+  Child(const Child&) = delete;
+  Child& operator=(const Child&) = delete;
+  ~Child();
+
+  /// Whether it still runs. Once it has ended, failure() says how.
+  bool running();
+  /// Empty if it exited with status 0.
+  [[nodiscard]] const std::string& failure() const { return failure_; }
+
+ private:
+  pid_t id_ = 0;
+  std::string failure_;
+};
+
+}  // namespace treekey::cli

@@ -1,0 +1,122 @@
+// `treekey status`, for a person, a program and Prometheus.
+
+#include <algorithm>
+#include <array>
+#include <boost/json/serialize.hpp>
+#include <boost/json/value.hpp>
+
+#include "client/cli/output.hpp"
+#include "common/util/clock.hpp"
+#include "common/util/fail.hpp"
+
+namespace treekey::cli {
+namespace {
+
+namespace json = boost::json;
+
+double key_age_seconds(const PeerStatus& peer) {
+  return std::chrono::duration<double>(peer.key_age).count();
+}
+
+std::string as_table(const Status& status) {
+  if (status.peers.empty()) return "No peers. Add one with \"treekey peer add\".\n";
+  using Row = std::array<std::string, 7>;
+  std::vector<Row> rows{{"PEER", "STATE", "KEY ID", "AGE", "POST-QUANTUM", "POOL", "UNCLAIMED"}};
+  std::string errors;
+  for (const PeerStatus& peer : status.peers) {
+    const bool keyed = !peer.key_id.empty();
+    const std::string quantum = peer.post_quantum ? "yes" : "no";
+    rows.push_back(
+        {peer.name, peer.state, keyed ? peer.key_id : "-",
+         keyed ? format_duration(std::chrono::floor<std::chrono::seconds>(peer.key_age)) : "-",
+         peer.group.empty() ? "-" : quantum, std::to_string(peer.pool),
+         std::to_string(peer.unclaimed)});
+    if (!peer.last_error.empty()) errors += fmt::format("{}: {}\n", peer.name, peer.last_error);
+  }
+  std::array<std::size_t, std::tuple_size_v<Row>> widths{};
+  for (const Row& row : rows) {
+    for (std::size_t i = 0; i + 1 < row.size(); ++i) {
+      widths[i] = std::max(widths[i], row[i].size() + 2);
+    }
+  }
+  std::string text;
+  for (const Row& row : rows) {
+    for (std::size_t i = 0; i < row.size(); ++i) text += fmt::format("{:{}}", row[i], widths[i]);
+    text += '\n';
+  }
+  return errors.empty() ? text : text + '\n' + errors;
+}
+
+json::value or_null(const std::string& text) {
+  return text.empty() ? json::value() : json::value(text);
+}
+
+std::string as_json(const Status& status) {
+  json::array peers;
+  for (const PeerStatus& peer : status.peers) {
+    peers.push_back(json::object{
+        {"name", peer.name},
+        {"state", peer.state},
+        {"public_key", peer.public_key},
+        {"address", or_null(peer.address)},
+        {"role", peer.leader ? "leader" : "follower"},
+        {"key_id", or_null(peer.key_id)},
+        {"key_age_ms", peer.key_id.empty() ? json::value() : json::value(peer.key_age.count())},
+        {"group", or_null(peer.group)},
+        {"post_quantum", peer.post_quantum},
+        {"last_error", or_null(peer.last_error)},
+        {"steps", peer.steps},
+        {"round_trips", peer.round_trips},
+        {"agreements", peer.agreements},
+        {"pool", peer.pool},
+        {"pool_target", peer.pool_target},
+        {"unclaimed", peer.unclaimed},
+        {"bytes_sent", peer.bytes_sent},
+        {"bytes_received", peer.bytes_received}});
+  }
+  return json::serialize(json::object{{"version", status.version},
+                                      {"public_key", status.public_key},
+                                      {"peers", std::move(peers)}}) +
+         '\n';
+}
+
+// A peer's name has no character that a label value would need escaped.
+std::string as_prometheus(const Status& status) {
+  std::string text;
+  const auto metric = [&](std::string_view name, std::string_view help, const auto& value,
+                          bool needs_key = false) {
+    text += fmt::format("# HELP treekey_{0} {1}\n# TYPE treekey_{0} {2}\n", name, help,
+                        name.ends_with("_total") ? "counter" : "gauge");
+    for (const PeerStatus& peer : status.peers) {
+      if (needs_key && peer.key_id.empty()) continue;
+      text +=
+          fmt::format("treekey_{}{{peer=\"{}\"}} {}\n", name, peer.name, +std::invoke(value, peer));
+    }
+  };
+  metric("peer_up", "1 if the link is up.", [](const PeerStatus& p) { return p.state == "up"; });
+  metric("peer_failed", "1 if the link needs a person's attention.",
+         [](const PeerStatus& p) { return p.state == "failed"; });
+  metric("peer_post_quantum", "1 if the link has ML-KEM or a PSK.", &PeerStatus::post_quantum);
+  metric("key_available", "1 if there is a current key.",
+         [](const PeerStatus& p) { return !p.key_id.empty(); });
+  metric("key_age_seconds", "Age of the current key.", key_age_seconds, true);
+  metric("pool_keys", "One-time keys ready for new.", &PeerStatus::pool);
+  metric("unclaimed_keys", "One-time keys waiting for claim.", &PeerStatus::unclaimed);
+  metric("agreement_steps", "Learning steps of the last agreement.", &PeerStatus::steps);
+  metric("agreement_round_trips", "Round trips of the last agreement.", &PeerStatus::round_trips);
+  metric("agreements_total", "Agreements completed.", &PeerStatus::agreements);
+  metric("sent_bytes_total", "Bytes of frames sent.", &PeerStatus::bytes_sent);
+  metric("received_bytes_total", "Bytes of frames received.", &PeerStatus::bytes_received);
+  return text;
+}
+
+}  // namespace
+
+void status(const Arguments& arguments) {
+  const bool wants_json = arguments.format == Format::json;
+  if (wants_json && arguments.prometheus) reject("choose --json or --prometheus, not both");
+  const auto render = wants_json ? as_json : arguments.prometheus ? as_prometheus : as_table;
+  print(as_bytes(render(Client(arguments.client).status(arguments.peer))));
+}
+
+}  // namespace treekey::cli

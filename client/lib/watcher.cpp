@@ -1,0 +1,78 @@
+#include <thread>
+
+#include "client/lib/connection.hpp"
+#include "treekey/client.hpp"
+
+namespace treekey {
+namespace {
+
+using namespace std::chrono_literals;
+
+constexpr Duration retry_pause = 100ms;
+/// How long a daemon may be late before it counts as away. A frozen daemon can make an expiry this
+/// much late, too.
+constexpr Duration grace = 500ms;
+
+}  // namespace
+
+struct Watcher::State {
+  /// Waits until `until` for the daemon to report another key than ours.
+  bool ask(Time until) {
+    const Time asked = BootClock::now();
+    request.set_timeout_ms(to_milliseconds(until - asked + 999us));
+    connection.send(request, until + grace);
+    KeyReply reply;
+    connection.receive(reply, until + grace);
+    outage.clear();
+    request.set_peer(reply.message.peer());  // the only peer may not stay the only one
+    if (reply.message.keys().empty()) return forget();
+    const v1::Key& latest = reply.message.keys(0);
+    if (latest.id() == request.watch().known_id()) return false;
+    current_until = BootClock::now() + from_milliseconds(latest.current_for_ms() + 1);
+    request.mutable_watch()->set_known_id(latest.id());
+    key = std::move(decode_keys(reply.message).front());
+    return true;
+  }
+
+  bool forget() {
+    request.mutable_watch()->clear_known_id();
+    return std::exchange(key, std::nullopt).has_value();
+  }
+
+  Connection connection;
+  v1::Request request;
+  std::optional<Key> key;
+  Time current_until;
+  std::string outage;
+};
+
+Watcher::Watcher(const ClientOptions& client, const std::string& peer, const KeyOptions& options)
+    : state_(new State{Connection(find_socket(client)), request_for(peer)}) {
+  check_options(options);
+  set_use(*state_->request.mutable_watch(), options);
+}
+Watcher::Watcher(Watcher&&) noexcept = default;
+Watcher& Watcher::operator=(Watcher&&) noexcept = default;
+Watcher::~Watcher() = default;
+
+bool Watcher::wait(std::chrono::milliseconds limit) {
+  State& state = *state_;
+  const Time end = BootClock::now() + from_milliseconds(std::max(limit, 0ms).count());
+  do {
+    const Time until = state.key ? std::min(end, state.current_until) : end;
+    try {
+      if (state.ask(until)) return true;
+    } catch (const Disconnected& error) {
+      state.outage = error.what();
+      std::this_thread::sleep_for(std::min(retry_pause, until - BootClock::now()));
+    }
+    if (state.key && BootClock::now() >= state.current_until) return state.forget();
+  } while (BootClock::now() < end);
+  return false;
+}
+
+const std::optional<Key>& Watcher::key() const { return state_->key; }
+
+const std::string& Watcher::outage() const { return state_->outage; }
+
+}  // namespace treekey

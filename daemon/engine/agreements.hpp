@@ -1,0 +1,82 @@
+#pragma once
+
+#include <functional>
+#include <map>
+
+#include "common/protocol/agreement.hpp"
+#include "daemon/store/key_ring.hpp"
+
+namespace treekey {
+
+constexpr v1::Purpose pool_of(Role role) {
+  return role == Role::leader ? v1::PURPOSE_LEADER_POOL : v1::PURPOSE_FOLLOWER_POOL;
+}
+
+/// How an agreement ended.
+struct Outcome {
+  v1::Purpose purpose = v1::PURPOSE_UNSPECIFIED;
+  std::optional<KeyId> key;  ///< stored here and confirmed by the peer
+  std::string failure;       ///< without a key: the cause, or empty if another try is under way
+  std::uint64_t steps = 0;
+  std::uint64_t round_trips = 0;
+};
+
+/// The agreements in flight on one link. It stores each key before it confirms it.
+class Agreements {
+ public:
+  using Send = std::function<void(const v1::PeerMessage&)>;
+
+  /// `batch` is the setting, if there is one.
+  Agreements(const AgreementContext& context, Role role, std::optional<std::size_t> batch,
+             const Lifetimes& lifetimes, KeyRing& ring, Send send);
+
+  /// Leader: begins the link's one agreement for a current key.
+  void start_current(Time now);
+  /// Works towards `wanted` more keys for this side's pool and, on the leader, towards the keys
+  /// that the follower asked for.
+  void top_up(std::size_t wanted, Time now);
+  /// Leader: notes a Demand.
+  void owe(std::size_t count);
+
+  /// For Inputs, Outputs, Confirm and Abort. Throws ProtocolError.
+  std::optional<Outcome> receive(const v1::PeerMessage& message, Time now);
+
+  /// Keys on their way to this side's pool.
+  [[nodiscard]] std::size_t making() const { return making_; }
+  [[nodiscard]] bool idle() const { return running_.empty() && making_ == 0 && owed_ == 0; }
+  /// The link has ended: erases the keys that can no longer be confirmed and were meant for here.
+  void abandon();
+
+ private:
+  struct Running {
+    template <typename... Arguments>
+    explicit Running(Arguments&&... arguments) : agreement(std::forward<Arguments>(arguments)...) {}
+    Agreement agreement;
+    std::optional<KeyId> stored;
+    Time sent;
+  };
+
+  [[nodiscard]] KeyState state_for(v1::Purpose purpose) const;
+  [[nodiscard]] std::size_t batch() const;
+  void start(v1::Purpose purpose, Time now);
+  void admit(const v1::Inputs& first);
+  std::string explain(v1::Abort::Reason reason, bool own);
+  Outcome finish(std::uint64_t number, std::optional<std::string> failure, Time now);
+
+  AgreementContext context_;
+  Role role_;
+  std::optional<std::size_t> fixed_batch_;
+  Lifetimes lifetimes_;
+  KeyRing& ring_;
+  Send send_;
+
+  std::map<std::uint64_t, Running> running_;
+  std::uint64_t last_number_ = 0;
+  std::size_t making_ = 0;
+  std::size_t owed_ = 0;
+  bool current_begun_ = false;
+  int empty_secrets_ = 0;
+  Duration round_trip_ = Duration::max();  // the least seen, which is the path's and not a queue's
+};
+
+}  // namespace treekey

@@ -1,0 +1,154 @@
+#include "daemon/engine/engine.hpp"
+
+#include <algorithm>
+#include <set>
+
+#include "daemon/engine/session.hpp"
+
+namespace treekey {
+namespace {
+
+/// After a failed commit, before the daemon writes again of its own accord.
+constexpr Duration store_failure_pause = std::chrono::seconds(2);
+
+}  // namespace
+
+struct Engine::State {
+  State(Io& driver, Random& random, Store& keys, const PublicKey& own_key, PeerConfigs configs)
+      : io(driver), store(keys), peers(driver, random, keys, own_key, std::move(configs)) {}
+
+  Session* touch(ClientId client) {
+    const auto session = sessions.find(client);
+    if (session == sessions.end()) return nullptr;
+    busy.insert(client);
+    return &session->second;
+  }
+
+  void advance_sessions() {
+    for (const ClientId client : busy) sessions.at(client).advance();
+  }
+
+  void flush_sessions() {
+    std::erase_if(busy, [&](ClientId client) {
+      Session& session = sessions.at(client);
+      if (const auto output = session.take_output(); !output.empty()) io.send(client, output);
+      if (!session.broken()) return !session.waiting();
+      io.close(client);
+      sessions.erase(client);
+      return true;
+    });
+  }
+
+  /// Memory is ahead of the store, so nothing that was about to be said may be said.
+  void recover(const Error& error) {
+    log.write(io.now(), log::Level::error, error.what());
+    for (const ClientId client : busy) sessions.at(client).abort(error);
+    peers.restore({error.what(), true});
+    paused_until = io.now() + store_failure_pause;
+  }
+
+  Io& io;
+  Store& store;
+  Peers peers;
+  std::map<ClientId, Session> sessions;
+  std::set<ClientId> busy;  // with a request waiting, or output to send
+  Time paused_until;
+  log::Limiter log;
+};
+
+Engine::Engine(Io& io, Random& random, Store& store, const PublicKey& own_key, PeerConfigs peers)
+    : state_(std::make_unique<State>(io, random, store, own_key, std::move(peers))) {
+  store.commit();
+}
+
+Engine::~Engine() = default;
+
+bool Engine::knows(const PublicKey& key) const { return state_->peers.with_key(key) != nullptr; }
+
+void Engine::stranger_refused(std::string text) { state_->peers.note_stranger(std::move(text)); }
+
+void Engine::link_opened(LinkId link, Handshake handshake) {
+  Peer* peer = state_->peers.with_key(handshake.peer_key);
+  if (peer == nullptr) return state_->io.close(link);  // removed during the handshake
+  state_->peers.attach(link, *peer);
+  state_->peers.touch(*peer).link_opened(link, std::move(handshake));
+}
+
+void Engine::link_received(LinkId link, ByteView bytes) {
+  if (Peer* peer = state_->peers.with_link(link)) {
+    state_->peers.touch(*peer).link_received(link, bytes);
+  }
+}
+
+void Engine::link_closed(LinkId link, const Trouble& trouble) {
+  if (Peer* peer = state_->peers.with_link(link)) {
+    state_->peers.touch(*peer).link_closed(link, trouble);
+  }
+}
+
+void Engine::dial_failed(const PublicKey& key, const Trouble& trouble) {
+  if (Peer* peer = state_->peers.with_key(key)) state_->peers.touch(*peer).dial_failed(trouble);
+}
+
+void Engine::client_opened(ClientId client) {
+  if (state_->sessions.size() < max_clients) {
+    state_->sessions.try_emplace(client, state_->io, state_->peers);
+    return;
+  }
+  const Error full(ErrorCode::unreachable,
+                   fmt::format("the daemon has {} clients, which is the limit; close some of them",
+                               max_clients));
+  state_->log.write(state_->io.now(), log::Level::warning, full.what());
+  std::string frame;
+  append_frame(encode_failure(full), frame);
+  state_->io.send(client, as_bytes(frame));
+  state_->io.close(client);
+}
+
+void Engine::client_received(ClientId client, ByteView bytes) {
+  if (Session* session = state_->touch(client)) session->receive(bytes);
+}
+
+bool Engine::client_drained(ClientId client) {
+  const auto session = state_->sessions.find(client);
+  if (session == state_->sessions.end()) return false;
+  session->second.drained();
+  return session->second.waiting();
+}
+
+void Engine::client_closed(ClientId client) {
+  state_->sessions.erase(client);
+  state_->busy.erase(client);
+}
+
+void Engine::reload() { state_->peers.reconfigure(state_->io.reread_config()); }
+
+void Engine::tick() {
+  const Time now = state_->io.now();
+  forget_hash_keys();
+  if (now < state_->paused_until) return;
+  for (const auto& [name, peer] : state_->peers.all()) {
+    state_->peers.touch(*peer).ring().expire(now);
+  }
+}
+
+void Engine::flush() {
+  // Sessions go first: what they take out of an order makes room for the peer to put more in.
+  state_->advance_sessions();
+  state_->peers.advance();
+  try {
+    state_->store.commit();
+    state_->peers.flush();
+  } catch (const Error& error) {
+    state_->recover(error);
+  }
+  state_->flush_sessions();
+}
+
+std::string Engine::summary() const {
+  const auto& peers = state_->peers.all();
+  const auto up = std::ranges::count_if(peers, [](const auto& peer) { return peer.second->up(); });
+  return fmt::format("{} of {} peers up", up, peers.size());
+}
+
+}  // namespace treekey

@@ -1,0 +1,52 @@
+#pragma once
+
+#include <memory>
+
+#include "daemon/engine/io.hpp"
+
+namespace treekey {
+
+class Store;
+
+/// The whole daemon without its sockets and its clock. A driver reports events and then calls
+/// flush(), which commits the store before it lets out a byte. So whatever a peer or a client has
+/// been told survives a kill at any moment.
+class Engine {
+ public:
+  static constexpr Duration tick_interval = std::chrono::milliseconds(100);
+  static constexpr std::size_t max_clients = 1024;
+
+  Engine(Io& io, Random& random, Store& store, const PublicKey& own_key, PeerConfigs peers);
+  ~Engine();
+
+  [[nodiscard]] bool knows(const PublicKey& key) const;
+  /// A handshake with a caller failed on one side's identity.
+  void stranger_refused(std::string text);
+
+  void link_opened(LinkId link, Handshake handshake);
+  void link_received(LinkId link, ByteView bytes);
+  void link_closed(LinkId link, const Trouble& trouble);
+  void dial_failed(const PublicKey& peer, const Trouble& trouble);
+
+  void client_opened(ClientId client);
+  void client_received(ClientId client, ByteView bytes);
+  /// Returns whether the client has a request waiting, so that flush() may have more for it.
+  bool client_drained(ClientId client);
+  void client_closed(ClientId client);
+
+  /// Throws, having changed nothing, if the configuration is broken.
+  void reload();
+  /// Call it every `tick_interval`.
+  void tick();
+  /// Throws only if the store can be neither written nor read back.
+  void flush();
+
+  /// For example "2 of 3 peers up".
+  [[nodiscard]] std::string summary() const;
+
+ private:
+  struct State;
+  std::unique_ptr<State> state_;
+};
+
+}  // namespace treekey

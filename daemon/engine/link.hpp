@@ -1,0 +1,110 @@
+#pragma once
+
+#include <deque>
+
+#include "common/protocol/framing.hpp"
+#include "daemon/engine/agreements.hpp"
+#include "daemon/engine/io.hpp"
+#include "daemon/engine/order.hpp"
+
+namespace treekey {
+
+/// The protocol on one TLS connection: greeting, selection, work, and retirement.
+class Link {
+ public:
+  enum class Phase {
+    awaiting_hello,
+    awaiting_select,
+    active,
+    retiring,  ///< replaced; finishes what it began
+    closed,
+  };
+
+  /// What a link tells the peer that it belongs to.
+  class Owner {
+   public:
+    virtual ~Owner() = default;
+    /// On the leader, the owner answers with select() or close_as_duplicate().
+    virtual void greeted(Link& link, const Greeting& theirs) = 0;
+    virtual void selected(Link& link) = 0;
+    virtual void agreed(Link& link, const Outcome& outcome) = 0;
+    virtual void asked_to_redial() = 0;
+    /// `trouble` is empty for an orderly end, and for any end of a link that was retiring.
+    virtual void ended(Link& link, const std::optional<Trouble>& trouble) = 0;
+  };
+
+  struct Context {
+    Owner& owner;
+    Io& io;
+    Random& random;
+    const PeerConfig& config;
+    KeyRing& ring;
+    Role role;
+  };
+
+  Link(const Context& context, LinkId id, Handshake handshake);
+  Link(const Link&) = delete;
+  Link& operator=(const Link&) = delete;
+
+  /// Sends Hello, or refuses a link that is not post-quantum where that is required.
+  void begin();
+
+  void receive(ByteView bytes);
+  /// Keeps the link alive, gives up on a silent one, and closes a retiring one that is done.
+  void maintain();
+  /// The frames to send. Nothing may leave before the store has committed.
+  std::string& output() { return output_; }
+
+  void select(std::uint64_t sequence);
+  void retire();
+  void ask_to_redial();
+  void make_keys(std::size_t wanted);
+  void assign(const std::shared_ptr<Order>& order, std::vector<KeyRecord> keys);
+
+  void close_as_duplicate();
+  void close(const std::optional<Trouble>& trouble);
+
+  [[nodiscard]] LinkId id() const { return id_; }
+  [[nodiscard]] Phase phase() const { return phase_; }
+  [[nodiscard]] const Handshake& handshake() const { return handshake_; }
+  [[nodiscard]] bool post_quantum() const;
+  /// These three are set once the link is selected.
+  [[nodiscard]] std::uint64_t sequence() const { return sequence_; }
+  [[nodiscard]] Time selected_at() const { return selected_at_; }
+  [[nodiscard]] const Lifetimes& lifetimes() const { return lifetimes_; }
+  [[nodiscard]] std::size_t making() const { return agreements_ ? agreements_->making() : 0; }
+  [[nodiscard]] bool idle() const { return !agreements_ || agreements_->idle(); }
+
+ private:
+  void dispatch(const v1::PeerMessage& message);
+  void dispatch_work(const v1::PeerMessage& message);
+  void on_hello(const v1::Hello& hello);
+  void on_assign(const v1::Assign& assign);
+  void on_assigned(const v1::Assigned& assigned);
+  void on_close(const v1::Close& close_message);
+  void activate(std::uint64_t sequence);
+  void refuse(const std::string& cause);
+  void send(const v1::PeerMessage& message);
+
+  Context context_;
+  LinkId id_;
+  Handshake handshake_;
+  LinkKeys keys_;
+  Greeting greeting_;
+  Lifetimes lifetimes_{};
+
+  Phase phase_ = Phase::awaiting_hello;
+  std::uint64_t sequence_ = 0;
+  std::optional<Agreements> agreements_;  // once selected
+  std::deque<Assignment> assignments_;
+  bool done_sent_ = false;
+  bool done_received_ = false;
+
+  FrameReader reader_;
+  std::string output_;
+  Time selected_at_;
+  Time last_heard_;
+  Time last_sent_;
+};
+
+}  // namespace treekey

@@ -1,0 +1,29 @@
+#pragma once
+
+#include <algorithm>
+
+#include "common/tpm/settings.hpp"
+#include "common/util/clock.hpp"
+
+/// How much work a link takes on at once. Both choices are the leader's alone.
+namespace treekey {
+
+/// The protocol's bound on the agreements of one link, and on those a follower may have asked for.
+constexpr std::size_t max_agreements_in_flight = 128;
+
+/// A larger batch saves round trips but wastes steps, so it pays only on a slow path.
+inline std::size_t choose_batch(const Settings& settings, Duration round_trip) {
+  using namespace std::chrono_literals;
+  constexpr std::size_t most_inputs = 1 << 18;  // keeps one message's work well under a millisecond
+  const std::size_t batch = round_trip < 2ms ? 32 : round_trip < 10ms ? 64 : 128;
+  return std::min(batch, most_inputs / settings.size());
+}
+
+/// Enough one-time agreements to keep both hosts busy, and few enough that a round of them all does
+/// not keep a client waiting.
+inline std::size_t choose_parallelism(const Settings& settings, std::size_t batch) {
+  constexpr std::size_t most_inputs = 1 << 19;
+  return std::clamp<std::size_t>(most_inputs / (batch * settings.size()), 2, 64);
+}
+
+}  // namespace treekey

@@ -1,0 +1,288 @@
+#include "daemon/engine/peer.hpp"
+
+#include <algorithm>
+
+namespace treekey {
+namespace {
+
+using namespace std::chrono_literals;
+using log::Level;
+using Phase = Link::Phase;
+
+constexpr std::size_t max_links = 8;
+/// After an agreement that failed for a cause that will not go away at once.
+constexpr Duration failure_pause = 3s;
+/// How long the other side gets to dial before this side tries as well.
+constexpr Duration redial_patience = 400ms;
+constexpr Duration rotation_overdue = 5s;
+
+}  // namespace
+
+Peer::Peer(Io& io, Random& random, Store& store, PeerConfig config, Role role, StoredPeer stored)
+    : io_(io),
+      random_(random),
+      config_(std::move(config)),
+      role_(role),
+      ring_(store, std::move(stored)),
+      down_since_(io.now()) {}
+
+void Peer::reconfigure(PeerConfig config) {
+  const bool relink = config.link != config_.link;
+  const bool new_machine = config.link.machine != config_.link.machine;
+  const bool redial = relink || config.address != config_.address;
+  config_ = std::move(config);
+  if (redial) {
+    cancel_dial();
+    backoff_.hurry();
+  }
+  if (!relink) return;
+  // Hello carried the old settings. A link with the old machine must make no more keys; one with
+  // old lifetimes may serve until its replacement is there.
+  for (Link& link : links_) {
+    if (new_machine || &link != active_) link.close(std::nullopt);
+  }
+  rotate();
+}
+
+void Peer::link_opened(LinkId id, Handshake handshake) {
+  if (handshake.dialled) dialling_ = false;
+  const auto is_open = [](const Link& link) { return link.phase() != Phase::closed; };
+  if (std::cmp_greater_equal(std::ranges::count_if(links_, is_open), max_links)) {
+    const auto spare = [&](const Link& link) { return is_open(link) && &link != active_; };
+    std::ranges::find_if(links_, spare)->close(std::nullopt);
+  }
+  const Link::Context context{*this, io_, random_, config_, ring_, role_};
+  links_.emplace_back(context, id, std::move(handshake)).begin();
+}
+
+void Peer::link_received(LinkId id, ByteView bytes) {
+  counters_.set_bytes_received(counters_.bytes_received() + bytes.size());
+  if (Link* link = find(id)) link->receive(bytes);
+}
+
+void Peer::link_closed(LinkId id, const Trouble& trouble) {
+  if (Link* link = find(id)) link->close(trouble);
+}
+
+void Peer::dial_failed(const Trouble& trouble) {
+  dialling_ = false;
+  note(trouble);
+}
+
+void Peer::advance() {
+  const Time now = io_.now();
+  for (Link& link : links_) link.maintain();
+  if (active_ != nullptr && active_->phase() != Phase::active) active_ = nullptr;
+  if (active_ == nullptr && !link_pending()) go_down();
+  if (rotate_at_ && now >= *rotate_at_) rotate();
+  seek_link(now);
+  supply_keys(now);
+}
+
+std::vector<LinkId> Peer::flush() {
+  std::vector<LinkId> closed;
+  links_.remove_if([&](Link& link) {
+    std::string& output = link.output();
+    counters_.set_bytes_sent(counters_.bytes_sent() + output.size());
+    if (!output.empty()) io_.send(link.id(), as_bytes(output));
+    output.clear();
+    if (link.idle()) output.shrink_to_fit();
+    if (link.phase() != Phase::closed) return false;
+    io_.close(link.id());
+    closed.push_back(link.id());
+    return true;
+  });
+  return closed;
+}
+
+std::vector<LinkId> Peer::disconnect(const Trouble& trouble) {
+  cancel_dial();
+  for (Link& link : links_) {
+    link.close(trouble);
+    link.output().clear();
+  }
+  return flush();
+}
+
+std::uint64_t Peer::rotate() {
+  rotate_at_.reset();
+  if (!wish_ || !wish_->own) wish_ = Wish{io_.now()};
+  if (backoff_.first_attempt()) backoff_.hurry();
+  return ring_.record().sequence;
+}
+
+v1::PeerReport Peer::report() const {
+  v1::PeerReport report = counters_;
+  report.set_name(config_.name);
+  const bool connecting = config_.address || !links_.empty();
+  report.set_state(up_                     ? "up"
+                   : trouble_.needs_person ? "failed"
+                   : connecting            ? "connecting"
+                                           : "waiting");
+  report.mutable_public_key()->assign(as_chars(config_.public_key.bytes));
+  if (config_.address) report.set_address(to_string(*config_.address));
+  report.set_leader(role_ == Role::leader);
+  if (const KeyRecord* key = ring_.current(io_.now())) {
+    report.mutable_key_id()->assign(as_chars(key->id.bytes));
+    report.set_key_age_ms(to_milliseconds(io_.now() - key->stored));
+  }
+  report.set_last_error(trouble_.text);
+  report.set_pool(static_cast<std::uint32_t>(ring_.pool_size()));
+  report.set_pool_target(static_cast<std::uint32_t>(config_.pool));
+  report.set_unclaimed(static_cast<std::uint32_t>(ring_.unclaimed()));
+  return report;
+}
+
+void Peer::greeted(Link& link, const Greeting& theirs) {
+  if (ring_.meet(theirs.store_id)) {
+    for (Link& other : links_) {
+      if (&other != &link && other.phase() != Phase::awaiting_hello) other.close(std::nullopt);
+    }
+  }
+  if (role_ == Role::follower) return;
+  // A call that began before the active link was chosen crossed it. One that began later means
+  // that the caller wants a new link, or has lost the old one.
+  if (active_ != nullptr && link.handshake().started < active_->selected_at()) {
+    return link.close_as_duplicate();
+  }
+  link.select(std::max(ring_.record().sequence, theirs.sequence) + 1);
+}
+
+void Peer::selected(Link& link) {
+  // Select messages on two links can overtake each other.
+  if (link.sequence() <= ring_.record().sequence) return link.retire();
+  ring_.note_sequence(link.sequence());
+  if (active_ != nullptr) active_->retire();
+  active_ = &link;
+  wish_.reset();
+  rotate_at_.reset();
+  cancel_dial();
+}
+
+void Peer::agreed(Link& link, const Outcome& outcome) {
+  const bool current = outcome.purpose == v1::PURPOSE_CURRENT;
+  if (outcome.key) {
+    counters_.set_steps(outcome.steps);
+    counters_.set_round_trips(outcome.round_trips);
+    counters_.set_agreements(counters_.agreements() + 1);
+    return current ? got_current_key(link, outcome) : ring_.enter_pool(*outcome.key);
+  }
+  if (outcome.failure.empty()) return;
+  note({outcome.failure, true});
+  pool_paused_until_ = io_.now() + failure_pause;
+  if (current && &link == active_) {
+    go_down();
+    if (role_ == Role::leader) rotate_at_ = io_.now() + failure_pause;
+  }
+  if (outcome.purpose != pool_of(role_)) return;
+  for (const auto& placed : orders_) {
+    if (const auto order = placed.lock())
+      order->failure = Error(ErrorCode::failed, outcome.failure);
+  }
+}
+
+void Peer::got_current_key(const Link& link, const Outcome& outcome) {
+  const Time now = io_.now();
+  ring_.make_current(*outcome.key, link.sequence());
+  log::say(Level::debug, "{}: key {} after {} steps in {} round trips", config_.name,
+           to_string(*outcome.key), outcome.steps, outcome.round_trips);
+  if (&link != active_) return;
+  if (role_ == Role::leader) rotate_at_ = now + link.lifetimes().rotate;
+  backoff_.succeed(now);
+  trouble_ = {};
+  counters_.set_group(link.handshake().group);
+  counters_.set_post_quantum(link.post_quantum());
+  if (std::exchange(up_, true)) return;
+  log_.write(now, Level::info,
+             fmt::format("{}: up as {} over {}, {}", config_.name,
+                         role_ == Role::leader ? "leader" : "follower", link.handshake().group,
+                         link.post_quantum() ? "post-quantum" : "not post-quantum"));
+}
+
+void Peer::asked_to_redial() {
+  if (!wish_) wish_ = Wish{io_.now(), false};
+  if (backoff_.first_attempt()) backoff_.hurry();
+}
+
+void Peer::ended(Link& link, const std::optional<Trouble>& trouble) {
+  // A connection that breaks beside a working link, with no new one wanted, is no news.
+  const bool matters = active_ == nullptr || &link == active_ || wish_;
+  if (trouble && (matters || trouble->needs_person)) note(*trouble);
+  if (&link == active_) active_ = nullptr;
+}
+
+Link* Peer::find(LinkId id) {
+  const auto link = std::ranges::find(links_, id, &Link::id);
+  return link != links_.end() ? &*link : nullptr;
+}
+
+bool Peer::link_pending() const {
+  return std::ranges::any_of(links_, [](const Link& link) {
+    return link.phase() == Phase::awaiting_hello || link.phase() == Phase::awaiting_select;
+  });
+}
+
+// The side that dialled the active link is known to get through, so it goes first. After that, both
+// sides try.
+void Peer::seek_link(Time now) {
+  if (active_ != nullptr && !wish_) return;
+  const bool own_wish = active_ != nullptr && wish_->own;
+  if (own_wish && trouble_.text.empty() && now - wish_->since >= rotation_overdue) {
+    note(
+        {"the rotation is overdue: no new link has come; one host must be able to dial the other"});
+  }
+  if (link_pending() || !backoff_.due(now)) return;
+  const bool first = own_wish && backoff_.first_attempt();
+  const bool dials_first = config_.address && own_wish && active_->handshake().dialled;
+  const bool dial = config_.address && !dialling_ && (!first || dials_first);
+  const bool ask = own_wish && !(first && dials_first);
+  if (!dial && !ask) return;
+  if (ask) active_->ask_to_redial();
+  if (dial) io_.dial(config_);
+  dialling_ = dialling_ || dial;
+  backoff_.attempt(now, random_, first ? redial_patience : Duration());
+}
+
+void Peer::supply_keys(Time now) {
+  std::erase_if(orders_, [](const auto& order) { return order.expired(); });
+  if (active_ == nullptr) return;
+  std::size_t ordered = 0;
+  for (const auto& placed : orders_) {
+    const std::shared_ptr<Order> order = placed.lock();
+    std::vector<KeyRecord> keys;
+    while (keys.size() < order->open()) {
+      std::optional<KeyRecord> key = ring_.take_from_pool(now);
+      if (!key) break;
+      keys.push_back(std::move(*key));
+    }
+    if (!keys.empty()) active_->assign(order, std::move(keys));
+    ordered += order->open();
+  }
+  // The order that was served first goes last, so that a large one cannot starve the others.
+  if (!orders_.empty()) std::ranges::rotate(orders_, orders_.begin() + 1);
+
+  const std::size_t wanted = ordered + (now >= pool_paused_until_ ? config_.pool : 0);
+  std::size_t coming = ring_.pool_size();
+  for (const Link& link : links_) coming += link.phase() != Phase::closed ? link.making() : 0;
+  active_->make_keys(wanted - std::min(wanted, coming));
+}
+
+void Peer::cancel_dial() {
+  if (std::exchange(dialling_, false)) io_.cancel_dial(config_.name);
+}
+
+void Peer::go_down() {
+  if (std::exchange(up_, false)) down_since_ = io_.now();
+  counters_.clear_group();
+  counters_.clear_post_quantum();
+}
+
+void Peer::note(const Trouble& trouble) {
+  if (trouble.text != trouble_.text) {
+    log_.write(io_.now(), trouble.needs_person ? Level::error : Level::warning,
+               fmt::format("{}: {}", config_.name, trouble.text));
+  }
+  trouble_ = trouble;
+}
+
+}  // namespace treekey

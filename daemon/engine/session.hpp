@@ -1,0 +1,84 @@
+#pragma once
+
+#include <variant>
+
+#include "common/protocol/control.hpp"
+#include "daemon/engine/peers.hpp"
+
+namespace treekey {
+
+/// One client of the control socket: reads its requests, and answers each when it can.
+class Session {
+ public:
+  Session(Io& io, Peers& peers) : io_(io), peers_(peers) {}
+
+  void receive(ByteView bytes);
+  /// The client has taken all that was sent, so a long reply may go on.
+  void drained() { draining_ = false; }
+  /// Answers as much of the waiting request as has become possible.
+  void advance();
+  /// Replaces whatever was about to be sent with a failure.
+  void abort(const Error& error);
+
+  /// The frames to send. Nothing may leave before the store has committed.
+  WipedVector<std::uint8_t> take_output();
+  [[nodiscard]] bool waiting() const { return !std::holds_alternative<Idle>(task_); }
+  /// The client broke the protocol, and is to be closed after the output.
+  [[nodiscard]] bool broken() const { return broken_; }
+
+ private:
+  struct Idle {};
+  struct Get {
+    KeyUse use;
+  };
+  struct Watch {
+    KeyUse use;
+    std::string known_id;
+  };
+  struct Rotate {
+    std::uint64_t beyond_sequence;
+  };
+  struct Make {
+    std::shared_ptr<Order> order;
+  };
+  struct Claim {
+    std::vector<KeyId> ids;
+    ClaimToken token;
+    std::size_t sent = 0;
+  };
+
+  void begin(const v1::Request& request);
+  void begin_for_peer(const v1::Request& request, Peer& peer);
+  void gather_ids(const v1::Request& request);
+  void get_by_id(const v1::GetRequest& request, Peer& peer);
+  void send_status(const std::string& only);
+
+  /// Each returns whether the task is complete.
+  bool resume(Idle& task, Peer& peer);
+  bool resume(Get& task, Peer& peer);
+  bool resume(Watch& task, Peer& peer);
+  bool resume(Rotate& task, Peer& peer);
+  bool resume(Make& task, Peer& peer);
+  bool resume(Claim& task, Peer& peer);
+
+  bool keep_waiting(const Peer& peer);
+  void send_key(const KeyRecord* key, const KeyUse& use, Peer& peer);
+  void send(v1::Reply& reply, bool more = false);
+  void send_failure(const Error& error);
+
+  Io& io_;
+  Peers& peers_;
+  FrameReader reader_;
+  WipedVector<std::uint8_t> output_;
+  bool draining_ = false;
+  bool broken_ = false;
+
+  std::vector<KeyId> ids_;  // of a request that spans frames
+  std::variant<Idle, Get, Watch, Rotate, Make, Claim> task_;
+  std::string peer_name_;
+  StoreId peer_store_id_{};
+  Duration timeout_{};
+  Time deadline_;
+};
+
+}  // namespace treekey

@@ -1,0 +1,66 @@
+#include <CLI/CLI.hpp>
+#include <csignal>
+
+#include "common/config/config.hpp"
+#include "daemon/daemon.hpp"
+#include "daemon/log.hpp"
+
+namespace treekey {
+namespace {
+
+int run(int argc, char** argv) {
+  CLI::App app("Agrees keys with the configured peers, and serves them to \"treekey\".",
+               "treekeyd");
+  std::string config;
+  std::string level = "info";
+  bool check = false;
+  app.set_version_flag("--version", "treekeyd " TREEKEY_VERSION);
+  app.add_option("-c,--config", config,
+                 "The configuration, or $TREEKEY_CONFIG (default /etc/treekey/treekeyd.toml)")
+      ->type_name("FILE");
+  app.add_flag("--check", check, "Validate the configuration and exit");
+  app.add_option("--log-level", level, "trace, debug, info (default), warning, error or off")
+      ->type_name("LEVEL");
+  app.footer("Example:\n  treekeyd --config alice/treekeyd.toml --log-level debug");
+  try {
+    app.parse(argc, argv);
+  } catch (const CLI::Success& request) {
+    return app.exit(request);
+  } catch (const CLI::ParseError& error) {
+    reject("{}; see \"treekeyd --help\"", error.what());
+  }
+
+  const log::Level threshold = log::parse_level(level);
+  const bool heap_locked = protect_process();
+  const Path file = choose_config_file(config);
+  if (check) {
+    const std::size_t peers = load_config(file).peers.size();
+    std::cerr << "treekeyd: " << file.string() << " is valid; peers: " << peers << '\n';
+    return 0;
+  }
+  log::start(threshold);
+  if (!lock_all_memory()) {
+    log::say(log::Level::info, "the limit on locked memory covers {}; the rest may be swapped",
+             heap_locked ? "the identity and the first few thousand keys" : "nothing");
+  }
+  // SIGHUP would end the process until the event loop takes it over.
+  for (const int number : {SIGPIPE, SIGXFSZ, SIGHUP})
+    static_cast<void>(std::signal(number, SIG_IGN));
+  run_daemon(file);
+  return 0;
+}
+
+}  // namespace
+}  // namespace treekey
+
+int main(int argc, char** argv) {
+  try {
+    return treekey::run(argc, argv);
+  } catch (const treekey::Error& error) {
+    treekey::log::fatal(error.what());
+    return error.exit_code();
+  } catch (const std::exception& error) {
+    treekey::log::fatal(error.what());
+    return 1;
+  }
+}

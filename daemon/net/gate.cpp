@@ -1,0 +1,35 @@
+#include "daemon/net/gate.hpp"
+
+#include <algorithm>
+
+namespace treekey {
+
+std::optional<LinkId> Gate::admit(LinkId connection, const std::string& source) {
+  sources_[connection] = source;
+  std::set<LinkId>& same_source = by_source_[source];
+  same_source.insert(connection);
+  // A source over its own limit is the busiest, since every other is within it.
+  if (same_source.size() > max_per_source || sources_.size() > limit_) return evict();
+  return std::nullopt;
+}
+
+void Gate::release(LinkId connection) {
+  const auto entry = sources_.extract(connection);
+  if (entry.empty()) return;
+  const auto source = by_source_.find(entry.mapped());
+  source->second.erase(connection);
+  if (source->second.empty()) by_source_.erase(source);
+}
+
+std::optional<LinkId> Gate::evict() {
+  if (by_source_.empty()) return std::nullopt;
+  const auto busiest = std::ranges::max_element(by_source_, [](const auto& a, const auto& b) {
+    if (a.second.size() != b.second.size()) return a.second.size() < b.second.size();
+    return *a.second.begin() > *b.second.begin();
+  });
+  const LinkId oldest = *busiest->second.begin();
+  release(oldest);
+  return oldest;
+}
+
+}  // namespace treekey

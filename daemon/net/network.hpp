@@ -1,0 +1,85 @@
+#pragma once
+
+#include <deque>
+#include <map>
+
+#include "daemon/engine/engine.hpp"
+#include "daemon/log.hpp"
+#include "daemon/net/gate.hpp"
+#include "daemon/net/loop.hpp"
+#include "daemon/net/stream.hpp"
+#include "daemon/net/tls.hpp"
+
+namespace treekey {
+
+/// The TCP and TLS side of links. The engine hears of a connection once it is authenticated.
+class Network {
+ public:
+  /// For a caller from the accept, and for each address of a dial from the connect.
+  static constexpr Duration time_to_authenticate = std::chrono::seconds(4);
+
+  /// `changed` is called after the engine was told of an event.
+  Network(Loop& loop, Engine& engine, const Identity& identity, std::size_t max_handshakes,
+          std::function<void()> changed);
+
+  [[nodiscard]] const TlsContext& tls() const { return tls_; }
+  void listen(Descriptor listener);
+  /// Ends handshakes that have run out of time.
+  void tick();
+  /// Drops a caller that has not authenticated, to free a descriptor. False if there is none.
+  bool make_room(int cause);
+
+  void dial(const PeerConfig& peer);
+  void cancel_dial(const std::string& peer);
+  void send(LinkId link, ByteView bytes);
+  void close(LinkId link);
+
+ private:
+  struct Connection {
+    TlsSession tls;
+    Stream stream;
+    std::string remote;  // the other end's address, for messages
+    Time started;
+    std::string dialled_peer;  // empty for a caller
+    bool authenticated = false;
+  };
+
+  /// One try of every address of a peer.
+  struct Dial {
+    PublicKey key;
+    Address address;
+    Time started;
+    std::deque<Endpoint> untried;
+    Pending step;  // resolving or connecting
+    std::optional<LinkId> connection;
+    std::optional<Time> deadline;
+    std::optional<Trouble> trouble;
+  };
+
+  LinkId open(Descriptor socket, std::string remote, const std::string& dialled_peer,
+              TlsSession::Pin pin);
+  void accepted(Descriptor socket, const Endpoint& from);
+  void try_next_address(const std::string& peer);
+  void address_failed(const std::string& peer, const Trouble& trouble);
+  void received(LinkId id, ByteView bytes);
+  void authenticated(LinkId id, Connection& connection);
+  static void send_ciphertext(Connection& connection);
+  void failed(LinkId id, const TlsSession::Failure& failure);
+  void drop(LinkId id);
+
+  Loop& loop_;
+  Engine& engine_;
+  std::function<void()> changed_;
+  TlsContext tls_;
+  Gate gate_;
+  std::uint64_t last_id_ = 0;
+  std::map<LinkId, std::unique_ptr<Connection>> connections_;
+  std::map<LinkId, Time> callers_;  // not yet authenticated, with their deadlines
+  std::map<std::string, Dial> dials_;
+  std::map<std::string, std::string> last_good_;  // the address that each peer last answered at
+  std::vector<std::uint8_t> plain_;
+  log::Limiter stranger_log_;
+  log::Limiter identity_log_;
+};
+
+}  // namespace treekey

@@ -1,0 +1,44 @@
+#pragma once
+
+#include <functional>
+#include <memory>
+
+#include "common/util/clock.hpp"
+#include "common/util/files.hpp"
+
+namespace boost::asio {
+class io_context;
+}
+
+namespace treekey {
+
+/// A connected socket, TCP or Unix. It holds no buffer while it is idle.
+class Stream {
+ public:
+  /// They are called from the event loop alone, and never after close() or destruction.
+  struct Handlers {
+    /// The bytes are valid during the call.
+    std::function<void(ByteView)> received;
+    /// Everything sent so far has been written.
+    std::function<void()> drained;
+    std::function<void(const std::string& cause)> ended;
+  };
+
+  Stream(boost::asio::io_context& context, Descriptor socket, Handlers handlers);
+  Stream(const Stream&) = delete;
+  Stream& operator=(const Stream&) = delete;
+  /// Closes at once, unless close() came first.
+  ~Stream();
+
+  /// Never blocks. A reader that falls too far behind ends the stream.
+  void send(ByteView bytes);
+  /// Sends what is queued and gives the other end a moment to read it, even after destruction.
+  /// Closing with input unread would reset the connection and lose our last words.
+  void close();
+
+ private:
+  struct State;
+  std::shared_ptr<State> state_;
+};
+
+}  // namespace treekey

@@ -1,0 +1,26 @@
+#pragma once
+
+#include "common/util/files.hpp"
+
+namespace treekey {
+
+/// `runtime_dir`, created if need be and held against a second daemon.
+class RuntimeFolder {
+ public:
+  explicit RuntimeFolder(Path path);
+  RuntimeFolder(const RuntimeFolder&) = delete;
+  RuntimeFolder& operator=(const RuntimeFolder&) = delete;
+  /// Removes the control socket. The store stays.
+  ~RuntimeFolder();
+
+  [[nodiscard]] const Path& path() const { return path_; }
+  [[nodiscard]] Path control_socket() const;
+  [[nodiscard]] Path store_file() const;
+  [[nodiscard]] bool in_memory() const;
+
+ private:
+  Path path_;
+  Descriptor lock_;
+};
+
+}  // namespace treekey

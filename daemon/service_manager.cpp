@@ -1,0 +1,28 @@
+#include "daemon/service_manager.hpp"
+
+#include <systemd/sd-daemon.h>
+
+namespace treekey {
+
+ServiceManager::ServiceManager() {
+  std::uint64_t microseconds = 0;
+  if (sd_watchdog_enabled(0, &microseconds) > 0) {
+    watchdog_interval_ = std::chrono::microseconds(microseconds / 4);
+  }
+}
+
+void ServiceManager::ready() { sd_notify(0, "READY=1"); }
+
+void ServiceManager::stopping() { sd_notify(0, "STOPPING=1"); }
+
+void ServiceManager::tick(const std::string& status) {
+  if (watchdog_interval_ > Duration() && BootClock::now() >= next_feed_) {
+    next_feed_ = BootClock::now() + watchdog_interval_;
+    sd_notify(0, "WATCHDOG=1");
+  }
+  if (status == status_) return;
+  status_ = status;
+  sd_notify(0, ("STATUS=" + status).c_str());
+}
+
+}  // namespace treekey

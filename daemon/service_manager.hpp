@@ -1,0 +1,25 @@
+#pragma once
+
+#include <string>
+
+#include "common/util/clock.hpp"
+
+namespace treekey {
+
+/// What the daemon tells systemd. Without systemd, it does nothing.
+class ServiceManager {
+ public:
+  ServiceManager();
+
+  void ready();
+  void stopping();
+  /// Feeds the watchdog when that is due, and sends the status line when it has changed.
+  void tick(const std::string& status);
+
+ private:
+  Duration watchdog_interval_{};
+  Time next_feed_;
+  std::string status_;
+};
+
+}  // namespace treekey

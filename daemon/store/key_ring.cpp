@@ -1,0 +1,197 @@
+#include "daemon/store/key_ring.hpp"
+
+#include <algorithm>
+
+#include "common/util/fail.hpp"
+#include "common/util/text.hpp"
+
+namespace treekey {
+namespace {
+
+/// Keeps a mass expiry from holding up the daemon's other work.
+constexpr std::size_t expiries_per_call = 1000;
+
+}  // namespace
+
+KeyRing::KeyRing(Store& store, StoredPeer stored)
+    : store_(store), record_(std::move(stored.record)) {
+  // A pooled key may have missed its confirmation in a crash. That is safe: it is handed out only
+  // once the peer answers that it holds the same ID, which is derived from the same root.
+  for (KeyRecord& key : stored.keys) enter_pool(insert(std::move(key)).id);
+}
+
+bool KeyRing::meet(const StoreId& remote_store_id) {
+  if (record_.remote_store_id == remote_store_id) return false;
+  record_.remote_store_id = remote_store_id;
+  record_.current_id = {};
+  record_.current_sequence = 0;
+  store_.put(record_);
+  std::vector<KeyId> unused;
+  for (const auto& [id, key] : keys_) {
+    if (key.state == KeyState::pooled || key.state == KeyState::held) unused.push_back(id);
+  }
+  for (const KeyId& id : unused) discard(id);
+  return true;
+}
+
+void KeyRing::note_sequence(std::uint64_t sequence) {
+  if (sequence <= record_.sequence) return;
+  record_.sequence = sequence;
+  store_.put(record_);
+}
+
+bool KeyRing::has_room(KeyState state) {
+  return (state == KeyState::rotating || count(state) < max_unclaimed) && store_.has_room();
+}
+
+KeyId KeyRing::add(Root root, KeyState state, Time now, const Lifetimes& lifetimes) {
+  const KeyId id = root.id();
+  const Time current_until = state == KeyState::rotating ? now + lifetimes.rotate * 3 / 2 : now;
+  save({.id = id,
+        .root = std::move(root),
+        .state = state,
+        .stored = now,
+        .current_until = current_until,
+        .expires = current_until + lifetimes.keep});
+  return id;
+}
+
+void KeyRing::discard(const KeyId& id) {
+  if (keys_.contains(id)) store_.erase(extract(id));
+}
+
+void KeyRing::make_current(const KeyId& id, std::uint64_t sequence) {
+  if (sequence < record_.current_sequence) return;
+  record_.current_id = id;
+  record_.current_sequence = sequence;
+  store_.put(record_);
+}
+
+const KeyRecord* KeyRing::current(Time now) const {
+  const KeyRecord* key = find_rotating(record_.current_id, now);
+  return key != nullptr && now < key->current_until ? key : nullptr;
+}
+
+const KeyRecord* KeyRing::find_rotating(const KeyId& id, Time now) const {
+  const KeyRecord* key = find(id, now);
+  return key != nullptr && key->state == KeyState::rotating ? key : nullptr;
+}
+
+void KeyRing::enter_pool(const KeyId& id) {
+  const auto key = keys_.find(id);
+  if (key != keys_.end() && key->second.state == KeyState::pooled) {
+    pool_.emplace(key->second.expires, id);
+  }
+}
+
+std::optional<KeyRecord> KeyRing::take_from_pool(Time now) {
+  while (!pool_.empty()) {
+    KeyRecord key = extract(KeyId(pool_.begin()->second));
+    store_.erase(key);
+    if (now < key.expires) return key;
+  }
+  return std::nullopt;
+}
+
+v1::Assigned::Result KeyRing::assign(const KeyId& id, const KeyUse& use, Time now, Duration keep) {
+  const KeyRecord* held = find(id, now);
+  if (held == nullptr || held->state != KeyState::held) return v1::Assigned::RESULT_UNKNOWN;
+  const bool too_many = unclaimed() + count(KeyState::claimed) >= max_unclaimed;
+  if (too_many || !store_.has_room()) {
+    discard(id);  // the peer has dropped its copy
+    return too_many ? v1::Assigned::RESULT_TOO_MANY_UNCLAIMED : v1::Assigned::RESULT_STORE_FULL;
+  }
+  KeyRecord key = extract(id);
+  key.state = KeyState::assigned;
+  key.use = use;
+  key.expires = now + keep;
+  save(std::move(key));
+  return v1::Assigned::RESULT_STORED;
+}
+
+void KeyRing::claim(std::span<const KeyId> ids, const std::string& label, const ClaimToken& token,
+                    Time now) {
+  std::vector<KeyId> sorted(ids.begin(), ids.end());
+  std::ranges::sort(sorted);
+  if (const auto twice = std::ranges::adjacent_find(sorted); twice != sorted.end()) {
+    reject("key {} is named twice, and can be claimed only once; nothing was claimed",
+           to_string(*twice));
+  }
+  for (const KeyId& id : ids) {
+    if (claimable(id, token, now).use.label() == label) continue;
+    fail(ErrorCode::wrong_label,
+         "key {} was not made under the label {}; nothing was claimed, so give the same --label as "
+         "the peer",
+         to_string(id), quote(label));
+  }
+  for (const KeyId& id : ids) {
+    KeyRecord key = extract(id);
+    key.state = KeyState::claimed;
+    key.token = token;
+    save(std::move(key));
+  }
+}
+
+const KeyRecord& KeyRing::claimable(const KeyId& id, const ClaimToken& token, Time now) const {
+  const KeyRecord* key = find(id, now);
+  if (key == nullptr ||
+      !(key->state == KeyState::assigned ||
+        (key->state == KeyState::claimed && equal_in_constant_time(key->token, token)))) {
+    fail(ErrorCode::unknown_key,
+         R"(there is no one-time key {} from {}: it was claimed already, has expired, or did not )"
+         R"(come from "new" there; nothing was claimed)",
+         to_string(id), record_.name);
+  }
+  return *key;
+}
+
+void KeyRing::acknowledge(std::span<const KeyId> ids, const ClaimToken& token) {
+  for (const KeyId& id : ids) {
+    const auto key = keys_.find(id);
+    if (key != keys_.end() && key->second.state == KeyState::claimed &&
+        equal_in_constant_time(key->second.token, token)) {
+      discard(id);
+    }
+  }
+}
+
+void KeyRing::expire(Time now) {
+  for (std::size_t i = 0; i < expiries_per_call && !deadlines_.empty(); ++i) {
+    const auto [deadline, id] = *deadlines_.begin();
+    if (now < deadline) return;
+    discard(id);
+  }
+}
+
+void KeyRing::wipe() {
+  while (!keys_.empty()) discard(KeyId(keys_.begin()->first));
+  store_.erase_peer(record_.name);
+}
+
+const KeyRecord* KeyRing::find(const KeyId& id, Time now) const {
+  const auto key = keys_.find(id);
+  return key != keys_.end() && now < key->second.expires ? &key->second : nullptr;
+}
+
+std::size_t KeyRing::count(KeyState state) const {
+  return counts_.at(static_cast<std::size_t>(state));
+}
+
+KeyRecord& KeyRing::insert(KeyRecord key) {
+  const KeyId id = key.id;
+  ++counts_.at(static_cast<std::size_t>(key.state));
+  deadlines_.emplace(key.expires, id);
+  return keys_.emplace(id, std::move(key)).first->second;
+}
+
+KeyRecord KeyRing::extract(const KeyId& id) {
+  KeyRecord key = std::move(keys_.extract(id).mapped());
+  --counts_.at(static_cast<std::size_t>(key.state));
+  deadlines_.erase({key.expires, id});
+  pool_.erase({key.expires, id});
+  return key;
+}
+
+void KeyRing::save(KeyRecord key) { store_.put(record_.name, insert(std::move(key))); }
+
+}  // namespace treekey

@@ -1,0 +1,80 @@
+#pragma once
+
+#include <map>
+#include <set>
+
+#include "common/protocol/control.hpp"
+#include "daemon/store/store.hpp"
+
+namespace treekey {
+
+/// The `rotate` and `keep` that apply on a link.
+struct Lifetimes {
+  Duration rotate;
+  Duration keep;
+};
+
+/// One peer's keys and the rules for their states. Every change also goes to the store, whose next
+/// commit must come before anyone is told of it. No function returns an expired key.
+class KeyRing {
+ public:
+  /// Bounds both the peer's assigned keys and its unassigned ones.
+  static constexpr std::size_t max_unclaimed = 100'000;
+
+  KeyRing(Store& store, StoredPeer stored);
+
+  [[nodiscard]] const PeerRecord& record() const { return record_; }
+  /// Notes the peer's store ID. If it is new, the peer has lost its keys: the current key and both
+  /// pools are dropped, and the result is true.
+  bool meet(const StoreId& remote_store_id);
+  void note_sequence(std::uint64_t sequence);
+
+  [[nodiscard]] bool has_room(KeyState state);
+  /// `state` is rotating, pooled or held. The key is not yet current, or in the pool.
+  KeyId add(Root root, KeyState state, Time now, const Lifetimes& lifetimes);
+  void discard(const KeyId& id);
+
+  /// Unless a later link's key is current already.
+  void make_current(const KeyId& id, std::uint64_t sequence);
+  [[nodiscard]] const KeyRecord* current(Time now) const;
+  [[nodiscard]] const KeyRecord* find_rotating(const KeyId& id, Time now) const;
+
+  void enter_pool(const KeyId& id);
+  /// Removes the oldest key of the pool from the ring and the store.
+  std::optional<KeyRecord> take_from_pool(Time now);
+  [[nodiscard]] std::size_t pool_size() const { return pool_.size(); }
+
+  v1::Assigned::Result assign(const KeyId& id, const KeyUse& use, Time now, Duration keep);
+  /// Reserves all the keys for `token`, or throws and reserves none.
+  void claim(std::span<const KeyId> ids, const std::string& label, const ClaimToken& token,
+             Time now);
+  /// Throws if the key is not one to claim with this token.
+  [[nodiscard]] const KeyRecord& claimable(const KeyId& id, const ClaimToken& token,
+                                           Time now) const;
+  void acknowledge(std::span<const KeyId> ids, const ClaimToken& token);
+  [[nodiscard]] std::size_t unclaimed() const { return count(KeyState::assigned); }
+
+  /// Erases a bounded number of expired keys.
+  void expire(Time now);
+  /// Erases the peer from the store. The ring is of no use afterwards.
+  void wipe();
+
+ private:
+  using Keys = std::map<KeyId, KeyRecord>;
+  using Deadlines = std::set<std::pair<Time, KeyId>>;
+
+  [[nodiscard]] const KeyRecord* find(const KeyId& id, Time now) const;
+  [[nodiscard]] std::size_t count(KeyState state) const;
+  KeyRecord& insert(KeyRecord key);
+  KeyRecord extract(const KeyId& id);
+  void save(KeyRecord key);
+
+  Store& store_;
+  PeerRecord record_;
+  Keys keys_;
+  Deadlines deadlines_;
+  Deadlines pool_;
+  std::array<std::size_t, 6> counts_{};
+};
+
+}  // namespace treekey

@@ -1,0 +1,49 @@
+#pragma once
+
+#include <map>
+#include <memory>
+
+#include "common/util/files.hpp"
+#include "daemon/store/records.hpp"
+
+namespace treekey {
+
+/// The SQLite file that lets keys outlive the process. The daemon reads it once and then only
+/// writes. Writes gather in one transaction and never throw; commit() reports their failure.
+class Store {
+ public:
+  static constexpr int schema_version = 1;
+
+  /// Creates the file if it is absent, and empties it if `boot_id` is not the one it records.
+  /// Throws, leaving it as it is, if it is damaged or from a newer version.
+  Store(const Path& file, const std::string& boot_id);
+  ~Store();
+
+  /// Everything that was committed, by peer name. Throws if a record is damaged.
+  std::map<std::string, StoredPeer> load();
+
+  void put(const PeerRecord& peer);
+  /// Adds a key and gives it a slot, or updates one that has a slot.
+  void put(const std::string& peer, KeyRecord& key);
+  void erase(const KeyRecord& key);
+  /// The peer's own row; its keys are erased one by one.
+  void erase_peer(const std::string& name);
+
+  /// Whether a key may be added. It says no while the file system can still take the journal that
+  /// claiming and erasing need, so a full store keeps serving what it has.
+  bool has_room();
+
+  /// Throws if any write since the last commit failed. Later writes are ignored until roll_back().
+  void commit();
+  /// Undoes every write since the last commit. load() must come before the next write.
+  void roll_back();
+
+ private:
+  struct Open;
+  std::unique_ptr<Open> open_;
+};
+
+/// This boot's random ID.
+std::string read_boot_id();
+
+}  // namespace treekey

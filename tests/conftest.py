@@ -1,0 +1,39 @@
+import base64
+import contextlib
+
+import pytest
+from hosts import Host, pair
+
+
+@pytest.fixture
+def host(tmp_path):
+    """Makes hosts. At the end, each one's daemon must stop cleanly."""
+    with contextlib.ExitStack() as stack:
+
+        def make(name, **options):
+            return stack.enter_context(contextlib.closing(Host(tmp_path, name, **options)))
+
+        yield make
+
+
+@pytest.fixture
+def alice(host):
+    return host("alice")
+
+
+@pytest.fixture
+def bob(host):
+    return host("bob")
+
+
+@pytest.fixture
+def paired(alice, bob):
+    """alice and bob, running, with a key."""
+    pair(alice, bob)
+    return alice, bob
+
+
+@pytest.fixture
+def by_role(alice, bob):
+    """alice and bob, not yet started, as (leader, follower)."""
+    return sorted((alice, bob), key=lambda each: base64.b64decode(each.public_key))

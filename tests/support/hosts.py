@@ -1,0 +1,191 @@
+"""Real daemons and clients in temporary folders, for the process-level tests."""
+
+import json
+import os
+import signal
+import socket
+import subprocess
+import time
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[2]
+BIN = Path(os.environ.get("TREEKEY_BIN", ROOT / "build/bin"))
+PATIENCE = 60  # seconds; a bound for a loaded machine, never a measure of speed
+SANITIZER_REPORTS = ("AddressSanitizer", "LeakSanitizer", "runtime error:")
+
+
+def eventually(condition, what="the condition", patience=PATIENCE):
+    """Returns the condition's first true value."""
+    deadline = time.monotonic() + patience
+    while not (value := condition()):
+        assert time.monotonic() < deadline, f"gave up waiting for {what}"
+        time.sleep(0.02)
+    return value
+
+
+def environment(**variables):
+    clean = {name: value for name, value in os.environ.items() if not name.startswith("TREEKEY_")}
+    return clean | {name: str(value) for name, value in variables.items()}
+
+
+def run(program, *arguments, status=0, input=None, env=None, text=True, **options):
+    """Runs one of the programs. Unless `status` is None, it must exit with that."""
+    result = subprocess.run(
+        [BIN / program, *map(str, arguments)],
+        input=input if input is not None else ("" if text else b""),
+        capture_output=True,
+        text=text,
+        timeout=5 * PATIENCE,
+        env=environment(**(env or {})),
+        **options,
+    )
+    assert not any(report in str(result.stderr) for report in SANITIZER_REPORTS), result.stderr
+    assert status is None or result.returncode == status, (result.returncode, result.stderr)
+    return result
+
+
+def reserve_port():
+    """A bound socket that keeps others off its port, while a daemon may still listen there."""
+    holder = socket.socket(socket.AF_INET6)
+    holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    holder.bind(("::", 0))
+    return holder
+
+
+class Host:
+    """One host's configuration folder and, once started, its daemon."""
+
+    def __init__(self, folder, name, listen="127.0.0.1"):
+        self.name = name
+        self.folder = Path(folder) / name
+        self.config = self.folder / "treekeyd.toml"
+        self.socket = self.folder / "run/control.sock"
+        self.log_file = Path(folder) / f"{name}.log"
+        self.process = None
+        self.children = []
+        self._reservation = reserve_port()
+        self.port = self._reservation.getsockname()[1]
+        self.address = f"{listen}:{self.port}"
+        self.public_key = self.out("init", "--listen", self.address)
+
+    def cli(self, *arguments, **options):
+        return run("treekey", "--config", self.config, *arguments, **options)
+
+    def out(self, *arguments, **options):
+        return self.cli(*arguments, **options).stdout.strip()
+
+    def spawn(self, *arguments, **options):
+        """A client that runs in the background until close()."""
+        command = [BIN / "treekey", "--config", self.config, *map(str, arguments)]
+        options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True} | options
+        self.children.append(subprocess.Popen(command, env=environment(), **options))
+        return self.children[-1]
+
+    def configure(self, *lines):
+        """Adds lines to the end of the main file."""
+        with self.config.open("a") as file:
+            file.write("\n".join(lines) + "\n")
+
+    def peer_file(self, name):
+        return self.folder / f"peers.d/{name}.toml"
+
+    def add_peer(self, other, *lines, dial=True, address=None, psk=None, public_key=None):
+        """`lines` go to the end of the peer's file, and take effect at the next start or reload."""
+        arguments = ["--address", address or other.address] if dial else []
+        arguments += ["--psk-file", "-"] if psk else []
+        self.cli("peer", "add", other.name, public_key or other.public_key, *arguments, input=psk)
+        with self.peer_file(other.name).open("a") as file:
+            file.writelines(line + "\n" for line in lines)
+
+    def start(self, wait=True, prefix=(), env=None, level="trace", **options):
+        """`prefix` is a command that goes on to exec the daemon."""
+        self._log_start = len(self.log)
+        command = [*prefix, BIN / "treekeyd", "--config", self.config, "--log-level", level]
+        with self.log_file.open("a") as log:
+            self.process = subprocess.Popen(
+                command, stderr=log, env=environment(**(env or {})), **options
+            )
+        return self.wait_ready() if wait else self
+
+    def wait_ready(self):
+        def ready():
+            assert self.process.poll() is None, self.log
+            return "is ready" in self.log[self._log_start :]
+
+        eventually(ready, f"{self.name}'s daemon")
+        return self
+
+    def stop(self):
+        self.process.send_signal(signal.SIGCONT)
+        self.process.terminate()
+        status, self.process = self.process.wait(PATIENCE), None
+        assert status == 0, self.log
+
+    def kill(self):
+        assert self.process.poll() is None, self.log
+        self.process.kill()
+        self.process.wait()
+        self.process = None
+
+    def close(self):
+        for child in self.children:
+            child.kill()
+            child.wait()
+        self._reservation.close()
+        if self.process:
+            self.stop()
+        assert not any(report in self.log for report in SANITIZER_REPORTS), self.log
+
+    @property
+    def log(self):
+        return self.log_file.read_text() if self.log_file.exists() else ""
+
+    def get(self, *arguments):
+        return json.loads(self.out("get", "--json", "--timeout", PATIENCE, *arguments))
+
+    def new(self, *arguments):
+        """{ID: key}, in the order made."""
+        lines = self.out("new", "--timeout", PATIENCE, *arguments).splitlines()
+        return dict(line.split() for line in lines)
+
+    def claim(self, peer, ids, *arguments):
+        return self.out("claim", peer, "-", *arguments, input="\n".join(ids)).split()
+
+    def status(self, peer=None):
+        """The named peer's entry, or the only one."""
+        peers = json.loads(self.out("status", "--json"))["peers"]
+        (entry,) = (entry for entry in peers if peer in (None, entry["name"]))
+        return entry
+
+    def wait_for(self, peer=None, **fields):
+        """Returns the peer's status once it has these values."""
+
+        def matching():
+            entry = self.status(peer)
+            return entry if fields.items() <= entry.items() else None
+
+        return eventually(matching, f"{fields} on {self.name}")
+
+
+def same_key(a, b):
+    """Waits until both hosts are up on one current key, and returns it."""
+
+    def agreed():
+        if not a.status(b.name)["state"] == b.status(a.name)["state"] == "up":
+            return None
+        ours, theirs = a.get(b.name), b.get(a.name)
+        if ours["id"] != theirs["id"]:
+            return None
+        assert ours["key"] == theirs["key"]
+        return ours
+
+    return eventually(agreed, f"a key between {a.name} and {b.name}")
+
+
+def pair(a, b, *lines, psk=None, both_dial=False):
+    """Starts two hosts as peers, with `a` dialling, and waits for their key."""
+    a.add_peer(b, *lines, psk=psk)
+    b.add_peer(a, *lines, psk=psk, dial=both_dial)
+    b.start()
+    a.start()
+    return same_key(a, b)
