@@ -21,6 +21,14 @@ treekey_test(tpm_test
   SOURCES unit/machine_test.cpp unit/equalization_test.cpp
   LIBRARIES rapidcheck PkgConfig::highway)
 treekey_test(protocol_test
-  SOURCES unit/agreement_test.cpp)
+  SOURCES unit/agreement_test.cpp unit/key_schedule_test.cpp)
+
+add_library(treekey_simulation STATIC sim/node.cpp sim/schedule.cpp sim/world.cpp)
+target_link_libraries(treekey_simulation PUBLIC treekey_engine)
+treekey_test(engine_test
+  SOURCES sim/engine_test.cpp unit/gate_test.cpp unit/store_test.cpp
+  LIBRARIES treekey_simulation)
+treekey_test(simulation_test SOURCES sim/simulation_test.cpp LIBRARIES treekey_simulation)
 
 add_subdirectory(bench)
+add_subdirectory(fuzz)

@@ -1,0 +1,148 @@
+#include "tests/sim/node.hpp"
+
+#include <boost/endian/conversion.hpp>
+
+#include "common/crypto/fields.hpp"
+#include "common/protocol/framing.hpp"
+#include "daemon/log.hpp"
+
+namespace treekey::testing {
+namespace {
+
+constexpr std::uint64_t patient_ms = 60'000;
+
+}  // namespace
+
+Node::Node(int side, Path store_file, const Time& clock, Random& random)
+    : side_(side), store_file_(std::move(store_file)), clock_(clock), random_(random) {
+  [[maybe_unused]] static const bool quiet = (log::start(log::Level::off), true);
+}
+
+void Node::start() {
+  store_.emplace(store_file_, boot_id);
+  engine_.emplace(*this, random_, *store_, key_of(side_), reread_config());
+}
+
+void Node::kill() {
+  engine_.reset();
+  store_.reset();
+  undrained_.clear();
+}
+
+void Node::settle() {
+  for (bool more = true; more && running();) {
+    engine().flush();
+    more = false;
+    for (const ClientId client : std::exchange(undrained_, {})) {
+      more = engine().client_drained(client) || more;
+    }
+  }
+}
+
+Handshake Node::handshake(std::uint64_t connection, bool dialled, Time started) const {
+  return {.peer_key = peer_key(),
+          .tls_secret = Secret(sha256(Fields(connection).bytes())),
+          .group = "X25519",
+          .dialled = dialled,
+          .started = started};
+}
+
+ClientId Node::connect_client() {
+  const ClientId client{++last_client_};
+  engine().client_opened(client);
+  return client;
+}
+
+ClientId Node::ask(const v1::Request& request) {
+  const ClientId client = connect_client();
+  std::string frame;
+  append_frame(request, frame);
+  engine().client_received(client, as_bytes(frame));
+  settle();
+  return client;
+}
+
+std::vector<v1::Reply> Node::take_replies(ClientId client) {
+  auto entry = replies_.extract(client);
+  return entry.empty() ? std::vector<v1::Reply>() : std::move(entry.mapped());
+}
+
+void Node::hang_up(ClientId client) {
+  if (running()) engine().client_closed(client);
+}
+
+v1::Reply Node::call(const v1::Request& request) {
+  const ClientId client = ask(request);
+  hang_up(client);
+  return take_replies(client).at(0);
+}
+
+v1::PeerReport Node::report() {
+  v1::Request request;
+  request.mutable_status();
+  return call(request).status().peers(0);
+}
+
+PublicKey Node::key_of(int side) { return {{static_cast<std::uint8_t>(side + 1)}}; }
+
+void Node::send(ClientId client, ByteView bytes) {
+  FrameReader reader;
+  for (v1::Reply reply; reader.read(bytes, reply);) replies_[client].push_back(reply);
+  if (client != stalled) undrained_.insert(client);
+}
+
+PeerConfigs Node::reread_config() {
+  PeerConfigs configs;
+  PeerConfig& peer = configs["peer"];
+  peer = {.name = "peer", .public_key = peer_key(), .pool = pool, .link = settings};
+  if (dials) peer.address = Address{"peer"};
+  return configs;
+}
+
+std::vector<std::string> split_frames(ByteView bytes) {
+  std::vector<std::string> frames;
+  while (!bytes.empty()) {
+    const std::size_t size = frame_header_size + boost::endian::load_big_u32(bytes.data());
+    frames.emplace_back(as_chars(bytes.first(size)));
+    bytes = bytes.subspan(size);
+  }
+  return frames;
+}
+
+v1::Request get_request(const std::string& id, Duration timeout) {
+  v1::Request request;
+  request.mutable_get()->set_id(id);
+  request.set_timeout_ms(to_milliseconds(timeout));
+  return request;
+}
+
+v1::Request new_request(std::uint32_t count, const std::string& label) {
+  v1::Request request;
+  request.mutable_new_keys()->set_count(count);
+  request.mutable_new_keys()->set_label(label);
+  request.set_timeout_ms(patient_ms);
+  return request;
+}
+
+v1::Request claim_request(const std::string& id, std::uint8_t token, const std::string& label) {
+  v1::Request request;
+  request.mutable_claim()->add_ids(id);
+  request.mutable_claim()->set_label(label);
+  request.mutable_claim()->mutable_token()->assign(as_chars(ClaimToken{token}));
+  return request;
+}
+
+v1::Request acknowledge_request(const std::string& id, std::uint8_t token) {
+  v1::Request request;
+  *request.mutable_acknowledge() = claim_request(id, token).claim();
+  return request;
+}
+
+v1::Request rotate_request() {
+  v1::Request request;
+  request.mutable_rotate();
+  request.set_timeout_ms(patient_ms);
+  return request;
+}
+
+}  // namespace treekey::testing

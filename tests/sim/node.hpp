@@ -1,0 +1,84 @@
+#pragma once
+
+#include <functional>
+#include <map>
+#include <set>
+
+#include "common/protocol/control.hpp"
+#include "daemon/engine/engine.hpp"
+#include "daemon/store/store.hpp"
+
+namespace treekey::testing {
+
+/// A daemon's real engine and store with one peer, and with its world in the hands of a test.
+class Node final : public Io {
+ public:
+  /// Side 0 leads, and side 1 follows.
+  Node(int side, Path store_file, const Time& clock, Random& random);
+
+  /// What the next start or reload reads.
+  LinkSettings settings{.machine = Settings(2, 4, 2, 100)};
+  bool dials = true;
+  std::size_t pool = 0;
+  std::string boot_id = "first boot";
+  /// A client that never takes what it is sent.
+  std::optional<ClientId> stalled;
+
+  std::function<void(bool wanted)> on_dial = [](bool) {};
+  std::function<void(LinkId, ByteView)> on_send = [](LinkId, ByteView) {};
+  std::function<void(LinkId)> on_close = [](LinkId) {};
+
+  void start();
+  /// As kill -9: whatever has not been flushed is lost.
+  void kill();
+  [[nodiscard]] bool running() const { return engine_.has_value(); }
+  Engine& engine() { return engine_.value(); }
+  /// Flushes, with clients that read at once.
+  void settle();
+
+  [[nodiscard]] PublicKey peer_key() const { return key_of(1 - side_); }
+  [[nodiscard]] Handshake handshake(std::uint64_t connection, bool dialled, Time started) const;
+
+  ClientId connect_client();
+  /// Sends a request on a new connection.
+  ClientId ask(const v1::Request& request);
+  /// The frames that have come for a client since the last call.
+  std::vector<v1::Reply> take_replies(ClientId client);
+  void hang_up(ClientId client);
+  /// For a request that is answered at once, in one frame.
+  v1::Reply call(const v1::Request& request);
+  v1::PeerReport report();
+
+ private:
+  static PublicKey key_of(int side);
+
+  Time now() override { return clock_; }
+  void dial(const PeerConfig& /*peer*/) override { on_dial(true); }
+  void cancel_dial(const std::string& /*peer*/) override { on_dial(false); }
+  void send(LinkId link, ByteView bytes) override { on_send(link, bytes); }
+  void close(LinkId link) override { on_close(link); }
+  void send(ClientId client, ByteView bytes) override;
+  void close(ClientId /*client*/) override {}
+  PeerConfigs reread_config() override;
+
+  int side_;
+  Path store_file_;
+  const Time& clock_;
+  Random& random_;
+  std::optional<Store> store_;
+  std::optional<Engine> engine_;
+  std::uint64_t last_client_ = 0;
+  std::map<ClientId, std::vector<v1::Reply>> replies_;
+  std::set<ClientId> undrained_;
+};
+
+/// Cuts whole frames apart, each with its header.
+std::vector<std::string> split_frames(ByteView bytes);
+
+v1::Request get_request(const std::string& id = "", Duration timeout = {});
+v1::Request new_request(std::uint32_t count, const std::string& label = "");
+v1::Request claim_request(const std::string& id, std::uint8_t token, const std::string& label = "");
+v1::Request acknowledge_request(const std::string& id, std::uint8_t token);
+v1::Request rotate_request();
+
+}  // namespace treekey::testing

@@ -1,0 +1,75 @@
+#pragma once
+
+#include <list>
+
+#include "tests/sim/node.hpp"
+#include "tests/support/temporary.hpp"
+
+namespace treekey::testing {
+
+/// Two nodes on a virtual clock, joined by connections that delay, split, break and go silent.
+class World {
+ public:
+  explicit World(std::uint64_t seed);
+
+  /// One way, drawn anew between these for every piece of a frame. Order is kept on a connection.
+  Duration least_delay = std::chrono::microseconds(50);
+  Duration most_delay = std::chrono::microseconds(50);
+  /// While set, nothing crosses and no dial is answered.
+  bool partitioned = false;
+  /// Runs when a frame has wholly reached that side's engine, before the engine has flushed.
+  std::function<void(int side)> after_frame = [](int) {};
+  /// Runs after every event.
+  std::function<void()> observer = [] {};
+
+  Node& node(int side) { return nodes_.at(side); }
+  Random& random() { return random_; }
+  [[nodiscard]] Time now() const { return now_; }
+  [[nodiscard]] std::size_t connections_made() const { return connections_.size(); }
+  [[nodiscard]] std::size_t connections_open() const;
+  [[nodiscard]] Path store_file(int side) const;
+
+  void start(int side);
+  /// A loud end resets the side's connections. A silent one is a host that vanished.
+  void kill(int side, bool loud = true);
+  /// Ends every connection, and loses what was on its way.
+  void cut(bool loud);
+
+  void after(Duration delay, std::function<void()> action);
+  void run_for(Duration duration);
+  /// Whether the condition came true in time. It is checked after every event.
+  bool run_until(const std::function<bool()>& condition, Duration limit);
+  /// Moves the clock with no events, as a suspend does.
+  void suspend_for(Duration duration) { now_ += duration; }
+
+ private:
+  struct End {
+    bool open = false;
+    Time busy_until;  // keeps what travels to this end in order
+  };
+  struct Connection {
+    LinkId id;
+    std::array<End, 2> ends;
+    bool dead = false;
+  };
+
+  Duration delay();
+  void tick(int side);
+  void dial(int side);
+  void connect(int side, Time started);
+  void travel(Connection& connection, int to, const std::function<void()>& arrive);
+  void send(int from, LinkId link, ByteView bytes);
+  void close(int side, Connection& connection);
+  void tell_closed(int side, Connection& connection);
+  Connection& find(LinkId link);
+
+  TemporaryFolder folder_;
+  SeededRandom random_;
+  Time now_{std::chrono::hours(1)};
+  std::array<Node, 2> nodes_;
+  std::array<std::uint64_t, 2> dial_attempt_{};  // changes when a dial is cancelled
+  std::list<Connection> connections_;
+  std::multimap<Time, std::function<void()>> events_;
+};
+
+}  // namespace treekey::testing
