@@ -3,6 +3,7 @@ import contextlib
 
 import pytest
 from hosts import Host, pair
+from relay import Relay
 
 
 @pytest.fixture
@@ -37,3 +38,10 @@ def paired(alice, bob):
 def by_role(alice, bob):
     """alice and bob, not yet started, as (leader, follower)."""
     return sorted((alice, bob), key=lambda each: base64.b64decode(each.public_key))
+
+
+@pytest.fixture
+def relay():
+    """Makes relays."""
+    with contextlib.ExitStack() as stack:
+        yield lambda *arguments: stack.enter_context(contextlib.closing(Relay(*arguments)))

@@ -1,0 +1,110 @@
+"""The key store and the process, as seen from outside."""
+
+import base64
+import contextlib
+import resource
+import sqlite3
+import subprocess
+import uuid
+from pathlib import Path
+
+import model_math
+import pytest
+from hosts import PATIENCE, eventually, pair, run, same_key
+from namespaces import unshare
+
+
+def files_of(host):
+    return b"".join(file.read_bytes() for file in host.socket.parent.glob("keys.db*"))
+
+
+def stored_roots(host, tmp_path):
+    copy = tmp_path / "copy.db"
+    copy.write_bytes((host.folder / "run/keys.db").read_bytes())
+    with contextlib.closing(sqlite3.connect(copy)) as database:
+        rows = database.execute("SELECT id, root FROM keys JOIN roots USING (slot)")
+        return {str(uuid.UUID(bytes=key_id)): root for key_id, root in rows}
+
+
+def test_no_byte_of_a_claimed_key_stays_in_either_store(paired, tmp_path):
+    alice, bob = paired
+    made = alice.new("--count", 300)
+    roots = stored_roots(bob, tmp_path)
+    for key_id, key in made.items():
+        assert model_math.key(roots[key_id], b"", 256) == base64.b64decode(key)
+    claimed, unclaimed = list(made)[::2], list(made)[1::2]
+    bob.claim("alice", claimed)
+    files = files_of(alice) + files_of(bob)
+    for key_id in claimed:
+        for secret in (roots[key_id], base64.b64decode(made[key_id])):
+            assert not any(secret[i : i + 8] in files for i in range(0, 32, 8))
+    assert all(roots[key_id] in files_of(bob) for key_id in unclaimed)
+    assert not any(roots[key_id] in files_of(alice) for key_id in unclaimed)
+
+
+def test_no_byte_of_a_removed_peers_keys_stays(paired, tmp_path):
+    alice, bob = paired
+    bob.new("--count", 20)
+    roots = stored_roots(alice, tmp_path).values()
+    alice.cli("peer", "remove", "bob")
+    assert len(roots) == 21 and not any(root in files_of(alice) for root in roots)
+
+
+@pytest.mark.parametrize(
+    ("offset", "damage", "cause"),
+    [(0, b"not a database!!", "not a database"), (60, b"\0\0\0\x02", "newer treekey")]
+    + [(8192, b"\xff" * 8192, "damaged|malformed")],
+    ids=["header", "version", "pages"],
+)
+def test_a_damaged_or_newer_store_is_reported_and_left_alone(paired, offset, damage, cause):
+    alice, _ = paired
+    alice.stop()
+    store = alice.folder / "run/keys.db"
+    with store.open("r+b") as file:
+        file.seek(offset)
+        file.write(damage)
+    before = store.read_bytes()
+    message = run("treekeyd", "-c", alice.config, status=1).stderr
+    assert str(store) in message and "move it away" in message
+    assert any(word in message for word in cause.split("|"))
+    assert store.read_bytes() == before
+
+
+def test_a_full_store_refuses_new_keys_and_keeps_the_old(alice, bob):
+    folder = bob.socket.parent
+    folder.mkdir()
+    # The second process keeps a way in, since the daemon's own /proc entry is closed.
+    mount = f"mount -t tmpfs -o size=400k tmpfs {folder}; exec 3<&0; cat <&3 & echo $!"
+    alice.add_peer(bob)
+    bob.add_peer(alice, dial=False)
+    bob.start(prefix=unshare("--mount", then=mount), stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+    with bob.process.stdin:
+        inside = ["--socket", f"/proc/{int(bob.process.stdout.readline())}/root{bob.socket}"]
+        result = alice.start().cli("new", "--count", 20000, "--timeout", PATIENCE, status=1)
+        assert "is full" in result.stderr and "on a disk" not in bob.log
+        made = dict(line.split() for line in result.stdout.splitlines())
+        assert len(made) > 100
+        assert bob.claim("alice", made, *inside) == list(made.values())
+        again = alice.new()
+        assert bob.claim("alice", again, *inside) == list(again.values())
+
+
+def test_a_store_that_cannot_be_written_loses_no_key_that_was_handed_out(paired):
+    alice, bob = paired
+    unlimited = resource.RLIM_INFINITY
+    resource.prlimit(bob.process.pid, resource.RLIMIT_FSIZE, (200_000, unlimited))
+    result = alice.cli("new", "--count", 20000, "--timeout", 3, status=None)
+    assert result.returncode != 0
+    eventually(lambda: "cannot write the key store" in bob.log)
+    resource.prlimit(bob.process.pid, resource.RLIMIT_FSIZE, (unlimited, unlimited))
+    made = dict(line.split() for line in result.stdout.splitlines())
+    assert made and bob.claim("alice", made) == list(made.values())
+    assert same_key(alice, bob)
+
+
+@pytest.mark.unsanitized
+def test_the_daemon_dumps_no_core_and_locks_memory(alice, bob):
+    pair(alice, bob)
+    assert resource.prlimit(alice.process.pid, resource.RLIMIT_CORE) == (0, 0)
+    status = Path(f"/proc/{alice.process.pid}/status").read_text()
+    assert int(status.split("VmLck:")[1].split()[0]) >= 1024
