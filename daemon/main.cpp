@@ -31,7 +31,7 @@ int run(int argc, char** argv) {
   }
 
   const log::Level threshold = log::parse_level(level);
-  const bool heap_locked = protect_process();
+  const Locked locked = protect_process();
   const Path file = choose_config_file(config);
   if (check) {
     const std::size_t peers = load_config(file).peers.size();
@@ -39,9 +39,10 @@ int run(int argc, char** argv) {
     return 0;
   }
   log::start(threshold);
-  if (!lock_all_memory()) {
-    log::say(log::Level::info, "the limit on locked memory covers {}; the rest may be swapped",
-             heap_locked ? "the identity and the first few thousand keys" : "nothing");
+  if (locked != Locked::everything) {
+    log::say(
+        log::Level::info, "the limit on locked memory covers {}; the rest may be swapped",
+        locked == Locked::secrets ? "the identity and the first few thousand keys" : "nothing");
   }
   // SIGHUP would end the process until the event loop takes it over.
   for (const int number : {SIGPIPE, SIGXFSZ, SIGHUP})

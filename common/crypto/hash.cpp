@@ -4,6 +4,8 @@
 #include <openssl/evp.h>
 #include <openssl/kdf.h>
 
+#include <cassert>
+
 #include "common/crypto/openssl.hpp"
 
 namespace treekey {
@@ -11,6 +13,7 @@ namespace {
 
 using openssl::check;
 using openssl::Handle;
+using MacContext = Handle<EVP_MAC_CTX, EVP_MAC_CTX_free>;
 using KdfContext = Handle<EVP_KDF_CTX, EVP_KDF_CTX_free>;
 
 OSSL_PARAM octets(const char* name, ByteView bytes) {
@@ -18,11 +21,12 @@ OSSL_PARAM octets(const char* name, ByteView bytes) {
                                            bytes.size());
 }
 
-KdfContext make_hkdf(int mode) {
+KdfContext make_hkdf_expand() {
   const Handle<EVP_KDF, EVP_KDF_free> hkdf(
       check(EVP_KDF_fetch(nullptr, "HKDF", nullptr), "load HKDF"));
   KdfContext context(check(EVP_KDF_CTX_new(hkdf.get()), "set up HKDF"));
   std::string digest = "SHA256";
+  int mode = EVP_KDF_HKDF_MODE_EXPAND_ONLY;
   const std::array params{OSSL_PARAM_construct_utf8_string(OSSL_KDF_PARAM_DIGEST, digest.data(), 0),
                           OSSL_PARAM_construct_int(OSSL_KDF_PARAM_MODE, &mode),
                           OSSL_PARAM_construct_end()};
@@ -30,15 +34,27 @@ KdfContext make_hkdf(int mode) {
   return context;
 }
 
+MacContext make_mac(const char* name) {
+  const Handle<EVP_MAC, EVP_MAC_free> mac(
+      check(EVP_MAC_fetch(nullptr, name, nullptr), "load a MAC"));
+  return MacContext(check(EVP_MAC_CTX_new(mac.get()), "set up a MAC"));
+}
+
+MacContext make_hmac() {
+  MacContext context = make_mac("HMAC");
+  std::string digest = "SHA256";
+  const std::array params{OSSL_PARAM_construct_utf8_string(OSSL_MAC_PARAM_DIGEST, digest.data(), 0),
+                          OSSL_PARAM_construct_end()};
+  check(EVP_MAC_CTX_set_params(context.get(), params.data()), "set up HMAC");
+  return context;
+}
+
 struct Contexts {
   Handle<EVP_MD, EVP_MD_free> sha256{check(EVP_MD_fetch(nullptr, "SHA256", nullptr), "load SHA")};
   Handle<EVP_MD_CTX, EVP_MD_CTX_free> digest{check(EVP_MD_CTX_new(), "set up SHA")};
-  Handle<EVP_MAC, EVP_MAC_free> siphash{
-      check(EVP_MAC_fetch(nullptr, "SIPHASH", nullptr), "load SipHash")};
-  Handle<EVP_MAC_CTX, EVP_MAC_CTX_free> mac{
-      check(EVP_MAC_CTX_new(siphash.get()), "set up SipHash")};
-  KdfContext extract = make_hkdf(EVP_KDF_HKDF_MODE_EXTRACT_ONLY);
-  KdfContext expand = make_hkdf(EVP_KDF_HKDF_MODE_EXPAND_ONLY);
+  MacContext siphash = make_mac("SIPHASH");
+  MacContext hmac = make_hmac();
+  KdfContext expand = make_hkdf_expand();
   bool holds_keys = false;
 };
 
@@ -47,10 +63,15 @@ Contexts& contexts() {
   return instance;
 }
 
-void derive(const KdfContext& context, ByteView key, const OSSL_PARAM& other, ByteSpan output) {
+void authenticate(const MacContext& mac, ByteView key, std::initializer_list<ByteView> parts,
+                  ByteSpan output) {
   contexts().holds_keys = true;
-  const std::array params{octets(OSSL_KDF_PARAM_KEY, key), other, OSSL_PARAM_construct_end()};
-  check(EVP_KDF_derive(context.get(), output.data(), output.size(), params.data()), "derive a key");
+  std::size_t size = 0;
+  check(EVP_MAC_init(mac.get(), key.data(), key.size(), nullptr), "compute a MAC");
+  for (const ByteView part : parts) {
+    check(EVP_MAC_update(mac.get(), part.data(), part.size()), "compute a MAC");
+  }
+  check(EVP_MAC_final(mac.get(), output.data(), &size, output.size()), "compute a MAC");
 }
 
 }  // namespace
@@ -68,28 +89,28 @@ Digest sha256(ByteView data) {
   return digest;
 }
 
+// RFC 5869 defines Extract as this HMAC. OpenSSL's HKDF would look HMAC up anew at every call.
 void hkdf_extract(ByteView salt, ByteView input, std::span<std::uint8_t, 32> key) {
-  derive(contexts().extract, input, octets(OSSL_KDF_PARAM_SALT, salt), key);
+  assert(!salt.empty());  // OpenSSL would take that to mean the last key
+  authenticate(contexts().hmac, salt, {input}, key);
 }
 
 void hkdf_expand(ByteView key, ByteView info, ByteSpan output) {
-  derive(contexts().expand, key, octets(OSSL_KDF_PARAM_INFO, info), output);
+  contexts().holds_keys = true;
+  const std::array params{octets(OSSL_KDF_PARAM_KEY, key), octets(OSSL_KDF_PARAM_INFO, info),
+                          OSSL_PARAM_construct_end()};
+  check(EVP_KDF_derive(contexts().expand.get(), output.data(), output.size(), params.data()),
+        "derive a key");
 }
 
 Tag siphash(ByteView key, ByteView header, ByteView body) {
-  EVP_MAC_CTX* context = contexts().mac.get();
   Tag tag;
-  std::size_t size = 0;
-  check(EVP_MAC_init(context, key.data(), key.size(), nullptr), "compute a tag");
-  check(EVP_MAC_update(context, header.data(), header.size()), "compute a tag");
-  check(EVP_MAC_update(context, body.data(), body.size()), "compute a tag");
-  check(EVP_MAC_final(context, tag.data(), &size, tag.size()), "compute a tag");
+  authenticate(contexts().siphash, key, {header, body}, tag);
   return tag;
 }
 
 void forget_hash_keys() {
   if (!contexts().holds_keys) return;
-  // Some versions of OpenSSL free a replaced salt without wiping it, so salts are never secret.
   const Digest zeros{};
   Digest unused;
   hkdf_extract(zeros, zeros, unused);

@@ -14,11 +14,31 @@ namespace treekey {
 
 using openssl::check;
 
+class Keystream {
+ public:
+  explicit Keystream(const Digest& key_and_counter) {
+    check(EVP_EncryptInit_ex2(context_.get(), EVP_aes_128_ctr(), key_and_counter.data(),
+                              key_and_counter.data() + 16, nullptr),
+          "set up AES");
+  }
+
+  /// XORs the next bytes onto `bytes`, which leaves them uniform whatever they were.
+  void add_to(ByteSpan bytes) {
+    int written = 0;
+    check(EVP_EncryptUpdate(context_.get(), bytes.data(), &written, bytes.data(),
+                            static_cast<int>(bytes.size())),
+          "run AES");
+  }
+
+ private:
+  openssl::Handle<EVP_CIPHER_CTX, EVP_CIPHER_CTX_free> context_{
+      check(EVP_CIPHER_CTX_new(), "set up AES")};
+};
+
 ByteView Random::public_bytes(std::size_t count) {
   assert(count <= largest_view);
-  if (buffer_.size() - used_ < count) {
-    buffer_.erase(buffer_.begin(), buffer_.begin() + static_cast<std::ptrdiff_t>(used_));
-    const std::size_t unused = buffer_.size();
+  if (const std::size_t unused = buffer_.size() - used_; unused < count) {
+    std::shift_left(buffer_.begin(), buffer_.end(), static_cast<std::ptrdiff_t>(used_));
     buffer_.resize(largest_view);
     fill_public(ByteSpan(buffer_).subspan(unused));
     used_ = 0;
@@ -36,38 +56,43 @@ std::uint64_t Random::below(std::uint64_t bound) {
   }
 }
 
+SystemRandom::SystemRandom() = default;
+SystemRandom::~SystemRandom() = default;
+
 void SystemRandom::fill_secret(ByteSpan output) {
-  check(RAND_priv_bytes_ex(nullptr, output.data(), output.size(), 0), "draw random bytes");
+  constexpr std::size_t reserve_size = 4096;
+  if (reserve_.size() < output.size()) {
+    reserve_.resize(std::max(output.size(), reserve_size));
+    check(RAND_priv_bytes_ex(nullptr, reserve_.data(), reserve_.size(), 0), "draw random bytes");
+  }
+  const ByteSpan taken = ByteSpan(reserve_).last(output.size());
+  std::ranges::copy(taken, output.begin());
+  wipe(taken);
+  reserve_.resize(reserve_.size() - output.size());
 }
 
 void SystemRandom::fill_public(ByteSpan output) {
-  check(RAND_bytes_ex(nullptr, output.data(), output.size(), 0), "draw random bytes");
+  if (!keystream_) {
+    Digest key_and_counter;
+    fill_secret(key_and_counter);
+    keystream_ = std::make_unique<Keystream>(key_and_counter);
+    wipe(key_and_counter);
+  }
+  keystream_->add_to(output);
 }
 
-struct SeededRandom::Cipher {
-  openssl::Handle<EVP_CIPHER_CTX, EVP_CIPHER_CTX_free> context{
-      check(EVP_CIPHER_CTX_new(), "set up AES")};
-};
-
-SeededRandom::SeededRandom(std::uint64_t seed, std::uint64_t stream)
-    : cipher_(std::make_unique<Cipher>()) {
+SeededRandom::SeededRandom(std::uint64_t seed, std::uint64_t stream) {
   std::array<std::uint8_t, 16> name{};
   boost::endian::store_big_u64(name.data(), seed);
   boost::endian::store_big_u64(name.data() + 8, stream);
-  const Digest key_and_counter = sha256(name);
-  check(EVP_EncryptInit_ex2(cipher_->context.get(), EVP_aes_128_ctr(), key_and_counter.data(),
-                            key_and_counter.data() + 16, nullptr),
-        "set up AES");
+  keystream_ = std::make_unique<Keystream>(sha256(name));
 }
 
 SeededRandom::~SeededRandom() = default;
 
 void SeededRandom::fill_secret(ByteSpan output) {
   std::ranges::fill(output, 0);
-  int written = 0;
-  check(EVP_EncryptUpdate(cipher_->context.get(), output.data(), &written, output.data(),
-                          static_cast<int>(output.size())),
-        "run AES");
+  keystream_->add_to(output);
 }
 
 }  // namespace treekey

@@ -3,7 +3,7 @@
 #include <memory>
 #include <vector>
 
-#include "common/util/bytes.hpp"
+#include "common/crypto/wipe.hpp"
 
 namespace treekey {
 
@@ -32,13 +32,22 @@ class Random {
   std::size_t used_ = 0;
 };
 
-/// OpenSSL's generators, seeded by the operating system.
+class Keystream;
+
+/// Secrets come from OpenSSL's private generator. Public bytes, of which an agreement takes
+/// hundreds of times more, are AES-128-CTR under a key from that generator. It holds bytes that
+/// are yet to be used, so only one side of a fork may go on with it.
 class SystemRandom final : public Random {
  public:
+  SystemRandom();
+  ~SystemRandom() override;
   void fill_secret(ByteSpan output) override;
 
  private:
   void fill_public(ByteSpan output) override;
+
+  WipedVector<std::uint8_t> reserve_;  // a call to OpenSSL costs far more than a machine's bytes
+  std::unique_ptr<Keystream> keystream_;
 };
 
 /// A repeatable AES-CTR stream for experiments and tests. Each (seed, stream) pair is independent.
@@ -51,8 +60,7 @@ class SeededRandom final : public Random {
  private:
   void fill_public(ByteSpan output) override { fill_secret(output); }
 
-  struct Cipher;
-  std::unique_ptr<Cipher> cipher_;
+  std::unique_ptr<Keystream> keystream_;
 };
 
 }  // namespace treekey

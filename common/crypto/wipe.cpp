@@ -5,6 +5,7 @@
 #include <sys/prctl.h>
 #include <sys/resource.h>
 
+#include <cstdlib>
 #include <cstring>
 #include <new>
 
@@ -15,20 +16,38 @@ constexpr std::size_t locked_heap_size = 1 << 20;
 constexpr std::size_t smallest_locked_block = 32;
 constexpr std::size_t largest_locked_block = 8192;
 
+bool has_locked_heap() { return CRYPTO_secure_malloc_initialized() != 0; }
+
+bool lock_all_memory() {
+  // Under a finite limit, MCL_FUTURE would turn growth into failed allocations. Locking an
+  // untouched mapping larger than any sane limit shows whether one applies to this process.
+  constexpr std::size_t probe_size = std::size_t{4} << 30;
+  void* probe =
+      mmap(nullptr, probe_size, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
+  if (probe == MAP_FAILED) return false;
+  const bool locked = mlockall(MCL_CURRENT | MCL_FUTURE | MCL_ONFAULT) == 0;
+  munmap(probe, probe_size);
+  return locked;
+}
+
 }  // namespace
 
 void* allocate_secret(std::size_t size) {
   // OpenSSL keeps private keys in the same heap and fails when it is full, so half stays free.
-  if (size <= largest_locked_block && CRYPTO_secure_malloc_initialized() != 0 &&
+  if (has_locked_heap() && size <= largest_locked_block &&
       CRYPTO_secure_used() < locked_heap_size / 2) {
     if (void* memory = OPENSSL_secure_malloc(size)) return memory;
   }
-  if (void* memory = OPENSSL_malloc(size)) return memory;
+  if (void* memory = std::malloc(size)) return memory;
   throw std::bad_alloc();
 }
 
 void release_secret(void* memory, std::size_t size) noexcept {
-  OPENSSL_secure_clear_free(memory, size);
+  if (has_locked_heap() && CRYPTO_secure_allocated(memory) != 0) {
+    return OPENSSL_secure_clear_free(memory, size);
+  }
+  explicit_bzero(memory, size);
+  std::free(memory);
 }
 
 void wipe(ByteSpan bytes) noexcept {
@@ -44,23 +63,13 @@ bool equal_in_constant_time(ByteView a, ByteView b) noexcept {
   return a.size() == b.size() && (a.empty() || CRYPTO_memcmp(a.data(), b.data(), a.size()) == 0);
 }
 
-bool protect_process() {
+Locked protect_process() {
   const rlimit none{0, 0};
   setrlimit(RLIMIT_CORE, &none);
   prctl(PR_SET_DUMPABLE, 0);
-  return CRYPTO_secure_malloc_init(locked_heap_size, smallest_locked_block) == 1;
-}
-
-bool lock_all_memory() {
-  // Under a finite limit, MCL_FUTURE would turn growth into failed allocations. Locking an
-  // untouched mapping larger than any sane limit shows whether one applies to this process.
-  constexpr std::size_t probe_size = std::size_t{4} << 30;
-  void* probe =
-      mmap(nullptr, probe_size, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
-  if (probe == MAP_FAILED) return false;
-  const bool locked = mlockall(MCL_CURRENT | MCL_FUTURE | MCL_ONFAULT) == 0;
-  munmap(probe, probe_size);
-  return locked;
+  if (lock_all_memory()) return Locked::everything;
+  const bool heap = CRYPTO_secure_malloc_init(locked_heap_size, smallest_locked_block) == 1;
+  return heap ? Locked::secrets : Locked::nothing;
 }
 
 }  // namespace treekey

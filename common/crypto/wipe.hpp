@@ -35,11 +35,11 @@ void wipe(std::string& text) noexcept;
 
 bool equal_in_constant_time(ByteView a, ByteView b) noexcept;
 
-/// Turns core dumps and same-user debugging off, and sets locked memory aside for secrets.
-/// Call it first in main(). Returns whether the memory-lock limit allowed the latter.
-bool protect_process();
+/// How much of a process is kept out of swap.
+enum class Locked { nothing, secrets, everything };
 
-/// Locks all of the process's memory, present and future, if no limit stands in the way.
-bool lock_all_memory();
+/// Turns core dumps and same-user debugging off, and locks as much memory as the limit allows. Call
+/// it first in main().
+Locked protect_process();
 
 }  // namespace treekey

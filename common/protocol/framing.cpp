@@ -6,6 +6,8 @@
 #include <boost/endian/conversion.hpp>
 #include <cassert>
 
+#include "proto/peer.pb.h"
+
 namespace treekey {
 namespace {
 
@@ -32,11 +34,31 @@ std::size_t frame_size(ByteView start) {
   return frame_header_size + size;
 }
 
+/// Parsing a oneof frees its member and allocates another. Nearly every frame between peers holds
+/// just the member that the last one held. Then this returns that member, to be parsed in place
+/// from what it leaves of `body`. Otherwise it returns the whole message.
+MessageLite& part_to_parse(MessageLite& whole, ByteView& body) {
+  if (typeid(whole) != typeid(v1::PeerMessage)) return whole;
+  auto& message = static_cast<v1::PeerMessage&>(whole);
+  if (!message.has_inputs() && !message.has_outputs()) return whole;
+  constexpr std::uint32_t length_delimited = 2;
+  google::protobuf::io::CodedInputStream stream(body.data(), static_cast<int>(body.size()));
+  std::uint32_t size = 0;
+  if (!stream.ExpectTag(message.body_case() << 3 | length_delimited) ||
+      !stream.ReadVarint32(&size) || size != body.size() - stream.CurrentPosition()) {
+    return whole;
+  }
+  body = body.last(size);
+  if (message.has_inputs()) return *message.mutable_inputs();
+  return *message.mutable_outputs();
+}
+
 void parse(ByteView frame, MessageLite& message) {
   // Protobuf would otherwise write its own line to standard error for each bad string.
   [[maybe_unused]] static auto* const replaced = google::protobuf::SetLogHandler(nullptr);
-  const ByteView body = frame.subspan(frame_header_size);
-  if (!message.ParseFromArray(body.data(), static_cast<int>(body.size()))) {
+  ByteView body = frame.subspan(frame_header_size);
+  MessageLite& part = part_to_parse(message, body);
+  if (!part.ParseFromArray(body.data(), static_cast<int>(body.size()))) {
     throw ProtocolError("malformed message: the frame is not a {}", message.GetTypeName());
   }
 }

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <boost/align/aligned_allocator.hpp>
 #include <string>
 #include <vector>
 
@@ -33,7 +34,8 @@ class InputBatch {
  private:
   Settings settings_;
   std::size_t steps_;
-  std::vector<std::int8_t> values_;
+  // Unpacking is faster when no store straddles two cache lines.
+  std::vector<std::int8_t, boost::alignment::aligned_allocator<std::int8_t, 64>> values_;
 };
 
 }  // namespace treekey

@@ -95,19 +95,24 @@ void update(const Settings& settings, std::int8_t* weights, const std::int8_t* i
   const Bytes d;
   const std::size_t n = settings.n();
   const std::size_t stride = settings.size();
-  const auto zero = hn::Zero(d);
   const auto upper = hn::Set(d, static_cast<std::int8_t>(settings.l()));
   const auto lower = hn::Set(d, static_cast<std::int8_t>(-settings.l()));
-  for (std::size_t unit = 0; unit < settings.k(); ++unit) {
+  // All ones or all zeros. They are 32 bits wide because a load can then fill a vector by itself.
+  std::int32_t moves[Settings::max_batch];
+  std::int32_t negates[Settings::max_batch];
+  for (std::size_t unit = 0; unit < settings.k(); ++unit, directions += steps) {
+    for (std::size_t step = 0; step < steps; ++step) {
+      moves[step] = -(directions[step] & 1);
+      negates[step] = directions[step] >> 1;
+    }
     for (std::size_t i = 0; i < n; i += hn::Lanes(d)) {
       const std::size_t offset = unit * n + i;
       const auto before = hn::LoadU(d, weights + offset);
       auto w = before;
       for (std::size_t step = 0; step < steps; ++step) {
         const auto x = hn::LoadU(d, inputs + step * stride + offset);
-        const auto direction = hn::Set(d, directions[unit * steps + step]);
-        const auto negate = hn::VecFromMask(d, hn::Lt(direction, zero));
-        const auto move = hn::IfThenZeroElse(hn::Eq(direction, zero), x);
+        const auto move = hn::And(x, hn::BitCast(d, hn::Set(Sums(), moves[step])));
+        const auto negate = hn::BitCast(d, hn::Set(Sums(), negates[step]));
         // |w| + |x| is at most 126, so the sum fits a byte.
         w = hn::Min(hn::Max(hn::Add(w, hn::Sub(hn::Xor(move, negate), negate)), lower), upper);
       }
@@ -115,6 +120,8 @@ void update(const Settings& settings, std::int8_t* weights, const std::int8_t* i
       hn::StoreU(hn::IfThenElse(own, w, before), d, weights + offset);
     }
   }
+  explicit_bzero(moves, steps * sizeof(std::int32_t));
+  explicit_bzero(negates, steps * sizeof(std::int32_t));
 }
 
 // Lemire's multiply-and-reject method, for all the codes of a 16-bit word at once: multiplying by
@@ -129,20 +136,17 @@ HWY_INLINE std::size_t sample_codes(int m, const std::uint8_t* random, std::size
   for (int i = 0; i < digits; ++i) range *= 2 * m;
   const auto biased = hn::Set(d, static_cast<std::uint16_t>(65536 % range));
   const auto radix = hn::Set(d, static_cast<std::uint16_t>(2 * m));
-  alignas(padding) std::uint16_t words[padding / 2];
   const std::size_t width = 2 * hn::Lanes(d);
   std::size_t written = 0;
   for (std::size_t i = 0; i < size; i += width) {
-    std::memcpy(words, random + i, width);
-    auto rest = hn::Load(d, words);
+    auto rest = hn::LoadU(d, reinterpret_cast<const std::uint16_t*>(random + i));
     auto codes = hn::Zero(d);
     for (int digit = 0; digit < digits; ++digit) {
       codes = hn::Or(hn::ShiftLeft<Bits>(codes), hn::MulHigh(rest, radix));
       rest = hn::Mul(rest, radix);
     }
     const auto fair = hn::Not(hn::Lt(rest, biased));
-    hn::Store(hn::Compress(codes, fair), d, words);
-    std::memcpy(packed + written, words, width);
+    hn::StoreU(hn::Compress(codes, fair), d, reinterpret_cast<std::uint16_t*>(packed + written));
     written += 2 * hn::CountTrue(d, fair);
   }
   return written;
@@ -156,29 +160,49 @@ std::size_t sample(int m, int bits, const std::uint8_t* random, std::size_t size
   return size;
 }
 
-bool unpack(int m, int bits, const std::uint8_t* packed, std::size_t size, std::int8_t* inputs) {
+/// Decodes one vector of packed bytes into a vector of each plane. Returns the largest codes.
+template <int Bits>
+HWY_INLINE hn::Vec<Codes> unpack_vector(hn::Vec<Bytes> m, const std::uint8_t* packed,
+                                        std::size_t plane_size, std::int8_t* inputs) {
   const Codes d;
-  const Bytes signed_d;
-  const std::size_t lanes = hn::Lanes(d);
-  const std::size_t whole = size - size % lanes;
-  std::array<std::uint8_t, padding> tail{};
-  std::memcpy(tail.data(), packed + whole, size - whole);
-
-  const auto mask = hn::Set(d, static_cast<std::uint8_t>((1 << bits) - 1));
-  const auto below = hn::Set(signed_d, static_cast<std::int8_t>(m - 1));
+  auto bytes = hn::LoadU(d, packed);
   auto largest = hn::Zero(d);
-  for (int shift = 0; shift < 8; shift += bits, inputs += size) {
-    for (std::size_t i = 0; i < size; i += lanes) {
-      const auto bytes = hn::LoadU(d, i < whole ? packed + i : tail.data());
-      const auto code = hn::And(hn::ShiftRightSame(bytes, shift), mask);
-      largest = hn::Max(largest, code);
-      // Codes from M on stand for 1 … M; the lower ones step over zero.
-      const auto x = hn::Sub(hn::BitCast(signed_d, code), below);
-      const auto negative = hn::Lt(x, hn::Set(signed_d, 1));
-      hn::StoreU(hn::Add(x, hn::VecFromMask(signed_d, negative)), signed_d, inputs + i);
-    }
+  for (int plane = 0; plane < 8 / Bits; ++plane) {
+    const auto code = hn::And(bytes, hn::Set(d, (1 << Bits) - 1));
+    bytes = hn::ShiftRight<Bits % 8>(bytes);
+    largest = hn::Max(largest, code);
+    // Codes from M on step over zero.
+    const auto x = hn::Sub(hn::BitCast(Bytes(), code), m);
+    const auto stepped = hn::Add(x, hn::Set(Bytes(), 1));
+    hn::StoreU(hn::IfThenElse(hn::Lt(x, hn::Zero(Bytes())), x, stepped), Bytes(),
+               inputs + plane * plane_size);
+  }
+  return largest;
+}
+
+template <int Bits>
+HWY_INLINE bool unpack_codes(int m, const std::uint8_t* packed, std::size_t size,
+                             std::int8_t* inputs) {
+  const Codes d;
+  const auto bound = hn::Set(Bytes(), static_cast<std::int8_t>(m));
+  const std::size_t whole = size - size % hn::Lanes(d);
+  auto largest = hn::Zero(d);
+  if (whole < size) {  // first, because it spills into the start of the next plane
+    std::array<std::uint8_t, padding> tail{};
+    std::memcpy(tail.data(), packed + whole, size - whole);
+    largest = unpack_vector<Bits>(bound, tail.data(), size, inputs + whole);
+  }
+  for (std::size_t i = 0; i < whole; i += hn::Lanes(d)) {
+    largest = hn::Max(largest, unpack_vector<Bits>(bound, packed + i, size, inputs + i));
   }
   return hn::AllTrue(d, hn::Lt(largest, hn::Set(d, static_cast<std::uint8_t>(2 * m))));
+}
+
+bool unpack(int m, int bits, const std::uint8_t* packed, std::size_t size, std::int8_t* inputs) {
+  if (bits == 1) return unpack_codes<1>(m, packed, size, inputs);
+  if (bits == 2) return unpack_codes<2>(m, packed, size, inputs);
+  if (bits == 4) return unpack_codes<4>(m, packed, size, inputs);
+  return unpack_codes<8>(m, packed, size, inputs);
 }
 
 }  // namespace treekey::kernel::HWY_NAMESPACE

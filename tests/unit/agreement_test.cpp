@@ -174,6 +174,22 @@ TEST(Framing, MessagesSurviveEverySplit) {
   }
 }
 
+TEST(Framing, AMessageKeepsNothingOfTheOneBefore) {
+  Message full;
+  full.mutable_inputs()->set_batch(8);
+  full.mutable_inputs()->set_first_inputs("abc");
+  Message sparse;
+  sparse.mutable_inputs()->set_round(1);
+  Message read;
+  for (const Message& sent : {full, sparse, full, Message(), full, full}) {
+    std::string wire;
+    append_frame(sent, wire);
+    ByteView input = as_bytes(wire);
+    ASSERT_TRUE(FrameReader().read(input, read));
+    EXPECT_EQ(read.SerializeAsString(), sent.SerializeAsString());
+  }
+}
+
 TEST(Framing, AnOversizedFrameIsRefusedFromItsHeaderAlone) {
   Message message;
   const std::array<std::uint8_t, 4> largest{0, 0x10, 0, 0};

@@ -7,6 +7,7 @@
 #include <algorithm>
 #include <cmath>
 #include <map>
+#include <set>
 
 #include "common/tpm/kernel.hpp"
 #include "tests/support/vectors.hpp"
@@ -184,6 +185,22 @@ TEST(Weights, StartUniformBetweenTheBounds) {
     EXPECT_EQ(counts.size(), 2U * l + 1);
     EXPECT_EQ(counts.begin()->first, -l);
     EXPECT_LT(excess(counts), 5) << l;
+  }
+}
+
+TEST(SystemRandom, NeverGivesTheSameBytesTwice) {
+  std::set<std::vector<std::uint8_t>> seen;
+  for (int generator = 0; generator < 2; ++generator) {
+    SystemRandom random;
+    for (std::size_t i = 0; i < 1000; ++i) {
+      std::vector<std::uint8_t> secret(i % 100 == 0 ? 5008 : 208);
+      random.fill_secret(secret);
+      for (const ByteView bytes : {ByteView(secret), random.public_bytes(208)}) {
+        for (const std::uint8_t* at = bytes.data(); at != bytes.data() + bytes.size(); at += 16) {
+          ASSERT_TRUE(seen.emplace(at, at + 16).second);
+        }
+      }
+    }
   }
 }
 
