@@ -65,9 +65,13 @@ need_pypi() {
   "$venv/bin/pip" install --quiet --disable-pip-version-check "$@" >&2
 }
 
-# Runs the tests under the given paths against the programs in $TREEKEY_BIN, or in build/bin.
-run_pytest() {
+need_python_packages() {
   need python3-pytest python3-pytest-xdist python3-cryptography python3-openssl python3-protobuf \
     python3-seccomp libfaketime
+}
+
+# Runs the tests under the given paths against the programs in $TREEKEY_BIN, or in build/bin.
+run_pytest() {
+  need_python_packages
   /usr/bin/python3 -m pytest "$@"
 }

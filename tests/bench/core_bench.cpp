@@ -91,7 +91,7 @@ void plain_reference(benchmark::State& state) {
 }
 
 BENCHMARK(x25519_exchange);
-BENCHMARK(agreement)->Arg(8)->Arg(16)->Arg(32)->Arg(64)->Arg(128)->Arg(256);
+BENCHMARK(agreement)->Arg(8)->Arg(16)->Arg(24)->Arg(32)->Arg(64)->Arg(128)->Arg(256);
 BENCHMARK(kernel)->Arg(60)->Arg(1024);
 BENCHMARK(plain_reference)->Arg(60)->Arg(1024);
 
@@ -99,7 +99,7 @@ BENCHMARK(plain_reference)->Arg(60)->Arg(1024);
 }  // namespace treekey
 
 int main(int argc, char** argv) {
-  treekey::protect_process();  // secrets then come from the locked heap, as in the daemon
+  treekey::protect_process();  // secrets are then allocated as in the daemon
   benchmark::Initialize(&argc, argv);
   benchmark::RunSpecifiedBenchmarks();
 }

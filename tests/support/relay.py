@@ -9,7 +9,7 @@ class Relay:
     """Forwards `address` to a local port, `delay` seconds late in each direction."""
 
     def __init__(self, port, delay=0.0):
-        self.connections = 0
+        self.connections = self.bytes = 0
         self._port, self._delay = port, delay
         self._era = 0  # odd during a partition, which no connection outlives
         self._ready = threading.Event()
@@ -52,6 +52,7 @@ class Relay:
         with contextlib.suppress(OSError):
             while data := await reader.read(1 << 20):
                 if era == self._era:
+                    self.bytes += len(data)
                     self._loop.call_later(self._delay, writer.write, data)
         if era != self._era:
             await self._stop.wait()
