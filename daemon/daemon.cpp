@@ -102,6 +102,8 @@ class Daemon final : private Io {
   void open_client(Descriptor socket) {
     const ClientId id{++last_client_};
     const auto received = [this, id](ByteView bytes) {
+      // A claim that its client gave up on would reserve keys that nobody gets.
+      if (clients_.at(id).abandoned()) return;
       engine_.client_received(id, bytes);
       engine_.flush();  // a client is waiting on it
     };

@@ -67,11 +67,12 @@ void claim(const Arguments& arguments) {
   for (const std::string& id : arguments.ids) {
     std::ranges::move(id == "-" ? read_ids() : std::vector{id}, std::back_inserter(ids));
   }
-  Text text;
-  for (const Key& key : Client(arguments.client).claim(arguments.peer, ids, arguments.key.label)) {
-    append_key(text, key, arguments.format);
-  }
-  print(text);
+  const auto print_keys = [&](const std::vector<Key>& keys) {
+    Text text;
+    for (const Key& key : keys) append_key(text, key, arguments.format);
+    print(text);
+  };
+  Client(arguments.client).claim(arguments.peer, ids, arguments.key.label, print_keys);
 }
 
 void rotate(const Arguments& arguments) {

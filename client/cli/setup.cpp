@@ -5,6 +5,8 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include <algorithm>
+
 #include "client/cli/output.hpp"
 #include "client/lib/connection.hpp"
 #include "common/config/config.hpp"
@@ -108,13 +110,29 @@ Path peer_file(const std::string& name, std::string_view extension) {
   return Path(peers_folder_name) / fmt::format("{}.{}", name, extension);
 }
 
+void delete_file(const Path& path) {
+  if (unlink(path.c_str()) == 0 || errno == ENOENT) return;
+  fail(ErrorCode::failed, "cannot delete {}: {}; use sudo", printable(path.string()), errno_text());
+}
+
+bool may_be_in_use(const Path& psk, const Path& config_file) {
+  try {
+    return std::ranges::any_of(read_config(config_file).peers, [&](const auto& peer) {
+      std::error_code absent;
+      return peer.second.psk_file && fs::equivalent(peer.second.psk_file->path, psk, absent);
+    });
+  } catch (const Error&) {
+    return true;  // the reload reports it
+  }
+}
+
 void reload_if_running(const Arguments& arguments, const Path& config_file, std::string_view done) {
   ClientOptions options = arguments.client;
   options.config = config_file;
   try {
     Client(options).reload();
     note(fmt::format("{}, and the daemon has reloaded", done));
-  } catch (const Disconnected&) {
+  } catch (const NoDaemon&) {
     note(fmt::format("{}; the daemon is not running, and will see this when it starts", done));
   } catch (const Error& error) {
     fail(error.code(), "{}, but the daemon did not reload: {}", done, error.what());
@@ -224,12 +242,9 @@ void peer_remove(const Arguments& arguments) {
       peers->refuse(other, R"(the file defines another peer; edit it and run "treekey reload")");
     }
   }
-  for (const Path& path : {entry, file.parent_path() / peer_file(name, "psk")}) {
-    if (unlink(path.c_str()) != 0 && errno != ENOENT) {
-      fail(ErrorCode::failed, "cannot delete {}: {}; use sudo", printable(path.string()),
-           errno_text());
-    }
-  }
+  delete_file(entry);
+  const Path psk_copy = file.parent_path() / peer_file(name, "psk");
+  if (!may_be_in_use(psk_copy, file)) delete_file(psk_copy);
   reload_if_running(arguments, file, fmt::format("removed {}", name));
 }
 

@@ -72,11 +72,11 @@ struct Client::State {
     Time deadline = BootClock::now() + timeout;
     for (bool reached = false;;) {
       try {
-        for (v1::Request& frame : frames) {
-          frame.set_timeout_ms(to_milliseconds(deadline - BootClock::now() + 999us));
-          connection.send(frame, deadline + grace);
-          reached = true;
-        }
+        frames.back().set_timeout_ms(to_milliseconds(deadline - BootClock::now() + 999us));
+        connection.send(frames.front(), deadline + grace);
+        reached = true;
+        for (const v1::Request& frame : frames.subspan(1))
+          connection.send_more(frame, deadline + grace);
         for (bool more = true; more; deadline = BootClock::now() + timeout) {
           KeyReply reply;
           connection.receive(reply, deadline + grace);
@@ -100,6 +100,17 @@ struct Client::State {
     call({&request, 1}, [&](const v1::Reply& reply) { keys = decode_keys(reply); });
     if (keys.size() != 1) throw ProtocolError("the daemon sent {} keys, not one", keys.size());
     return std::move(keys.front());
+  }
+
+  /// Sends a claim's frames again as another request. If that fails, the keys stay reserved for a
+  /// token that nobody else has, until they expire.
+  void settle_claim(std::span<v1::Request> frames, void (v1::Request::*as)(v1::ClaimRequest*)) {
+    for (v1::Request& frame : frames) (frame.*as)(frame.release_claim());
+    try {
+      call(frames, [](const v1::Reply&) {});
+    } catch (const Error&) {
+      return;
+    }
   }
 
   Connection connection;
@@ -151,6 +162,13 @@ void Client::new_keys(const std::string& peer, std::size_t count, const KeyOptio
 
 std::vector<Key> Client::claim(const std::string& peer, const std::vector<std::string>& ids,
                                const std::string& label) {
+  std::vector<Key> keys;
+  claim(peer, ids, label, [&](std::vector<Key> claimed) { keys = std::move(claimed); });
+  return keys;
+}
+
+void Client::claim(const std::string& peer, const std::vector<std::string>& ids,
+                   const std::string& label, const std::function<void(std::vector<Key>)>& receive) {
   check_options({label});
   check_key_count(ids.size());
   std::vector<v1::Request> frames = claim_frames(request_for(peer), ids, label);
@@ -158,15 +176,16 @@ std::vector<Key> Client::claim(const std::string& peer, const std::vector<std::s
   state_->call(
       frames, [&](const v1::Reply& reply) { append(keys, decode_keys(reply)); },
       [&] { keys.clear(); });
-
-  for (v1::Request& frame : frames) frame.set_allocated_acknowledge(frame.release_claim());
   try {
-    state_->call(frames, [](const v1::Reply&) {});
-  } catch (const Error&) {
-    // The keys are ours: nobody else has the token. The daemon erases them when they expire.
-    return keys;
+    if (keys.size() != ids.size()) {
+      throw ProtocolError("the daemon sent {} keys for {} IDs", keys.size(), ids.size());
+    }
+    receive(std::move(keys));
+  } catch (...) {
+    state_->settle_claim(frames, &v1::Request::set_allocated_release);
+    throw;
   }
-  return keys;
+  state_->settle_claim(frames, &v1::Request::set_allocated_acknowledge);
 }
 
 std::string Client::rotate(const std::string& peer) {

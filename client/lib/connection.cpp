@@ -45,6 +45,12 @@ void Connection::send(const v1::Request& request, Time deadline) {
   write(as_bytes(frame), deadline);
 }
 
+void Connection::send_more(const v1::Request& request, Time deadline) {
+  std::string frame;
+  append_frame(request, frame);
+  write(as_bytes(frame), deadline);
+}
+
 void Connection::receive(KeyReply& reply, Time deadline) {
   try {
     while (!reader_.read(unread_, reply.message)) {
@@ -86,7 +92,7 @@ void Connection::connect(Time deadline) {
            "service) and log in again",
            name());
     } else {
-      throw Disconnected(fmt::format(
+      throw NoDaemon(fmt::format(
           "no daemon answers at {} ({}); start treekeyd, or name its --config or --socket", name(),
           errno_text(cause)));
     }

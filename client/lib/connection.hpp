@@ -17,6 +17,12 @@ class Disconnected : public Error {
   explicit Disconnected(const std::string& message) : Error(ErrorCode::unreachable, message) {}
 };
 
+/// Nothing listens on the socket.
+class NoDaemon : public Disconnected {
+ public:
+  using Disconnected::Disconnected;
+};
+
 /// Frames to and from the daemon. After any exception it is closed.
 class Connection {
  public:
@@ -24,6 +30,8 @@ class Connection {
 
   /// Connects first if need be, also when the daemon has restarted since the last request.
   void send(const v1::Request& request, Time deadline);
+  /// A later frame of a request, which must go to the daemon that got the first.
+  void send_more(const v1::Request& request, Time deadline);
   /// Fills `reply` with the next frame. A Failure is thrown as an Error.
   void receive(KeyReply& reply, Time deadline);
   void close();

@@ -24,6 +24,7 @@ struct Watcher::State {
     KeyReply reply;
     connection.receive(reply, until + grace);
     outage.clear();
+    answered = true;
     request.set_peer(reply.message.peer());  // the only peer may not stay the only one
     if (reply.message.keys().empty()) return forget();
     const v1::Key& latest = reply.message.keys(0);
@@ -44,6 +45,7 @@ struct Watcher::State {
   std::optional<Key> key;
   Time current_until;
   std::string outage;
+  bool answered = false;
 };
 
 Watcher::Watcher(const ClientOptions& client, const std::string& peer, const KeyOptions& options)
@@ -62,7 +64,12 @@ bool Watcher::wait(std::chrono::milliseconds limit) {
     const Time until = state.key ? std::min(end, state.current_until) : end;
     try {
       if (state.ask(until)) return true;
-    } catch (const Disconnected& error) {
+    } catch (const Error& error) {
+      // A daemon that has answered before may be busy, restarting, or unable to write its store.
+      const bool passing =
+          error.code() == ErrorCode::failed || error.code() == ErrorCode::unreachable;
+      if (!(state.answered && passing) && dynamic_cast<const Disconnected*>(&error) == nullptr)
+        throw;
       state.outage = error.what();
       std::this_thread::sleep_for(std::min(retry_pause, until - BootClock::now()));
     }

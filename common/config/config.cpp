@@ -117,6 +117,19 @@ void check_exists(const Path& file) {
          file == default_config_file ? "sudo treekey init" : "treekey init --config " + name);
 }
 
+/// A credential stands in for a file by its name alone, so it could stand in for two.
+void check_credentials_differ(const Config& config) {
+  std::map<Path, const NamedFile*> users;
+  for (const auto& [name, peer] : config.peers) {
+    if (!peer.psk_file) continue;
+    const NamedFile& file = *peer.psk_file;
+    const NamedFile& first = *users.emplace(prefer_credential(file.path), &file).first->second;
+    if (first.path.lexically_normal() == file.path.lexically_normal()) continue;
+    reject("{}: one credential would replace this file and the one named at {}; rename one of them",
+           file.origin, first.origin);
+  }
+}
+
 template <typename Load>
 auto load_named(const NamedFile& file, const Load& load) {
   try {
@@ -185,6 +198,7 @@ Config read_config(const Path& file) {
 }
 
 void load_secrets(Config& config) {
+  check_credentials_differ(config);
   config.identity = load_named(config.identity_file, load_identity);
   for (auto& [name, peer] : config.peers) {
     if (peer.public_key == config.identity->public_key()) {

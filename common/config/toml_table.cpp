@@ -67,10 +67,19 @@ toml::table parse_lines(std::span<const std::string> lines) {
   return toml::parse(text);
 }
 
-/// A mistyped setting may be a pasted secret.
+/// A secret pasted in place of a file's name must not reach an error: PEM, its body, or 32 bytes in
+/// hex or base64, however it was padded.
 bool looks_like_a_key(std::string_view text) {
-  const std::optional<Secret> decoded = from_base64(text);
-  return decoded && decoded->size() == 32 && text.ends_with('=');
+  constexpr std::string_view ed25519_pkcs8 = "MC4CAQAw";
+  const auto has = [&](std::string_view part) { return text.find(part) != std::string_view::npos; };
+  if (has("PRIVATE KEY") || has(ed25519_pkcs8) || has("\n")) return true;
+  if (text.size() == 64)
+    return std::ranges::all_of(text, [](unsigned char c) { return std::isxdigit(c) != 0; });
+  const std::optional<Secret> decoded =
+      from_base64(std::string(text.substr(0, text.find('='))) + '=');
+  // A path of just this length could be base64 too, but is unlikely to have so many capitals.
+  const auto capitals = std::ranges::count_if(text, [](char c) { return c >= 'A' && c <= 'Z'; });
+  return decoded && decoded->size() == 32 && (text.ends_with('=') || capitals > 5);
 }
 
 }  // namespace

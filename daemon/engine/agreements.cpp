@@ -69,7 +69,7 @@ std::optional<Outcome> Agreements::receive(const v1::PeerMessage& message, Time 
   }
   Running& running = entry->second;
   if (role_ == Role::leader) round_trip_ = std::min(round_trip_, now - running.sent);
-  running.sent = now;
+  running.sent = last_progress_ = now;
 
   v1::PeerMessage& reply = scratch_message();
   switch (running.agreement.receive(message, reply)) {
@@ -97,6 +97,11 @@ std::optional<Outcome> Agreements::receive(const v1::PeerMessage& message, Time 
   return finish(number, std::nullopt, now);
 }
 
+Time Agreements::waiting_since() const {
+  const bool waiting = !running_.empty() || (role_ == Role::follower && !current_begun_);
+  return waiting ? last_progress_ : Time::max();
+}
+
 void Agreements::abandon() {
   for (const auto& [number, running] : running_) {
     if (running.stored && running.agreement.purpose() == pool_of(role_)) {
@@ -117,6 +122,7 @@ std::size_t Agreements::batch() const {
 void Agreements::start(v1::Purpose purpose, Time now) {
   v1::PeerMessage& first = scratch_message();
   const std::uint64_t number = ++last_number_;
+  if (running_.empty()) last_progress_ = now;
   running_.try_emplace(number, context_, number, purpose, batch(), first).first->second.sent = now;
   send_(first);
 }

@@ -44,6 +44,8 @@ class Agreements {
   /// Keys on their way to this side's pool.
   [[nodiscard]] std::size_t making() const { return making_; }
   [[nodiscard]] bool idle() const { return running_.empty() && making_ == 0 && owed_ == 0; }
+  /// Since when the peer has owed a message of an agreement; Time::max() if it owes none.
+  [[nodiscard]] Time waiting_since() const;
   /// The link has ended: erases the keys that can no longer be confirmed and were meant for here.
   void abandon();
 
@@ -74,6 +76,7 @@ class Agreements {
   std::uint64_t last_number_ = 0;
   std::size_t making_ = 0;
   std::size_t owed_ = 0;
+  Time last_progress_;
   bool current_begun_ = false;
   int empty_secrets_ = 0;
   Duration round_trip_ = Duration::max();  // the least seen, which is the path's and not a queue's

@@ -73,6 +73,10 @@ void Link::maintain() {
   if (now - last_heard_ >= limit) {
     return close(Trouble{fmt::format("the peer has been silent for {}", format_duration(limit))});
   }
+  if (agreements_ && now - std::max(agreements_->waiting_since(), selected_at_) >= silence_limit) {
+    return close(Trouble{fmt::format("the peer has left an agreement waiting for {}",
+                                     format_duration(silence_limit))});
+  }
   v1::PeerMessage message;
   if (phase_ == Phase::retiring) {
     agreements_->top_up(0, now);
@@ -90,6 +94,9 @@ void Link::maintain() {
 }
 
 void Link::select(std::uint64_t sequence) {
+  if (sequence > largest_sequence) {
+    return refuse("the link numbers are used up; remove the peer and add it again, on both hosts");
+  }
   v1::PeerMessage message;
   message.mutable_select()->set_sequence(sequence);
   send(message);

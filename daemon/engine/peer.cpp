@@ -69,6 +69,13 @@ void Peer::dial_failed(const Trouble& trouble) {
   note(trouble);
 }
 
+void Peer::succeed(const Peer& earlier, const Trouble& trouble) {
+  counters_ = earlier.counters_;
+  log_ = earlier.log_;
+  trouble_ = trouble;
+  go_down();
+}
+
 void Peer::advance() {
   const Time now = io_.now();
   for (Link& link : links_) link.maintain();

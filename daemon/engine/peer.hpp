@@ -23,8 +23,8 @@ class Peer final : private Link::Owner {
   void link_received(LinkId id, ByteView bytes);
   void link_closed(LinkId id, const Trouble& trouble);
   void dial_failed(const Trouble& trouble);
-  /// Logs a new cause, and keeps it for status until a link next gives a key.
-  void note(const Trouble& trouble);
+  /// Takes over the counters and the log's limit from an object that `trouble` has ended.
+  void succeed(const Peer& earlier, const Trouble& trouble);
 
   /// Starts whatever is due. Call it after any event, and as time passes.
   void advance();
@@ -59,6 +59,8 @@ class Peer final : private Link::Owner {
   void asked_to_redial() override;
   void ended(Link& link, const std::optional<Trouble>& trouble) override;
 
+  /// Logs a new cause, and keeps it for status until a link next gives a key.
+  void note(const Trouble& trouble);
   Link* find(LinkId id);
   [[nodiscard]] bool link_pending() const;
   void got_current_key(const Link& link, const Outcome& outcome);

@@ -43,9 +43,9 @@ void Peers::restore(const Trouble& trouble) {
   store_.roll_back();
   touched_.clear();
   by_key_.clear();
-  peers_.clear();
+  const auto before = std::exchange(peers_, {});
   load(std::move(configs));
-  for (const auto& [name, peer] : peers_) peer->note(trouble);
+  for (const auto& [name, peer] : peers_) peer->succeed(*before.at(name), trouble);
   touched_.clear();  // or they would dial, and write, at once
 }
 

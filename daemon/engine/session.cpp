@@ -41,6 +41,8 @@ void Session::receive(ByteView bytes) {
   try {
     for (v1::Request request; !broken_ && reader_.read(bytes, request);) {
       if (waiting()) throw ProtocolError("a request came before the last was answered");
+      if (unread_ > max_frame_size)
+        throw ProtocolError("requests came while the answers went unread");
       gather_ids(request);
       if (request.more()) continue;
       try {
@@ -78,7 +80,9 @@ void Session::abort(const Error& error) {
 WipedVector<std::uint8_t> Session::take_output() { return std::exchange(output_, {}); }
 
 void Session::gather_ids(const v1::Request& request) {
-  const v1::ClaimRequest& claim = request.has_claim() ? request.claim() : request.acknowledge();
+  const v1::ClaimRequest& claim = request.has_claim()     ? request.claim()
+                                  : request.has_release() ? request.release()
+                                                          : request.acknowledge();
   if (claim.ids().empty()) return;
   check_key_count(ids_.size() + claim.ids().size());
   for (const std::string& id : claim.ids()) ids_.push_back(id_in(id));
@@ -123,7 +127,11 @@ void Session::begin_for_peer(const v1::Request& request, Peer& peer) {
     peer.ring().claim(ids_, request.claim().label(), token, io_.now());
     task_ = Claim{std::move(ids_), token};
   } else {
-    peer.ring().acknowledge(ids_, token_in(request.acknowledge()));
+    if (request.has_release()) {
+      peer.ring().release(ids_, token_in(request.release()));
+    } else {
+      peer.ring().acknowledge(ids_, token_in(request.acknowledge()));
+    }
     v1::Reply done;
     send(done);
   }
@@ -195,7 +203,7 @@ bool Session::resume(Make& task, Peer& peer) {
     if (order.failure && order.assigning == 0) throw Error(*order.failure);
     return keep_waiting(peer);
   }
-  if (draining_) return false;
+  if (unread_ > 0) return false;
   KeyReply reply;
   const auto keys = std::span(order.ready).first(std::min(order.ready.size(), keys_per_frame));
   for (const KeyRecord& key : keys) add_key(reply, key, order.use);
@@ -208,7 +216,7 @@ bool Session::resume(Make& task, Peer& peer) {
 }
 
 bool Session::resume(Claim& task, Peer& peer) {
-  if (draining_ && task.sent > 0) return false;
+  if (unread_ > 0 && task.sent > 0) return false;
   KeyReply reply;
   for (std::size_t i = 0; i < keys_per_frame && task.sent < task.ids.size(); ++i) {
     const KeyRecord& key = peer.ring().claimable(task.ids[task.sent++], task.token, io_.now());
@@ -246,7 +254,7 @@ void Session::send(v1::Reply& reply, bool more) {
   reply.set_more(more);
   reply.set_peer(peer_name_);
   append_frame(reply, output_);
-  draining_ = true;
+  unread_ += frame_header_size + reply.GetCachedSize();
 }
 
 void Session::send_failure(const Error& error) {

@@ -14,7 +14,7 @@ class Session {
 
   void receive(ByteView bytes);
   /// The client has taken all that was sent, so a long reply may go on.
-  void drained() { draining_ = false; }
+  void drained() { unread_ = 0; }
   /// Answers as much of the waiting request as has become possible.
   void advance();
   /// Replaces whatever was about to be sent with a failure.
@@ -70,7 +70,7 @@ class Session {
   Peers& peers_;
   FrameReader reader_;
   WipedVector<std::uint8_t> output_;
-  bool draining_ = false;
+  std::size_t unread_ = 0;  // bytes sent since the client last took them all
   bool broken_ = false;
 
   std::vector<KeyId> ids_;  // of a request that spans frames

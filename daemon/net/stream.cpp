@@ -1,5 +1,6 @@
 #include "daemon/net/stream.hpp"
 
+#include <poll.h>
 #include <sys/socket.h>
 
 #include <boost/asio/posix/stream_descriptor.hpp>
@@ -136,6 +137,11 @@ void Stream::send(ByteView bytes) {
   }
   state.queue.emplace_back(bytes.begin(), bytes.end());
   if (was_idle) spawn(state.context, State::write_queue(state_));
+}
+
+bool Stream::abandoned() const {
+  pollfd state{state_->socket.native_handle(), 0, 0};
+  return poll(&state, 1, 0) > 0 && (state.revents & POLLHUP) != 0;
 }
 
 void Stream::close() {

@@ -10,6 +10,8 @@ namespace {
 
 /// Keeps a mass expiry from holding up the daemon's other work.
 constexpr std::size_t expiries_per_call = 1000;
+/// What one-time keys leave free, so that a store full of them still takes new current keys.
+constexpr std::int64_t room_for_rotation = 64;
 
 }  // namespace
 
@@ -41,7 +43,8 @@ void KeyRing::note_sequence(std::uint64_t sequence) {
 }
 
 bool KeyRing::has_room(KeyState state) {
-  return (state == KeyState::rotating || count(state) < max_unclaimed) && store_.has_room();
+  if (state == KeyState::rotating) return store_.has_room(0);
+  return count(state) < max_unclaimed && store_.has_room(room_for_rotation);
 }
 
 KeyId KeyRing::add(Root root, KeyState state, Time now, const Lifetimes& lifetimes) {
@@ -97,7 +100,7 @@ v1::Assigned::Result KeyRing::assign(const KeyId& id, const KeyUse& use, Time no
   const KeyRecord* held = find(id, now);
   if (held == nullptr || held->state != KeyState::held) return v1::Assigned::RESULT_UNKNOWN;
   const bool too_many = unclaimed() + count(KeyState::claimed) >= max_unclaimed;
-  if (too_many || !store_.has_room()) {
+  if (too_many || !store_.has_room(room_for_rotation)) {
     discard(id);  // the peer has dropped its copy
     return too_many ? v1::Assigned::RESULT_TOO_MANY_UNCLAIMED : v1::Assigned::RESULT_STORE_FULL;
   }
@@ -134,9 +137,7 @@ void KeyRing::claim(std::span<const KeyId> ids, const std::string& label, const 
 
 const KeyRecord& KeyRing::claimable(const KeyId& id, const ClaimToken& token, Time now) const {
   const KeyRecord* key = find(id, now);
-  if (key == nullptr ||
-      !(key->state == KeyState::assigned ||
-        (key->state == KeyState::claimed && equal_in_constant_time(key->token, token)))) {
+  if (key == nullptr || (key->state != KeyState::assigned && !reserved(id, token))) {
     fail(ErrorCode::unknown_key,
          R"(there is no one-time key {} from {}: it was claimed already, has expired, or did not )"
          R"(come from "new" there; nothing was claimed)",
@@ -147,11 +148,16 @@ const KeyRecord& KeyRing::claimable(const KeyId& id, const ClaimToken& token, Ti
 
 void KeyRing::acknowledge(std::span<const KeyId> ids, const ClaimToken& token) {
   for (const KeyId& id : ids) {
-    const auto key = keys_.find(id);
-    if (key != keys_.end() && key->second.state == KeyState::claimed &&
-        equal_in_constant_time(key->second.token, token)) {
-      discard(id);
-    }
+    if (reserved(id, token)) discard(id);
+  }
+}
+
+void KeyRing::release(std::span<const KeyId> ids, const ClaimToken& token) {
+  for (const KeyId& id : ids) {
+    if (!reserved(id, token)) continue;
+    KeyRecord key = extract(id);
+    key.state = KeyState::assigned;
+    save(std::move(key));
   }
 }
 
@@ -171,6 +177,12 @@ void KeyRing::wipe() {
 const KeyRecord* KeyRing::find(const KeyId& id, Time now) const {
   const auto key = keys_.find(id);
   return key != keys_.end() && now < key->second.expires ? &key->second : nullptr;
+}
+
+bool KeyRing::reserved(const KeyId& id, const ClaimToken& token) const {
+  const auto key = keys_.find(id);
+  return key != keys_.end() && key->second.state == KeyState::claimed &&
+         equal_in_constant_time(key->second.token, token);
 }
 
 std::size_t KeyRing::count(KeyState state) const {

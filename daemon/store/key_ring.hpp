@@ -51,7 +51,10 @@ class KeyRing {
   /// Throws if the key is not one to claim with this token.
   [[nodiscard]] const KeyRecord& claimable(const KeyId& id, const ClaimToken& token,
                                            Time now) const;
+  /// Erases the keys that `token` has reserved.
   void acknowledge(std::span<const KeyId> ids, const ClaimToken& token);
+  /// Lets anybody claim them again.
+  void release(std::span<const KeyId> ids, const ClaimToken& token);
   [[nodiscard]] std::size_t unclaimed() const { return count(KeyState::assigned); }
 
   /// Erases a bounded number of expired keys.
@@ -64,6 +67,7 @@ class KeyRing {
   using Deadlines = std::set<std::pair<Time, KeyId>>;
 
   [[nodiscard]] const KeyRecord* find(const KeyId& id, Time now) const;
+  [[nodiscard]] bool reserved(const KeyId& id, const ClaimToken& token) const;
   [[nodiscard]] std::size_t count(KeyState state) const;
   KeyRecord& insert(KeyRecord key);
   KeyRecord extract(const KeyId& id);

@@ -5,6 +5,7 @@
 #include <sys/statvfs.h>
 
 #include <algorithm>
+#include <limits>
 
 #include "common/crypto/fields.hpp"
 #include "common/util/fail.hpp"
@@ -27,8 +28,8 @@ constexpr std::int64_t spare_bytes = 16 * page_size;
 // of a move. So roots have a table of their own, whose rows are all one size, are only ever
 // appended, and are erased by overwriting them in place. The journal is truncated at each commit.
 constexpr const char* schema = R"(
-  CREATE TABLE boot (id TEXT NOT NULL);
-  INSERT INTO boot VALUES ('');
+  CREATE TABLE boot (id TEXT NOT NULL, copy TEXT NOT NULL);
+  INSERT INTO boot VALUES ('', '');
   CREATE TABLE peers (name TEXT PRIMARY KEY, fingerprint BLOB, store_id BLOB, remote_store_id BLOB,
                       sequence INTEGER, current_id BLOB, current_sequence INTEGER, checksum BLOB);
   CREATE TABLE keys (slot INTEGER PRIMARY KEY, peer TEXT, id BLOB, state INTEGER, stored INTEGER,
@@ -124,9 +125,11 @@ Database open_database(const Path& file, const std::string& boot_id) {
     database.execute(fmt::format("{} PRAGMA application_id = {}; PRAGMA user_version = {}", schema,
                                  application_id, Store::schema_version));
   }
+  // The copy tells damage from a reboot, which wipes the store.
+  require(number("SELECT count(*) FROM boot WHERE id = copy") == 1);
   if (database.query_text("SELECT id FROM boot") != boot_id) {
     database.execute("DELETE FROM keys; DELETE FROM roots; DELETE FROM peers");
-    Statement(database, "UPDATE boot SET id = ?").run(boot_id);
+    Statement(database, "UPDATE boot SET id = ?1, copy = ?1").run(boot_id);
   }
   database.execute("COMMIT");
   return database;
@@ -159,7 +162,7 @@ struct Store::Open {
   /// Keys that fit while the journal, which can be as large as the data, still fits too.
   std::int64_t count_room() {
     struct statvfs volume{};
-    if (statvfs(file.c_str(), &volume) != 0) return 1;
+    if (statvfs(file.c_str(), &volume) != 0) return std::numeric_limits<int>::max();
     const std::int64_t size = page_count.single_number() * page_size;
     const std::int64_t used = size - free_pages.single_number() * page_size;
     const auto available = static_cast<std::int64_t>(volume.f_bavail * volume.f_frsize);
@@ -261,14 +264,14 @@ void Store::erase_peer(const std::string& name) {
   open_->write([&] { open_->erase_peer.run(name); });
 }
 
-bool Store::has_room() {
+bool Store::has_room(std::int64_t spare) {
   // Counting takes several calls, so the answer serves for a while: other programs may be filling
   // the file system too.
   constexpr std::int64_t recount_after = 64;
-  if (open_->room <= 0) {
-    open_->write([&] { open_->room = std::min(open_->count_room(), recount_after); });
+  if (open_->room <= spare) {
+    open_->write([&] { open_->room = std::min(open_->count_room(), spare + recount_after); });
   }
-  return open_->room > 0;
+  return open_->room > spare;
 }
 
 void Store::commit() {

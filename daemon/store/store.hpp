@@ -29,9 +29,10 @@ class Store {
   /// The peer's own row; its keys are erased one by one.
   void erase_peer(const std::string& name);
 
-  /// Whether a key may be added. It says no while the file system can still take the journal that
-  /// claiming and erasing need, so a full store keeps serving what it has.
-  bool has_room();
+  /// Whether a key may be added with room for `spare` more. It says no while the file system can
+  /// still take the journal that claiming and erasing need, so a full store keeps serving what it
+  /// has.
+  bool has_room(std::int64_t spare);
 
   /// Throws if any write since the last commit failed. Later writes are ignored until roll_back().
   void commit();

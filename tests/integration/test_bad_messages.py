@@ -243,3 +243,17 @@ def test_the_trace_log_holds_no_secret(alice, model, role):
         for text in (start.hex(), start.hex(" "), start.hex(":")):
             forms += [text.encode(), text.upper().encode()]
         assert not [form for form in forms if form in log]
+
+
+def test_a_peer_that_only_keeps_the_link_alive_loses_it(alice, model):
+    model(FOLLOWER).dial().greet().select()
+    alice.wait_for(last_error="the peer has left an agreement waiting for 10s")
+
+
+def test_the_largest_sequence_does_not_spoil_later_links(model):
+    peer = model(FOLLOWER)
+    peer.sequence = 1 << 62
+    with pytest.raises(Closed, match="used up"):
+        peer.dial().establish()
+    peer.sequence = 0
+    assert peer.dial().establish().current

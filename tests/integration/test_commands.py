@@ -52,6 +52,13 @@ def test_peer_add_and_remove_take_effect_in_a_running_daemon(alice, bob, tmp_pat
     alice.cli("peer", "remove", "bob", status=5)
 
 
+def test_peer_remove_leaves_a_psk_that_another_peer_uses(alice, bob, host):
+    alice.add_peer(bob, psk=run("treekey", "genpsk").stdout)
+    alice.add_peer(host("carol"), 'psk_file = "peers.d/bob.psk"')
+    alice.cli("peer", "remove", "bob")
+    run("treekeyd", "--check", "-c", alice.config)
+
+
 def test_a_refused_peer_add_writes_nothing(alice, bob, host):
     alice.add_peer(bob)
     key = host("carol").public_key

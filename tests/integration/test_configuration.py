@@ -138,6 +138,23 @@ def test_a_psk_pasted_into_the_configuration_is_not_echoed(alice, text):
     assert KEY[4:20] not in check(alice, 2)
 
 
+def test_no_form_of_a_secret_in_place_of_a_path_is_echoed(alice):
+    pem = (alice.folder / "identity.key").read_text()
+    body = pem.splitlines()[1]
+    for pasted in (pem, body, KEY.rstrip("="), bytes(range(32)).hex()):
+        alice.config.write_text(f'identity = """{pasted}"""')
+        message = check(alice, 2)
+        assert "holds a key" in message and body[-16:] not in message and pasted not in message
+
+
+def test_one_credential_cannot_stand_for_two_files(alice, bob, host, tmp_path):
+    alice.add_peer(bob, 'psk_file = "a/link.psk"')
+    alice.add_peer(host("carol"), 'psk_file = "b/link.psk"')
+    (tmp_path / "link.psk").write_text(KEY)
+    credentials = {"CREDENTIALS_DIRECTORY": tmp_path}
+    assert "rename one" in run("treekeyd", "-c", alice.config, env=credentials, status=2).stderr
+
+
 def test_a_fifo_in_place_of_a_secret_does_not_hang_the_start(alice):
     (alice.folder / "identity.key").unlink()
     os.mkfifo(alice.folder / "identity.key", 0o600)

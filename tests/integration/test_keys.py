@@ -3,10 +3,13 @@
 import base64
 import json
 import signal
+import socket
+import subprocess
 import uuid
 
 import pytest
 from hosts import PATIENCE, eventually, pair, run, same_key
+from messages import control
 
 
 @pytest.mark.parametrize("asker", [0, 1], ids=["dialler", "listener"])
@@ -78,6 +81,47 @@ def test_a_refused_claim_uses_nothing_up(paired):
         assert cause in result.stderr and result.stdout == ""
     claimed = bob.out("claim", "alice", second["id"], first["id"], "--json").splitlines()
     assert [json.loads(line) | {"peer": "bob"} for line in claimed] == [second, first]
+
+
+def test_a_claim_that_timed_out_uses_nothing_up(paired):
+    alice, bob = paired
+    made = alice.new()
+    bob.process.send_signal(signal.SIGSTOP)
+    bob.cli("claim", "alice", *made, "--timeout", "0.1", status=3)
+    assert (
+        "did not reload"
+        in bob.cli("peer", "add", "x", "A" * 43 + "=", "--timeout", "0.1", status=3).stderr
+    )
+    bob.process.send_signal(signal.SIGCONT)
+    assert bob.claim("alice", made) == list(made.values())
+
+
+def test_a_claim_that_cannot_be_printed_uses_nothing_up(paired):
+    alice, bob = paired
+    made = alice.new("--count", 3)
+    with open("/dev/full", "w") as full:
+        assert bob.spawn("claim", "alice", *made, stdout=full).wait(PATIENCE) == 1
+    assert bob.claim("alice", made) == list(made.values())
+
+
+def test_a_claim_that_spans_frames_starts_over_when_the_daemon_goes_away(alice):
+    alice.socket.parent.mkdir()
+    ids = [uuid.uuid4() for _ in range(40_000)]
+    with socket.create_server(str(alice.socket), family=socket.AF_UNIX) as server:
+        server.settimeout(PATIENCE)
+        client = alice.spawn("claim", "bob", "-", "--timeout", PATIENCE, stdin=subprocess.PIPE)
+        with client.stdin:
+            client.stdin.write("\n".join(map(str, ids)))
+        for _ in range(2):
+            with server.accept()[0] as connection:
+                size = int.from_bytes(connection.recv(4, socket.MSG_WAITALL), "big")
+                frame = connection.recv(size, socket.MSG_WAITALL)
+                request = control.Request.FromString(frame)
+                assert request.more and request.claim.ids[0] == ids[0].bytes
+        with server.accept()[0] as connection:  # this one goes in the middle of the first frame
+            connection.recv(4)
+        with server.accept()[0] as connection:
+            assert ids[0].bytes in connection.recv(100, socket.MSG_WAITALL)
 
 
 def test_keys_that_are_piped_to_claim_by_mistake_are_not_echoed(paired):

@@ -119,6 +119,13 @@ def test_a_bad_frame_ends_only_that_client(alice, hold, frame, cause):
     alice.cli("status")
 
 
+def test_a_client_that_asks_and_never_reads_is_cut_off(paired, hold):
+    client = hold(Control(paired[0]))
+    with pytest.raises(ConnectionError):
+        eventually(lambda: any(client.request(get={"bits": 8192}) for _ in range(100)))
+    assert paired[0].get()
+
+
 def test_the_daemon_checks_a_request_whatever_the_client(paired, hold):
     client = hold(Control(paired[0]))
     for request, cause in [

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import model_math
 import pytest
-from hosts import PATIENCE, eventually, pair, run, same_key
+from hosts import PATIENCE, eventually, pair, run
 from namespaces import unshare
 
 
@@ -70,6 +70,17 @@ def test_a_damaged_or_newer_store_is_reported_and_left_alone(paired, offset, dam
     assert store.read_bytes() == before
 
 
+def test_a_damaged_boot_id_is_not_taken_for_a_reboot(paired):
+    alice, _ = paired
+    alice.stop()
+    store = alice.folder / "run/keys.db"
+    boot_id = Path("/proc/sys/kernel/random/boot_id").read_bytes().strip()
+    damaged = store.read_bytes().replace(boot_id, b"x" + boot_id[1:], 1)
+    store.write_bytes(damaged)
+    assert "damaged" in run("treekeyd", "-c", alice.config, status=1).stderr
+    assert store.read_bytes() == damaged
+
+
 def test_a_full_store_refuses_new_keys_and_keeps_the_old(alice, bob):
     folder = bob.socket.parent
     folder.mkdir()
@@ -84,6 +95,7 @@ def test_a_full_store_refuses_new_keys_and_keeps_the_old(alice, bob):
         assert "is full" in result.stderr and "on a disk" not in bob.log
         made = dict(line.split() for line in result.stdout.splitlines())
         assert len(made) > 100
+        alice.cli("rotate", "--timeout", PATIENCE)
         assert bob.claim("alice", made, *inside) == list(made.values())
         again = alice.new()
         assert bob.claim("alice", again, *inside) == list(again.values())
@@ -91,6 +103,8 @@ def test_a_full_store_refuses_new_keys_and_keeps_the_old(alice, bob):
 
 def test_a_store_that_cannot_be_written_loses_no_key_that_was_handed_out(paired):
     alice, bob = paired
+    watcher = bob.spawn("watch", "--json")
+    watcher.stdout.readline()
     unlimited = resource.RLIM_INFINITY
     resource.prlimit(bob.process.pid, resource.RLIMIT_FSIZE, (200_000, unlimited))
     result = alice.cli("new", "--count", 20000, "--timeout", 3, status=None)
@@ -99,7 +113,9 @@ def test_a_store_that_cannot_be_written_loses_no_key_that_was_handed_out(paired)
     resource.prlimit(bob.process.pid, resource.RLIMIT_FSIZE, (unlimited, unlimited))
     made = dict(line.split() for line in result.stdout.splitlines())
     assert made and bob.claim("alice", made) == list(made.values())
-    assert same_key(alice, bob)
+    latest = alice.out("rotate", "--timeout", PATIENCE)
+    assert any(latest in line for line in watcher.stdout)
+    assert bob.status()["agreements"] > len(made)
 
 
 @pytest.mark.unsanitized

@@ -89,6 +89,10 @@ class TREEKEY_API Client {
   /// Takes one-time keys that the peer made: all of them, in this order, or none.
   std::vector<Key> claim(const std::string& peer, const std::vector<std::string>& ids,
                          const std::string& label = {});
+  /// The same, handing over the keys before the daemon erases them. If `receive` throws, they can
+  /// be claimed again.
+  void claim(const std::string& peer, const std::vector<std::string>& ids, const std::string& label,
+             const std::function<void(std::vector<Key>)>& receive);
 
   /// Replaces the current key and returns the new ID.
   std::string rotate(const std::string& peer);
@@ -111,8 +115,8 @@ class TREEKEY_API Watcher {
   ~Watcher();
 
   /// Waits until key() changes, or for about `limit`, and says whether it changed. A key expires on
-  /// time even while the daemon is away. Throws for a bad request, an unknown peer or denied
-  /// access.
+  /// time even while the daemon is away. Throws for a bad request, an unknown peer, or access
+  /// that is denied from the start.
   bool wait(std::chrono::milliseconds limit);
   /// The current key. Empty before the first one and after an expiry.
   [[nodiscard]] const std::optional<Key>& key() const;
