@@ -6,9 +6,9 @@ source "$(dirname "${BASH_SOURCE[0]}")/common.sh"
 
 need_build_packages() {
   # Debian 12's default Boost is too old, and its Boost 1.81 has versioned names.
-  local boost=(libboost-dev libboost-json-dev)
+  local boost=(libboost-dev libboost-json-dev libboost-url-dev)
   if grep -qs '^VERSION_CODENAME=bookworm' /etc/os-release; then
-    boost=(libboost1.81-dev libboost-json1.81-dev)
+    boost=(libboost1.81-dev libboost-json1.81-dev libboost-url1.81-dev)
   fi
   need g++ cmake ninja-build ccache pkgconf "${boost[@]}" libprotobuf-dev protobuf-compiler \
     libssl-dev libspdlog-dev libfmt-dev libhwy-dev libcli11-dev libtomlplusplus-dev \

@@ -1,0 +1,25 @@
+find_package(Boost 1.81 CONFIG REQUIRED COMPONENTS url)
+
+# The request parser stands alone so that the fuzzer can drive it.
+add_library(treekey_etsi_request STATIC request.cpp)
+target_link_libraries(treekey_etsi_request PUBLIC treekey_common PRIVATE Boost::json Boost::url)
+treekey_trace_for_fuzzing(treekey_etsi_request)
+
+add_executable(treekey-etsi
+  config.cpp
+  connections.cpp
+  log.cpp
+  main.cpp
+  server.cpp
+  service.cpp
+  tls.cpp
+  trial.cpp)
+target_link_libraries(treekey-etsi
+  PRIVATE treekey_etsi_request treekey_client Boost::json CLI11::CLI11 OpenSSL::SSL
+          PkgConfig::systemd Threads::Threads)
+
+install(TARGETS treekey-etsi)
+install(FILES ${PROJECT_SOURCE_DIR}/daemon/systemd/treekey-etsi.service
+        DESTINATION lib/systemd/system)
+install(FILES ${PROJECT_SOURCE_DIR}/docs/man/treekey-etsi.8
+        DESTINATION ${CMAKE_INSTALL_MANDIR}/man8)

@@ -1,0 +1,44 @@
+#pragma once
+
+#include <map>
+#include <set>
+#include <string>
+
+#include "common/config/address.hpp"
+#include "common/util/clock.hpp"
+#include "common/util/files.hpp"
+
+namespace treekey::etsi {
+
+constexpr std::string_view default_gateway_file = "/etc/treekey/etsi/gateway.toml";
+constexpr std::uint16_t default_gateway_port = 8443;
+/// In bytes. Two SAE IDs must fit one label.
+constexpr std::size_t max_id_size = 120;
+
+/// A file that the configuration names, and "file:line: setting" for errors about it.
+struct PemFile {
+  Path path;
+  std::string origin;
+};
+
+struct GatewayConfig {
+  Address listen{"::", default_gateway_port};
+  Path socket;  ///< if empty, the client library finds the daemon
+  std::string kme_id;
+  PemFile certificate;
+  PemFile private_key;
+  PemFile client_ca;
+  std::set<std::string> local_saes;
+  std::map<std::string, std::string> remote_saes;  ///< SAE ID to the peer that serves it
+  /// Below the 10 s after which common clients give up, so that they see the 503.
+  Duration timeout = std::chrono::seconds(5);
+  Duration idle_timeout = std::chrono::seconds(60);
+  std::size_t max_connections = 256;
+};
+
+GatewayConfig load_gateway_config(const Path& file);
+
+/// An IP address, with a port unless it is the default.
+Address parse_listen(std::string_view text);
+
+}  // namespace treekey::etsi

@@ -1,0 +1,138 @@
+#include "client/etsi/service.hpp"
+
+#include <boost/json/object.hpp>
+#include <boost/json/serialize.hpp>
+#include <boost/json/value.hpp>
+
+#include "client/etsi/request.hpp"
+#include "common/crypto/key_schedule.hpp"
+#include "common/util/encoding.hpp"
+#include "common/util/fail.hpp"
+#include "common/util/text.hpp"
+
+namespace treekey::etsi {
+namespace {
+
+/// The length shows where the master's ID ends, so no two pairs give the same label. Gateways on
+/// both hosts must agree on this form.
+std::string label_for(std::string_view master, std::string_view slave) {
+  static_assert(sizeof("etsi014:123::") + 2 * max_id_size <= KeyUse::max_label_size);
+  return fmt::format("etsi014:{}:{}:{}", master.size(), master, slave);
+}
+
+Response respond(HttpStatus status, const boost::json::object& fields) {
+  const std::string text = boost::json::serialize(fields) + '\n';
+  return {status, {text.begin(), text.end()}};
+}
+
+/// Written out directly, because a JSON tree would leave copies of the keys behind. Neither a UUID
+/// nor base64 needs escaping.
+Response key_container(const std::vector<Key>& keys) {
+  constexpr std::size_t bytes_around_key = 64;
+  WipedVector<char> body;
+  body.reserve((keys.size() + 1) * (bytes_around_key + keys.front().secret.size() * 4 / 3));
+  const auto append = [&](std::initializer_list<std::string_view> parts) {
+    for (const std::string_view part : parts) body.insert(body.end(), part.begin(), part.end());
+  };
+  append({R"({"keys":[)"});
+  for (const Key& key : keys) {
+    std::string encoded = to_base64(key.secret.bytes());
+    append({R"({"key_ID":")", key.id, R"(","key":")", encoded, R"("},)"});
+    wipe(encoded);
+  }
+  body.pop_back();
+  append({"]}\n"});
+  return {HttpStatus::ok, std::move(body)};
+}
+
+}  // namespace
+
+Response refusal(HttpStatus status, std::string_view message) {
+  return respond(status, {{"message", message}});
+}
+
+Client Service::make_client() const {
+  return Client({.socket = config_.socket,
+                 .timeout = std::chrono::milliseconds(to_milliseconds(config_.timeout))});
+}
+
+std::optional<Response> Service::authorize(const std::string& caller) {
+  if (config_.local_saes.contains(caller)) return std::nullopt;
+  const std::string message =
+      caller.empty() ? "the client certificate needs exactly one common name, which is the SAE ID"
+                     : fmt::format(
+                           "SAE {} is not served by this KME; add it to local_saes, or use "
+                           "another client certificate",
+                           quote(caller));
+  denials_.write(message);
+  return refusal(HttpStatus::unauthorized, message);
+}
+
+Response Service::answer(Client& daemon, const std::string& caller, std::string_view method,
+                         std::string_view target, std::string_view body) {
+  try {
+    const Request request = parse_request(method, target, body);
+    const std::string& other = request.other_sae;
+    if (request.operation == Operation::status) return status(daemon, caller, other);
+    const std::string& peer = peer_of(other);
+    if (request.operation == Operation::enc_keys) {
+      return key_container(
+          daemon.new_keys(peer, request.number, {label_for(caller, other), request.size}));
+    }
+    return key_container(daemon.claim(peer, request.key_ids, label_for(other, caller)));
+  } catch (const Error& error) {
+    return explain(error, caller);
+  }
+}
+
+const std::string& Service::peer_of(const std::string& sae) const {
+  const auto entry = config_.remote_saes.find(sae);
+  if (entry != config_.remote_saes.end()) return entry->second;
+  if (config_.local_saes.contains(sae)) {
+    reject("SAE {} is on this KME; name the SAE at the other end in the path", quote(sae));
+  }
+  reject("SAE {} is unknown to this KME; correct the path, or add it to remote_saes", quote(sae));
+}
+
+Response Service::status(Client& daemon, const std::string& caller,
+                         const std::string& other) const {
+  const PeerStatus peer = daemon.status(peer_of(other)).peers.at(0);
+  // Even a key from the pool needs the link, since the peer must learn whom it is for.
+  if (peer.state != "up") {
+    fail(ErrorCode::timeout, R"(the link to {} is down ({}); see "treekey status")", peer.name,
+         peer.last_error.empty() ? peer.state : peer.last_error);
+  }
+  return respond(HttpStatus::ok, {{"source_KME_ID", config_.kme_id},
+                                  {"target_KME_ID", peer.name},
+                                  {"master_SAE_ID", caller},
+                                  {"slave_SAE_ID", other},
+                                  {"key_size", KeyUse::default_bits},
+                                  {"stored_key_count", peer.pool},
+                                  {"max_key_count", std::max(peer.pool_target, peer.pool)},
+                                  {"max_key_per_request", max_key_per_request},
+                                  {"max_key_size", KeyUse::max_bits},
+                                  {"min_key_size", KeyUse::min_bits},
+                                  {"max_SAE_ID_count", 0}});
+}
+
+Response Service::explain(const Error& error, const std::string& caller) {
+  if (error.code() == ErrorCode::invalid) return refusal(HttpStatus::bad_request, error.what());
+  if (error.code() == ErrorCode::unknown_key) {
+    return refusal(HttpStatus::bad_request, "one or more keys specified are not found on KME");
+  }
+  if (error.code() == ErrorCode::wrong_label) {
+    const std::string message = fmt::format(
+        "one or more keys specified were not made for SAE {} by the SAE in the path; check both",
+        quote(caller));
+    denials_.write(message);
+    return refusal(HttpStatus::unauthorized, message);
+  }
+  const std::string_view what = error.code() == ErrorCode::unknown_peer
+                                    ? "remote_saes names a peer that the daemon lacks"
+                                    : "keys are unavailable";
+  const std::string message = fmt::format("{}: {}", what, error.what());
+  outages_.write(message);
+  return refusal(HttpStatus::unavailable, message);
+}
+
+}  // namespace treekey::etsi
