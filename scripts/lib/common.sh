@@ -66,8 +66,9 @@ need_pypi() {
 }
 
 # Runs the tests under the given paths against the programs in $TREEKEY_BIN, or in build/bin.
+# $python names another interpreter.
 run_pytest() {
   need python3-pytest python3-pytest-xdist python3-cryptography python3-openssl python3-protobuf \
     python3-seccomp libfaketime
-  /usr/bin/python3 -m pytest "$@"
+  "${python:-/usr/bin/python3}" -m pytest "$@"
 }
