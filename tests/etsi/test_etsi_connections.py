@@ -178,6 +178,22 @@ def test_a_signal_stops_it_with_connections_open(spare, number):
         assert sae.sock.recv(1) == b""
 
 
+def test_a_stop_waits_for_the_answer_under_way(paired, tmp_path):
+    alice, bob = paired
+    trial = make_trial(tmp_path / "trial", alice="a1", bob="b1")
+    with Gateway(trial / "alice", alice.socket).configure(f"timeout = {PATIENCE}") as gateway:
+        sae = gateway.connect("a1")
+        assert sae.ask("b1/status")[0] == 200
+        alice.process.send_signal(signal.SIGSTOP)
+        sae.request("GET", "/api/v1/keys/b1/enc_keys")
+        gateway.process.terminate()
+        eventually(lambda: "stopping" in gateway.log, "the gateway to begin its stop")
+        alice.process.send_signal(signal.SIGCONT)
+        (made,) = sae.answer()[1]["keys"]
+        assert gateway.process.wait(PATIENCE) == 0
+    assert bob.claim("alice", [made["key_ID"]], "--label", "etsi014:2:a1:b1") == [made["key"]]
+
+
 def test_a_peer_that_the_daemon_lacks_gets_503_and_others_are_served(spare):
     with spare.alice.edit("saes]\n", 'saes]\nd1 = "dave"\n') as gateway:
         sae = gateway.connect("a1")
