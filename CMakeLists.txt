@@ -9,6 +9,7 @@ option(TREEKEY_SANITIZE "Build under ASan and UBSan; with Clang, also the fuzz t
 include(GNUInstallDirs)
 include(cmake/Toolchain.cmake)
 include(cmake/Dependencies.cmake)
+include(cmake/Install.cmake)
 
 add_subdirectory(proto)
 add_subdirectory(common)
@@ -18,4 +19,5 @@ add_subdirectory(client)
 if(BUILD_TESTING)
   enable_testing()
   add_subdirectory(tests)
+  add_subdirectory(examples)
 endif()

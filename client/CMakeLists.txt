@@ -11,7 +11,12 @@ add_executable(treekey
   cli/process.cpp
   cli/setup.cpp
   cli/status.cpp
-  cli/watch.cpp)
+  cli/watch.cpp
+  cli/wireguard.cpp)
 target_link_libraries(treekey PRIVATE treekey_client CLI11::CLI11 Boost::json)
 
 install(TARGETS treekey)
+install(FILES cli/completion.bash RENAME treekey
+        DESTINATION ${CMAKE_INSTALL_DATADIR}/bash-completion/completions)
+
+include(lib/Library.cmake)

@@ -28,3 +28,5 @@ target_link_libraries(treekeyd
   PRIVATE treekey_engine CLI11::CLI11 OpenSSL::SSL PkgConfig::systemd Threads::Threads)
 
 install(TARGETS treekeyd)
+treekey_install_units(systemd/treekeyd.service systemd/treekey-wireguard@.service)
+install(FILES systemd/sysusers.conf RENAME treekey.conf DESTINATION lib/sysusers.d)

@@ -31,6 +31,9 @@ struct Arguments {
   std::optional<std::string> out;    // watch
   std::string mode = "0600";         // watch
   std::vector<std::string> command;  // watch
+
+  std::string interface;  // wireguard
+  std::string wg_peer;    // wireguard
 };
 
 // setup.cpp
@@ -52,5 +55,8 @@ void status(const Arguments& arguments);
 
 // watch.cpp
 void watch(const Arguments& arguments);
+
+// wireguard.cpp
+void wireguard(const Arguments& arguments);
 
 }  // namespace treekey::cli

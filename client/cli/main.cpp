@@ -219,6 +219,14 @@ class Syntax {
     option(follow, "--out", "FILE", "Keep the key in this file", into(arguments_.out));
     option(follow, "--mode", "MODE", "The file's mode (default 0600)", into(arguments_.mode));
     add_key_options(follow);
+
+    CLI::App& tunnel =
+        command(app_, "wireguard", wireguard, "Keep a WireGuard peer's preshared key current",
+                "sudo treekey wireguard bob --interface wg0 --wg-peer WG_PUBLIC_KEY");
+    add_peer(tunnel);
+    option(tunnel, "--interface", "IF", "The WireGuard interface", into(arguments_.interface));
+    option(tunnel, "--wg-peer", "KEY", "The WireGuard peer's public key, from \"wg show\"",
+           into(arguments_.wg_peer));
   }
 
   void add_daemon_commands() {

@@ -1,6 +1,7 @@
 #include "client/cli/process.hpp"
 
 #include <fcntl.h>
+#include <poll.h>
 #include <spawn.h>
 #include <sys/wait.h>
 #include <unistd.h>
@@ -17,14 +18,22 @@ namespace {
 
 volatile std::sig_atomic_t stopping = 0;
 
+struct Pipe {
+  Pipe() {
+    std::array<int, 2> ends{};
+    if (pipe2(ends.data(), O_CLOEXEC) != 0) fail(ErrorCode::failed, "no pipe: {}", errno_text());
+    reader = Descriptor(ends[0]);
+    writer = Descriptor(ends[1]);
+  }
+  Descriptor reader;
+  Descriptor writer;
+};
+
 /// A pipe that already holds all of `content`, so a command that never reads blocks nobody.
 Descriptor filled_pipe(ByteView content) {
-  std::array<int, 2> ends{};
-  if (pipe2(ends.data(), O_CLOEXEC) != 0) fail(ErrorCode::failed, "no pipe: {}", errno_text());
-  Descriptor reader(ends[0]);
-  const Descriptor writer(ends[1]);
-  if (!write_all(writer.get(), content)) fail(ErrorCode::failed, "no pipe: {}", errno_text());
-  return reader;
+  Pipe pipe;
+  if (!write_all(pipe.writer.get(), content)) fail(ErrorCode::failed, "no pipe: {}", errno_text());
+  return std::move(pipe.reader);
 }
 
 std::vector<char*> pointers(const std::vector<std::string>& texts) {
@@ -46,6 +55,40 @@ std::vector<std::string> environment_with(const std::vector<std::string>& variab
   return all;
 }
 
+/// Starts a command with `streams` as its descriptors 0, 1 and so on. Returns 0 or an errno.
+int spawn(pid_t& id, const std::vector<std::string>& command, std::initializer_list<int> streams,
+          const std::vector<std::string>& variables) {
+  const std::vector<std::string> environment = environment_with(variables);
+  posix_spawn_file_actions_t actions;
+  posix_spawn_file_actions_init(&actions);
+  int number = 0;
+  for (const int stream : streams) posix_spawn_file_actions_adddup2(&actions, stream, number++);
+  const int error = posix_spawnp(&id, command.front().c_str(), &actions, nullptr,
+                                 pointers(command).data(), pointers(environment).data());
+  posix_spawn_file_actions_destroy(&actions);
+  return error;
+}
+
+std::string describe_failure(int status) {
+  if (WIFSIGNALED(status)) return fmt::format("was ended by signal {}", WTERMSIG(status));
+  return status == 0 ? "" : fmt::format("exited with status {}", WEXITSTATUS(status));
+}
+
+/// Reads a pipe into `text` until its writers have gone. False if the deadline came first.
+bool drain(const Descriptor& pipe, WipedVector<char>& text, Time deadline) {
+  WipedVector<char> piece(4096);
+  while (BootClock::now() < deadline) {
+    pollfd wanted{pipe.get(), POLLIN, 0};
+    if (poll(&wanted, 1, static_cast<int>(to_milliseconds(deadline - BootClock::now()))) <= 0) {
+      continue;
+    }
+    const ssize_t count = read(pipe.get(), piece.data(), piece.size());
+    if (count == 0) return true;
+    if (count > 0) text.insert(text.end(), piece.begin(), piece.begin() + count);
+  }
+  return false;
+}
+
 }  // namespace
 
 void catch_stop_signals() {
@@ -59,14 +102,7 @@ bool stop_requested() { return stopping != 0; }
 
 Child::Child(const std::vector<std::string>& command, ByteView input,
              const std::vector<std::string>& variables) {
-  const Descriptor standard_input = filled_pipe(input);
-  const std::vector<std::string> environment = environment_with(variables);
-  posix_spawn_file_actions_t actions;
-  posix_spawn_file_actions_init(&actions);
-  posix_spawn_file_actions_adddup2(&actions, standard_input.get(), STDIN_FILENO);
-  const int error = posix_spawnp(&id_, command.front().c_str(), &actions, nullptr,
-                                 pointers(command).data(), pointers(environment).data());
-  posix_spawn_file_actions_destroy(&actions);
+  const int error = spawn(id_, command, {filled_pipe(input).get()}, variables);
   if (error != 0) {
     reject("cannot run {}: {}; it runs with no shell, so name a program and then its arguments",
            quote(command.front()), errno_text(error));
@@ -81,12 +117,35 @@ bool Child::running() {
   int status = 0;
   if (id_ == 0 || waitpid(id_, &status, WNOHANG) == 0) return id_ != 0;
   id_ = 0;
-  if (WIFSIGNALED(status)) {
-    failure_ = fmt::format("was ended by signal {}", WTERMSIG(status));
-  } else if (WEXITSTATUS(status) != 0) {
-    failure_ = fmt::format("exited with status {}", WEXITSTATUS(status));
-  }
+  failure_ = describe_failure(status);
   return false;
+}
+
+WipedVector<char> output_of(const std::vector<std::string>& command, ByteView input,
+                            Duration limit) {
+  const std::string& name = command.front();
+  Pipe out;
+  Pipe err;
+  pid_t id = 0;
+  const int error =
+      spawn(id, command, {filled_pipe(input).get(), out.writer.get(), err.writer.get()}, {});
+  if (error != 0) fail(ErrorCode::failed, "cannot run {}: {}", name, errno_text(error));
+  out.writer = Descriptor();
+  err.writer = Descriptor();
+
+  const Time deadline = BootClock::now() + limit;
+  WipedVector<char> output;
+  WipedVector<char> complaint;
+  const bool ended = drain(out.reader, output, deadline) && drain(err.reader, complaint, deadline);
+  if (!ended) kill(id, SIGKILL);
+  int status = 0;
+  while (waitpid(id, &status, 0) < 0 && errno == EINTR) continue;
+  if (!ended) fail(ErrorCode::failed, "{} did not finish in {}", name, format_duration(limit));
+  if (status != 0) {
+    fail(ErrorCode::failed, "{} {}: {}", name, describe_failure(status),
+         printable(trim(view(complaint))));
+  }
+  return output;
 }
 
 }  // namespace treekey::cli

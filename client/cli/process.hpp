@@ -4,6 +4,7 @@
 #include <vector>
 
 #include "common/util/bytes.hpp"
+#include "common/util/clock.hpp"
 #include "common/util/files.hpp"
 
 namespace treekey::cli {
@@ -32,5 +33,10 @@ class Child {
   pid_t id_ = 0;
   std::string failure_;
 };
+
+/// Runs a command to its end and returns its standard output, which may be secret. Throws, with
+/// the command's own complaint, if it fails; kills it and throws if it takes longer than `limit`.
+WipedVector<char> output_of(const std::vector<std::string>& command, ByteView input,
+                            Duration limit);
 
 }  // namespace treekey::cli

@@ -1,0 +1,48 @@
+# shellcheck shell=bash
+# Completion for treekey. Commands and options come from --help, and peers from the daemon.
+
+_treekey_help() { "$@" --help 2>/dev/null; }
+
+_treekey() {
+  local program=$1 current=$2 previous=$3 command=() daemon=() operands=0 i words
+  for ((i = 1; i < COMP_CWORD; i++)); do
+    case ${COMP_WORDS[i]} in
+      --) return ;;
+      -c | --config | --socket) daemon+=("${COMP_WORDS[@]:i++:2}") ;;
+      --json | --prometheus | --help | -h) ;;
+      -*) ((++i)) ;;
+      *)
+        case ${command[*]} in
+          '' | peer) command+=("${COMP_WORDS[i]}") ;;
+          *) ((++operands)) ;;
+        esac
+        ;;
+    esac
+  done
+
+  case $previous:$current in
+    -c:* | --config:* | --socket:* | --out:* | --psk-file:*)
+      compopt -o filenames 2>/dev/null
+      mapfile -t COMPREPLY < <(compgen -f -- "$current")
+      return
+      ;;
+    --format:*) words='base64 hex raw' ;;
+    --interface:*) words=$(wg show interfaces 2>/dev/null) ;;
+    *)
+      if ((i > COMP_CWORD)); then
+        return # the value of some other option
+      elif [[ $current == -* ]]; then
+        words=$(_treekey_help "$program" "${command[@]}" | grep -E '^ +-' | grep -oE -- '--[a-z-]+')
+      elif [[ ${command[*]} =~ ^(peer)?$ ]]; then
+        words=$(_treekey_help "$program" "${command[@]}" |
+          sed -n '/^Subcommands:/I,/^$/s/^  \([a-z]\+\) .*/\1/p')
+      elif ((operands == 0)) && [[ ! ${command[*]} =~ ^(init|pubkey|genpsk|reload|peer\ add)$ ]]; then
+        words=$("$program" "${daemon[@]}" status --prometheus --timeout 1s 2>/dev/null |
+          sed -n 's/^treekey_peer_up{peer="\(.*\)"}.*/\1/p')
+      fi
+      ;;
+  esac
+  mapfile -t COMPREPLY < <(compgen -W "$words" -- "$current")
+}
+
+complete -F _treekey treekey

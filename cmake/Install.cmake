@@ -1,0 +1,17 @@
+# What `cmake --install` needs beyond each folder's own rules.
+
+foreach(section 1 5 8)
+  install(DIRECTORY docs/man/ DESTINATION ${CMAKE_INSTALL_MANDIR}/man${section}
+          FILES_MATCHING PATTERN "*.${section}")
+endforeach()
+
+# Installs systemd units, with /usr/bin/ replaced by the folder that the programs went to. That is
+# known only at install time, since `cmake --install --prefix` may change it.
+function(treekey_install_units)
+  install(FILES ${ARGN} DESTINATION lib/systemd/system)
+  foreach(unit IN LISTS ARGN)
+    cmake_path(GET unit FILENAME name)
+    install(CODE "set(unit_name [[${name}]])\nset(unit_bin [[${CMAKE_INSTALL_BINDIR}]])")
+    install(SCRIPT ${CMAKE_CURRENT_FUNCTION_LIST_DIR}/RelocateUnit.cmake)
+  endforeach()
+endfunction()
