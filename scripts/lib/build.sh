@@ -22,12 +22,11 @@ need_test_packages() {
 
 # configure FOLDER [CMAKE OPTION...]
 configure() {
-  local folder=$1 werror=OFF generator=(-G Ninja)
+  local folder=$1 generator=(-G Ninja)
   shift
-  [ "${CI:-}" != true ] || werror=ON
   [ ! -f "$folder/CMakeCache.txt" ] || generator=()
   cmake -S "$root" -B "$folder" "${generator[@]}" --log-level=WARNING \
-    -DTREEKEY_WERROR="${TREEKEY_WERROR:-$werror}" "$@" >/dev/null
+    -DTREEKEY_WERROR="$(werror)" "$@" >/dev/null
 }
 
 # compile FOLDER [TARGET...]

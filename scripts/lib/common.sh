@@ -32,6 +32,9 @@ usage_on_request() {
   esac
 }
 
+# Prints whether compiler warnings are errors: in CI, unless TREEKEY_WERROR says otherwise.
+werror() { echo "${TREEKEY_WERROR:-$([ "${CI:-}" = true ] && echo ON || echo OFF)}"; }
+
 can_be_root() { [ "$(id -u)" = 0 ] || command -v sudo >/dev/null; }
 
 as_root() {
