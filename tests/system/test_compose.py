@@ -1,0 +1,203 @@
+"""docker/compose.yaml and its image. scripts/suites/compose provides the variables."""
+
+import contextlib
+import os
+import time
+
+import pytest
+from hosts import PATIENCE, ROOT, eventually, same_key
+from machines import Container, call, output, unique
+
+IMAGE = os.environ["TREEKEY_IMAGE"]
+COMPOSE_COMMANDS = os.environ["TREEKEY_COMPOSE_COMMANDS"].splitlines()
+
+
+class Project:
+    """The compose file's containers, as scripts/compose starts them."""
+
+    def __init__(self, command):
+        self.name = unique("treekeytest")
+        self.network = f"{self.name}_link"
+        self.env = {
+            "COMPOSE_PROJECT_NAME": self.name,
+            "TREEKEY_COMPOSE": command,
+            "TREEKEY_IMAGE": IMAGE,
+        }
+
+    def script(self, *arguments):
+        return output(ROOT / "scripts/compose", *arguments, env=self.env)
+
+    def __getitem__(self, service):
+        labels = [f"project={self.name}", f"service={service}"]
+        filters = [f"--filter=label=com.docker.compose.{label}" for label in labels]
+        return Container(service, output("docker", "ps", "--all", "--quiet", *filters))
+
+    def address(self, container):
+        return container.inspect()["NetworkSettings"]["Networks"][self.network]["IPAddress"]
+
+    def disconnect(self, container):
+        call("docker", "network", "disconnect", self.network, container.id)
+
+    def connect(self, container):
+        call("docker", "network", "connect", "--alias", container.name, self.network, container.id)
+
+    @contextlib.contextmanager
+    def guest(self, name, image, *command):
+        """Another container on the project's network."""
+        identifier = output(
+            "docker", "run", "--detach", "--network", self.network, "--entrypoint=", image, *command
+        )
+        try:
+            yield Container(name, identifier)
+        finally:
+            call("docker", "rm", "--force", identifier)
+
+
+@contextlib.contextmanager
+def running(command):
+    project = Project(command)
+    try:
+        project.printed = project.script()
+        yield project
+    finally:
+        project.script("down")
+
+
+@pytest.fixture(scope="module")
+def project():
+    with running(COMPOSE_COMMANDS[0]) as project:
+        yield project
+
+
+@pytest.fixture
+def alice(project):
+    return project["alice"]
+
+
+@pytest.fixture
+def bob(project):
+    return project["bob"]
+
+
+def check_first_start(project):
+    alice, bob = project["alice"], project["bob"]
+    printed = dict(line.split() for line in project.printed.splitlines()[:2])
+    assert printed["alice:"] == printed["bob:"] == same_key(alice, bob)["key"]
+    for host in alice, bob:
+        assert (host.status()["group"], host.status()["post_quantum"]) == ("X25519MLKEM768", True)
+
+
+def check_applications_hold(project, key):
+    def holds(name):
+        return project[name].sh("cat /tmp/key", status=None) == key["key"]
+
+    eventually(lambda: holds("alice-app") and holds("bob-app"), "the key in both applications")
+
+
+def test_one_command_shows_the_same_key_on_both_over_ml_kem(project):
+    check_first_start(project)
+
+
+@pytest.mark.parametrize("command", COMPOSE_COMMANDS[1:], ids=os.path.basename)
+def test_the_other_compose_does_too_with_identities_of_its_own(project, command):
+    with running(command) as other:
+        check_first_start(other)
+        assert other["alice"].out("pubkey") != project["alice"].out("pubkey")
+    assert other.name not in output("docker", "volume", "ls", "--quiet")
+
+
+def test_the_image_holds_the_programs_but_no_identity_and_no_compiler():
+    def inside(script):
+        return output(
+            "docker", "run", "--rm", "--network=none", "--user=0", IMAGE, "sh", "-c", script
+        )
+
+    assert inside("find /etc/treekey /var/lib/treekey-public /run/treekey -mindepth 1") == ""
+    assert inside("command -v g++ || echo none") == "none"
+    for program in "treekey", "treekeyd", "treekey-etsi":
+        assert inside(f"{program} --version").startswith(program)
+
+
+def test_the_daemon_is_process_one_not_root_and_healthy(alice):
+    status = dict(
+        line.split(":\t")
+        for line in alice.sh("grep -E '^(Name|Uid|CapEff)' /proc/1/status").splitlines()
+    )
+    assert status["Name"] == "treekeyd"
+    assert set(status["Uid"].split()) == {"7423"}
+    assert int(status["CapEff"], 16) == 0
+    eventually(lambda: alice.inspect()["State"]["Health"]["Status"] == "healthy", "good health")
+
+
+def test_a_rotation_reaches_both_daemons_and_their_applications(project, alice, bob):
+    old = same_key(alice, bob)
+    new_id = bob.out("rotate", "--timeout", PATIENCE)
+    new = same_key(alice, bob)
+    assert new["id"] == new_id != old["id"]
+    assert new["key"] != old["key"]
+    check_applications_hold(project, new)
+
+
+def test_docker_stop_ends_the_daemon_at_once(alice, bob):
+    started = time.monotonic()
+    call("docker", "stop", "--time", PATIENCE, alice.id)
+    took, status = time.monotonic() - started, alice.inspect()["State"]["ExitCode"]
+    call("docker", "start", alice.id)
+    assert status == 0
+    assert took < 5
+    eventually(alice.answers, "alice")
+    same_key(alice, bob)
+
+
+def test_a_killed_container_returns_with_its_identity_and_keys(project, alice, bob):
+    identity, old, one_time = bob.out("pubkey"), same_key(alice, bob), alice.new()
+    call("docker", "kill", bob.id)
+    eventually(lambda: alice.status()["state"] != "up", "alice to notice")
+    call("docker", "start", bob.id)
+    eventually(bob.answers, "bob")
+    assert bob.out("pubkey") == identity
+    assert bob.get("--id", old["id"])["key"] == old["key"]
+    assert bob.claim("alice", one_time) == list(one_time.values())
+    alice.out("rotate", "--timeout", PATIENCE)
+    check_applications_hold(project, same_key(alice, bob))
+
+
+def test_a_cut_link_is_noticed_and_heals(project, alice, bob):
+    old = same_key(alice, bob)
+    project.disconnect(bob)
+    try:
+        for host in alice, bob:
+            eventually(lambda host=host: host.status()["state"] != "up", f"{host.name} to notice")
+            assert host.get("--id", old["id"])["key"] == old["key"]
+        alice.cli("new", "--timeout", "200ms", status=4)
+    finally:
+        project.connect(bob)
+    alice.out("rotate", "--timeout", PATIENCE)
+    assert same_key(alice, bob)["id"] != old["id"]
+
+
+def test_a_peer_is_found_again_at_another_address(project, alice, bob):
+    # With bob no longer dialling, only a fresh look-up by alice can find him.
+    bob.sh("sed -i /^address/d /etc/treekey/peers.d/alice.toml; treekey reload")
+    old, old_address = same_key(alice, bob), project.address(bob)
+    call("docker", "stop", bob.id)
+    with project.guest("squatter", IMAGE, "sleep", "600") as squatter:
+        assert project.address(squatter) == old_address
+        call("docker", "start", bob.id)
+        assert project.address(bob) != old_address
+        alice.out("rotate", "--timeout", PATIENCE)
+        assert same_key(alice, bob)["id"] != old["id"]
+
+
+def test_debian_12_agrees_with_debian_13_over_x25519(project, alice):
+    start = 'treekey init && treekey peer add alice "$0" --address alice && exec treekeyd'
+    image = os.environ["TREEKEY_DEBIAN_12_IMAGE"]
+    with project.guest("carol", image, "sh", "-c", start, alice.out("pubkey")) as carol:
+        eventually(carol.answers, "carol")
+        alice.cli("peer", "add", "carol", carol.out("pubkey"))
+        try:
+            same_key(alice, carol)
+            for status in alice.status("carol"), carol.status():
+                assert (status["group"], status["post_quantum"]) == ("X25519", False)
+        finally:
+            alice.cli("peer", "remove", "carol")

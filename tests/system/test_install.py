@@ -1,0 +1,172 @@
+"""Builds from a git URL and from an archive, and programs that use what they install."""
+
+import contextlib
+import os
+import re
+import shlex
+import shutil
+
+import hosts
+import pytest
+from hosts import ROOT, Host, pair
+from machines import call, code_blocks, output
+
+LIBRARY_PAGE = (ROOT / "docs/library.md").read_text()
+
+
+@pytest.fixture(scope="module")
+def work(tmp_path_factory):
+    return tmp_path_factory.mktemp("install")
+
+
+@pytest.fixture(scope="module")
+def repository(work):
+    """A repository of the sources as they are now, committed or not, and no ignored file."""
+    folder = work / "treekey.git"
+    call("git", "init", "--quiet", "--bare", folder)
+    git = ["git", "--git-dir", folder, "--work-tree", ROOT, "-c", "user.name=test"]
+    call(*git, "add", "--all", cwd=ROOT)
+    call(*git, "-c", "user.email=test@example.com", "commit", "--no-gpg-sign", "--message=sources")
+    return folder
+
+
+def build_and_install(source, prefix, *options):
+    """Then deletes the sources and the build, so that nothing installed can lean on them."""
+    build = source / "build"
+    werror = f"-DTREEKEY_WERROR={os.environ['TEST_WERROR']}"
+    call("cmake", "-G", "Ninja", "-S", source, "-B", build, "-DBUILD_TESTING=OFF", werror, *options)
+    call("cmake", "--build", build, "--parallel", os.cpu_count(), timeout=3600)
+    call("cmake", "--install", build, "--prefix", prefix)
+    shutil.rmtree(source)
+    return prefix
+
+
+@pytest.fixture(scope="module")
+def prefix(work, repository):
+    call("git", "clone", "--quiet", repository.as_uri(), work / "clone")
+    return build_and_install(work / "clone", work / "prefix")
+
+
+@pytest.fixture(scope="module")
+def archive_prefix(work, repository):
+    archive = work / "treekey.tar.gz"
+    call("git", "--git-dir", repository, "archive", "--prefix=unpacked/", "-o", archive, "HEAD")
+    call("tar", "-xf", archive, "-C", work)
+    return build_and_install(work / "unpacked", work / "another prefix", "-DTREEKEY_LAB=OFF")
+
+
+@pytest.fixture
+def installed_pair(prefix, tmp_path, monkeypatch):
+    monkeypatch.setattr(hosts, "BIN", prefix / "bin")
+    with (
+        contextlib.closing(Host(tmp_path, "alice")) as alice,
+        contextlib.closing(Host(tmp_path, "bob")) as bob,
+    ):
+        pair(alice, bob)
+        yield alice, bob
+
+
+def test_a_build_from_an_archive_agrees_a_key(archive_prefix):
+    printed = output(ROOT / "scripts/demo", env={"TREEKEY_BIN": archive_prefix / "bin"})
+    assert "Both daemons hold the same key." in printed
+
+
+@pytest.mark.parametrize("which", ["prefix", "archive_prefix"])
+def test_the_units_name_the_installed_programs(which, request):
+    prefix = request.getfixturevalue(which)
+    units = list((prefix / "lib/systemd/system").iterdir())
+    assert {"treekeyd.service", "treekey-wireguard@.service"} <= {unit.name for unit in units}
+    for unit in units:
+        commands = re.findall(r"^Exec\w+=(.*)", unit.read_text(), re.MULTILINE)
+        programs = {shlex.split(command)[0] for command in commands}
+        assert programs and programs <= set(map(str, (prefix / "bin").iterdir())), unit
+
+
+def test_the_library_exposes_no_dependency(prefix):
+    headers = list((prefix / "include").rglob("*.hpp"))
+    assert prefix / "include/treekey/client.hpp" in headers
+    for header in headers:
+        for name in re.findall(r'#include [<"](.*)[>"]', header.read_text()):
+            assert re.fullmatch(r"\w+|treekey/\w+\.hpp", name), (header, name)
+    (library,) = prefix.rglob("libtreekey.so")
+    symbols = output("nm", "--dynamic", "--defined-only", "--demangle", library).splitlines()
+    assert symbols
+    assert [line for line in symbols if not re.search(r" (. |for )treekey::[A-Z]", line)] == []
+
+
+@pytest.mark.parametrize(
+    ("language", "file"),
+    [("cpp", "get_key.cpp"), ("python", "get_key.py"), ("cmake", "CMakeLists.txt")],
+)
+def test_the_docs_show_the_examples_as_they_are(language, file):
+    assert code_blocks(LIBRARY_PAGE, language) == [(ROOT / "examples" / file).read_text()]
+
+
+@pytest.mark.parametrize("tool", ["cmake", "g++", "protoc"])
+def test_the_documented_commands_fetch_the_key(tool, prefix, installed_pair, tmp_path):
+    alice, bob = installed_pair
+    folder = shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    (commands,) = (text for text in code_blocks(LIBRARY_PAGE, "sh") if text.startswith(tool))
+    (library,) = prefix.rglob("libtreekey.so")
+    variables = {
+        "PATH": "/usr/bin:/bin",
+        "CMAKE_PREFIX_PATH": prefix,
+        "PKG_CONFIG_PATH": library.parent / "pkgconfig",
+        "LD_LIBRARY_PATH": library.parent,
+        "TREEKEY_SOCKET": alice.socket,
+    }
+    key_id, key = output("sh", "-ec", commands, cwd=folder, env=variables).split()[-2:]
+    assert key == bob.out("get", "--id", key_id, "--label", "example", "--format", "hex")
+
+    last = commands.splitlines()[-1].replace("bob", "nobody")
+    refused = call("sh", "-c", last, cwd=folder, env=variables, status=None)
+    assert refused.returncode != 0 and refused.stdout == "" and "nobody" in refused.stderr
+
+
+def manual(prefix, page):
+    shown = call("man", "--warnings", "--manpath", prefix / "share/man", page, env={"LC_ALL": "C"})
+    assert shown.stderr == ""
+    return shown.stdout
+
+
+def words_of_help(*command):
+    """Its options and subcommands, and theirs."""
+    text = output(*command, "--help")
+    options = "\n".join(re.findall(r"^ +-.*", text, re.MULTILINE))
+    words = set(re.findall(r"--[a-z-]+", options))
+    listing = re.split("subcommands:", text, flags=re.IGNORECASE)[1:]
+    for name in re.findall(r"^  ([a-z]+)  ", "".join(listing), re.MULTILINE):
+        words |= {name} | words_of_help(*command, name)
+    return words
+
+
+@pytest.mark.parametrize(
+    ("program", "sample"), [("treekey", "--psk-file"), ("treekeyd", "--check")]
+)
+def test_the_man_pages_cover_every_command_and_option(prefix, program, sample):
+    words, page = words_of_help(prefix / "bin" / program), manual(prefix, program)
+    assert sample in words
+    assert [word for word in words if word not in page] == []
+
+
+def test_the_man_page_covers_every_setting(prefix):
+    source = (ROOT / "common/config/config.cpp").read_text()
+    settings = re.findall(r'"(\w+)"', "".join(re.findall(r"allow_only\([^)]*", source)))
+    assert "require_post_quantum" in settings
+    page = manual(prefix, "treekeyd.toml")
+    assert [name for name in settings if not re.search(rf"^ +\[?{name}\b", page, re.M)] == []
+
+
+def test_bash_completes_commands_options_and_peers(prefix, installed_pair):
+    script = """source "$0"; COMP_WORDS=("$@"); COMP_CWORD=$(($# - 1))
+        _treekey "$1" "${COMP_WORDS[-1]}" "${COMP_WORDS[-2]}"; echo "${COMPREPLY[@]}" """
+    completion = prefix / "share/bash-completion/completions/treekey"
+
+    def complete(*words):
+        return output("bash", "-c", script, completion, prefix / "bin/treekey", *words).split()
+
+    assert complete("w") == ["watch", "wireguard"]
+    assert complete("peer", "") == ["add", "remove"]
+    assert complete("get", "--l") == ["--label"]
+    assert complete("get", "--format", "h") == ["hex"]
+    assert complete("--config", installed_pair[0].config, "get", "") == ["bob"]

@@ -1,0 +1,252 @@
+"""The Debian package under systemd. scripts/suites/systemd provides the packages and images."""
+
+import base64
+import contextlib
+import json
+import os
+import re
+from pathlib import Path
+
+import pytest
+from hosts import PATIENCE, eventually, same_key
+from machines import Container, call, code_blocks, output, section, unique
+
+PACKAGES = Path(os.environ["TREEKEY_PACKAGES"])
+PAIRING = section("README.md", "Pair two hosts")
+NAMES = ["alice", "bob"]
+
+
+class System(Container):
+    """A booted Debian, with the users admin (who has sudo), member and outsider."""
+
+    def as_admin(self, line, **options):
+        return self.sh(f"cd /home/admin\n{line}", user="admin", **options)
+
+    def show(self, field, unit="treekeyd"):
+        return self.sh(f"systemctl show --value --property {field} {unit}")
+
+    def journal(self, unit="treekeyd"):
+        """(priority, message) for each line."""
+        lines = self.sh(f"journalctl --unit {unit} --output json").splitlines()
+        return [(int(entry["PRIORITY"]), entry["MESSAGE"]) for entry in map(json.loads, lines)]
+
+    def wait_for_log(self, priority, text):
+        def logged():
+            return any(level == priority and text in line for level, line in self.journal())
+
+        eventually(logged, f"{text!r} at priority {priority}")
+
+    def process(self, unit="treekeyd"):
+        """The main process's user and effective capabilities."""
+        folder = f"/proc/{self.show('MainPID', unit)}"
+        mask = re.search(r"CapEff:\t(\w+)", self.sh(f"cat {folder}/status"))[1]
+        return self.sh(f"stat -c %U {folder}"), int(mask, 16)
+
+    def wait_for_restart(self, old_process):
+        def restarted():
+            replaced = self.show("MainPID") not in ("0", old_process)
+            return replaced and self.show("SubState") == "running"
+
+        eventually(restarted, "a new daemon")
+
+    def install(self):
+        self.as_admin(re.search(r"`(sudo apt install [^`]+)`", PAIRING)[1])
+
+
+@contextlib.contextmanager
+def booted(name, network):
+    """Short of --privileged, which would let this systemd at the host's devices and sysctls."""
+    identifier = output(
+        *("docker", "run", "--detach", "--hostname", name, "--cgroupns=private"),
+        *("--network", network, "--network-alias", f"{name}.example"),
+        *("--cap-add=SYS_ADMIN", "--cap-add=NET_ADMIN", "--device=/dev/net/tun"),
+        *("--security-opt=apparmor=unconfined", "--tmpfs=/run:exec", "--tmpfs=/run/lock"),
+        f"treekey-system:{name}",
+    )
+    try:
+        system = System(name, identifier)
+        state = "systemctl is-system-running"
+        eventually(lambda: system.sh(state, status=None) in ("running", "degraded"), "the boot")
+        call("docker", "cp", PACKAGES / name, f"{identifier}:/home/admin/build")
+        system.install()
+        yield system
+    finally:
+        call("docker", "rm", "--force", identifier)
+
+
+@pytest.fixture(scope="module")
+def network():
+    name = unique("treekeytest")
+    call("docker", "network", "create", "--internal", name)
+    yield name
+    call("docker", "network", "rm", name)
+
+
+@pytest.fixture(scope="module")
+def systems(network):
+    """alice and bob, paired by the README's commands with only the public keys filled in."""
+    with booted("alice", network) as alice, booted("bob", network) as bob:
+        on_alice, on_bob, on_both = (block.splitlines() for block in code_blocks(PAIRING, "sh"))
+        printed = {}
+        for lines in zip(on_alice, on_bob, strict=True):
+            for system, line in zip((alice, bob), lines, strict=True):
+                filled = re.sub(r"[A-Z]+_PUBLIC_KEY", lambda key: printed.get(key[0], ""), line)
+                result = system.as_admin(filled)
+                if placeholder := re.search(r"# prints (\w+)", line):
+                    printed[placeholder[1]] = result
+        for system in alice, bob:
+            system.readme_key = system.as_admin("\n".join(on_both))
+            system.sh("usermod --append --groups treekey member")
+        alice.peer, bob.peer = bob, alice
+        yield {"alice": alice, "bob": bob}
+
+
+@pytest.fixture(params=NAMES)
+def system(systems, request):
+    same_key(*systems.values())
+    return systems[request.param]
+
+
+@pytest.fixture(params=NAMES)
+def unconfigured(network, request):
+    with booted(request.param, network) as system:
+        yield system
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_the_package_is_complete_and_lintian_finds_no_error(name):
+    (package,) = (PACKAGES / name).iterdir()
+    call("lintian", "--fail-on", "error", package)
+    files = {Path(line).name for line in output("dpkg-deb", "--contents", package).split()}
+    assert files >= {
+        *("treekey", "treekeyd", "treekey-etsi", "libtreekey.so.0", "client.hpp", "control.proto"),
+        *("treekeyd.service", "treekey-wireguard@.service", "treekey-etsi.service", "treekey.conf"),
+        *("treekey.1.gz", "treekeyd.8.gz", "treekeyd.toml.5.gz", "treekey-etsi.8.gz"),
+        "completions",
+    }
+
+
+def test_from_installation_by_way_of_a_credential_to_removal(unconfigured):
+    system = unconfigured
+    units = "systemctl list-unit-files --no-legend 'treekey*' | awk '{ print $2 }' | sort -u"
+    assert system.sh(units) == "disabled"
+    assert system.show("ActiveState") == "inactive"
+
+    system.sh("systemctl start treekeyd", status=1)
+    system.wait_for_log(3, "create one with: sudo treekey init")
+    assert (system.show("ActiveState"), system.show("NRestarts")) == ("failed", "0")
+
+    identity = system.as_admin("sudo treekey init")
+    (commands,) = code_blocks(section("docs/service.md", "The identity as a credential"), "sh")
+    system.as_admin(commands)
+    system.sh("test ! -e /etc/treekey/identity.key; systemctl reload treekeyd")
+    assert system.as_admin("sudo treekey pubkey") == identity
+
+    system.as_admin("sudo apt -y purge treekey")
+    assert system.show("ActiveState") == "inactive"
+    system.sh("test ! -e /run/treekey; test -e /etc/treekey/treekeyd.toml")
+
+
+def test_the_readme_commands_give_both_hosts_one_key(systems):
+    assert systems["alice"].readme_key == systems["bob"].readme_key
+    assert len(base64.b64decode(systems["alice"].readme_key)) == 32
+
+
+def test_the_service_is_ready_and_confined(system):
+    assert (system.show("SubState"), system.show("UnitFileState")) == ("running", "enabled")
+    eventually(lambda: system.show("StatusText") == "1 of 1 peers up", "the status line")
+    system.wait_for_log(6, "is ready")
+    assert system.process() == ("treekey", 0)
+    report = system.sh("systemd-analyze security treekeyd")
+    score = float(re.search(r"exposure level for treekeyd.service: ([\d.]+)", report)[1])
+    print(f"{system.name}: exposure {score}")
+    assert score <= 1.5, report
+
+
+def test_a_group_member_gets_a_key_and_another_user_is_refused(system):
+    key = same_key(system, system.peer)
+    assert system.out("get", "--id", key["id"], user="member") == key["key"]
+    refused = system.cli("get", user="outsider", status=3)
+    assert refused.stdout == "" and "denied" in refused.stderr
+
+
+def test_secrets_are_for_the_service_alone(system):
+    carol = base64.b64encode(bytes(range(32))).decode()
+    system.as_admin(f"treekey genpsk | sudo treekey peer add carol {carol} --psk-file -")
+    try:
+        assert system.status("carol")["state"] == "waiting"
+        files = (
+            "/etc/treekey/identity.key",
+            "/etc/treekey/peers.d/carol.psk",
+            "/run/treekey/keys.db",
+        )
+        for file in files:
+            system.run("test", "-r", file, user="treekey")
+            for user in "member", "outsider", "treekey-wireguard":
+                assert "Permission denied" in system.run("cat", file, user=user, status=1).stderr
+    finally:
+        system.as_admin("sudo treekey peer remove carol")
+
+
+def test_reload_applies_a_good_configuration_and_refuses_a_broken_one(system):
+    process, file = system.show("MainPID"), f"/etc/treekey/peers.d/{system.peer.name}.toml"
+    system.sh(f"echo 'pool = 2' >>{file}; systemctl reload treekeyd")
+    assert system.status()["pool_target"] == 2
+    system.sh(f"echo 'colour = 1' >>{file}; systemctl reload treekeyd", status=1)
+    system.wait_for_log(3, "keeping the running configuration")
+    assert system.status()["pool_target"] == 2
+    system.sh(f"sed -i '/^pool/d; /^colour/d' {file}; systemctl reload treekeyd")
+    assert (system.status()["pool_target"], system.show("MainPID")) == (0, process)
+
+
+@pytest.mark.parametrize(
+    "blow",
+    ["kill -KILL {}", "kill -STOP {}", "systemctl restart treekeyd"],
+    ids=["killed", "frozen", "restarted"],
+)
+def test_the_daemon_comes_back_with_its_keys(systems, blow):
+    key = same_key(*systems.values())
+    one_time = {system: system.peer.new() for system in systems.values()}
+    processes = {system: system.show("MainPID") for system in systems.values()}
+    for system, process in processes.items():
+        system.sh(blow.format(process))
+    for system, process in processes.items():
+        system.wait_for_restart(process)
+        assert system.get("--id", key["id"])["key"] == key["key"]
+        assert system.claim(system.peer.name, one_time[system]) == [*one_time[system].values()]
+        if "STOP" in blow:
+            system.wait_for_log(3, "Watchdog timeout")
+
+
+def test_reinstalling_keeps_the_identity_and_the_keys(system):
+    identity, key, process = system.out("pubkey"), system.get(), system.show("MainPID")
+    system.as_admin("sudo apt -y reinstall ./build/treekey_*.deb")
+    system.wait_for_restart(process)
+    assert system.out("pubkey") == identity
+    assert system.get("--id", key["id"])["key"] == key["key"]
+    assert system.show("UnitFileState") == "enabled"
+
+
+def test_the_wireguard_unit_follows_the_key_with_one_capability(system):
+    wg_peer, unit = system.sh("wg genkey | wg pubkey"), f"treekey-wireguard@{system.peer.name}"
+    if system.run("ip", "link", "add", "wg0", "type", "wireguard", status=None).returncode:
+        system.sh("chmod 666 /dev/net/tun")  # the container's own node, as udev would leave it
+        system.as_admin(code_blocks(section("docs/wireguard.md", "wireguard-go"), "sh")[0])
+        eventually(lambda: system.sh("wg show interfaces") == "wg0", "wireguard-go")
+    system.sh(f"wg set wg0 peer {wg_peer}")
+    (commands,) = code_blocks(section("docs/wireguard.md", "As a service"), "sh")
+    system.as_admin(commands.replace("bob", system.peer.name).replace("WG_PUBLIC_KEY", wg_peer))
+
+    def psk():
+        return system.sh("wg show wg0 preshared-keys").split()[1]
+
+    def current():
+        return system.peer.get("--label", "wireguard")["key"]
+
+    for _ in range(2):
+        system.out("rotate", "--timeout", PATIENCE)
+        eventually(lambda: psk() == current(), "the key on wg0")
+    cap_net_admin = 1 << 12
+    assert system.process(unit) == ("treekey-wireguard", cap_net_admin)
+    system.sh(f"systemctl stop {unit}")
+    assert psk() not in ("(none)", current())
