@@ -19,7 +19,4 @@ target_link_libraries(treekey-etsi
           PkgConfig::systemd Threads::Threads)
 
 install(TARGETS treekey-etsi)
-install(FILES ${PROJECT_SOURCE_DIR}/daemon/systemd/treekey-etsi.service
-        DESTINATION lib/systemd/system)
-install(FILES ${PROJECT_SOURCE_DIR}/docs/man/treekey-etsi.8
-        DESTINATION ${CMAKE_INSTALL_MANDIR}/man8)
+treekey_install_units(${PROJECT_SOURCE_DIR}/daemon/systemd/treekey-etsi.service)
