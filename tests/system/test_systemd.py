@@ -250,3 +250,22 @@ def test_the_wireguard_unit_follows_the_key_with_one_capability(system):
     assert system.process(unit) == ("treekey-wireguard", cap_net_admin)
     system.sh(f"systemctl stop {unit}")
     assert psk() not in ("(none)", current())
+
+
+def test_the_gateway_unit_serves_a_key_that_the_peer_can_fetch(systems):
+    alice, bob = systems.values()
+    alice.as_admin("treekey-etsi trial certs alice=router-a bob=router-b")
+    archive = alice.as_admin("tar -c certs/bob | base64")
+    bob.as_admin("base64 -d | tar -xp", input=archive)
+
+    def ask(system, sae, route):
+        folder = f"certs/{system.name}"
+        system.as_admin(f"sudo cp -r --preserve=mode {folder} /etc/treekey/etsi")
+        system.as_admin("sudo systemctl enable --now treekey-etsi")
+        assert system.process("treekey-etsi")[1] == 0
+        curl = f"curl --fail-with-body --cacert ca.crt --cert sae/{sae}.crt --key sae/{sae}.key"
+        url = f"https://localhost:8443/api/v1/keys/{route}"
+        return json.loads(system.as_admin(f"cd {folder}; {curl} '{url}'"))["keys"]
+
+    (key,) = ask(alice, "router-a", "router-b/enc_keys")
+    assert ask(bob, "router-b", f"router-a/dec_keys?key_ID={key['key_ID']}") == [key]
