@@ -32,6 +32,9 @@ usage_on_request() {
   esac
 }
 
+# Prints whether compiler warnings are errors: in CI, unless TREEKEY_WERROR says otherwise.
+werror() { echo "${TREEKEY_WERROR:-$([ "${CI:-}" = true ] && echo ON || echo OFF)}"; }
+
 can_be_root() { [ "$(id -u)" = 0 ] || command -v sudo >/dev/null; }
 
 as_root() {
@@ -71,7 +74,8 @@ need_python_packages() {
 }
 
 # Runs the tests under the given paths against the programs in $TREEKEY_BIN, or in build/bin.
+# $python names another interpreter.
 run_pytest() {
   need_python_packages
-  /usr/bin/python3 -m pytest "$@"
+  "${python:-/usr/bin/python3}" -m pytest "$@"
 }
