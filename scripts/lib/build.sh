@@ -13,11 +13,13 @@ need_build_packages() {
   need g++ cmake ninja-build ccache pkgconf "${boost[@]}" libprotobuf-dev protobuf-compiler \
     libssl-dev libspdlog-dev libfmt-dev libhwy-dev libcli11-dev libtomlplusplus-dev \
     libsqlite3-dev libsystemd-dev
+  need libkissfft-dev gnuplot-nox # for treekey-lab
 }
 
 need_test_packages() {
   need_build_packages
   need libgtest-dev librapidcheck-dev libbenchmark-dev
+  need libmpfr-dev # computes e and pi for the SP 800-22 vectors
 }
 
 # configure FOLDER [CMAKE OPTION...]

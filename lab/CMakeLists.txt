@@ -1,0 +1,32 @@
+# Only kissfft's template header is used, not its single-precision library.
+find_path(KISSFFT_INCLUDE_DIR kissfft/kissfft.hh REQUIRED)
+
+add_library(treekey_lab STATIC
+  attacks/listener.cpp
+  attacks/trial.cpp
+  bare/connection.cpp
+  bare/eavesdrop.cpp
+  bare/exchange.cpp
+  experiments/entropy.cpp
+  experiments/paper.cpp
+  experiments/runs.cpp
+  experiments/simulation.cpp
+  input/bits.cpp
+  input/npy.cpp
+  input/weights.cpp
+  nist/assessment.cpp
+  nist/spectrum.cpp
+  nist/tests.cpp
+  statistics.cpp)
+target_include_directories(treekey_lab SYSTEM PRIVATE ${KISSFFT_INCLUDE_DIR})
+target_link_libraries(treekey_lab PUBLIC treekey_common Threads::Threads)
+
+set(front_end commands.cpp main.cpp report/documents.cpp report/json.cpp report/plots.cpp
+              report/text.cpp)
+add_executable(treekey-lab ${front_end})
+target_link_libraries(treekey-lab PRIVATE treekey_lab Boost::json CLI11::CLI11)
+# Nothing in these is hot, and optimizing CLI11 alone takes longer than compiling them all.
+set_source_files_properties(${front_end} PROPERTIES COMPILE_OPTIONS -Og)
+
+install(TARGETS treekey-lab)
+install(FILES ${PROJECT_SOURCE_DIR}/docs/man/treekey-lab.1 DESTINATION ${CMAKE_INSTALL_MANDIR}/man1)

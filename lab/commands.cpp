@@ -1,0 +1,196 @@
+#include "lab/commands.hpp"
+
+#include <fcntl.h>
+#include <unistd.h>
+
+#include "common/tpm/equalization.hpp"
+#include "common/util/fail.hpp"
+#include "common/util/files.hpp"
+#include "common/util/text.hpp"
+#include "lab/input/parse.hpp"
+#include "lab/report/documents.hpp"
+#include "lab/report/plots.hpp"
+#include "lab/report/results.hpp"
+
+namespace treekey::lab::commands {
+namespace {
+
+constexpr std::size_t largest_weights_file = 1 << 24;
+constexpr std::size_t largest_file = 1 << 30;
+
+void print(std::string_view text) {
+  if (!write_all(STDOUT_FILENO, as_bytes(text))) {
+    fail(ErrorCode::failed, "cannot write to standard output: {}", errno_text());
+  }
+}
+
+template <typename Result>
+void print(const Options& options, const Result& result) {
+  print(options.json ? to_json(result) : to_text(result));
+}
+
+/// Gives `parse` the content of a file, a pipe or standard input, and puts the name on its errors.
+template <typename Parse>
+auto load(const std::string& path, std::size_t limit, const Parse& parse) {
+  const std::string name = path == "-" ? "standard input" : printable(path);
+  const Descriptor file(path == "-" ? dup(STDIN_FILENO) : open(path.c_str(), O_RDONLY));
+  if (!file) reject("cannot read {}: {}; check the path", name, errno_text());
+  if (isatty(file.get()) != 0) fmt::print(stderr, "reading {}; end it with Ctrl-D\n", name);
+  const auto content = read_all(file.get(), name, limit);
+  try {
+    return parse(content);
+  } catch (const Error& error) {
+    fail(error.code(), "{}: {}", name, error.what());
+  }
+}
+
+void save(const Path& path, std::string_view content) {
+  write_file(path, as_bytes(content), {.mode = 0644});
+}
+
+/// Before the work, so that a bad folder or a missing gnuplot wastes none of it.
+void prepare_for_plots(const Path& folder) {
+  require_gnuplot();
+  make_folder(folder, 0755);
+  if (access((folder / ".").c_str(), W_OK) != 0) {
+    reject("cannot write into {}: {}; choose another --out", printable(folder.string()),
+           errno_text());
+  }
+}
+
+template <typename Value>
+std::vector<Value> or_default(const std::vector<Value>& given, Value usual) {
+  return given.empty() ? std::vector{usual} : given;
+}
+
+/// Every combination of the settings given, with L changing fastest.
+std::vector<Experiment> grid(const Options& options, std::size_t usual_runs) {
+  const Settings usual;
+  Experiment experiment{.threads = static_cast<unsigned>(options.threads)};
+  experiment.runs = options.runs.value_or(usual_runs);
+  experiment.seed = options.seed.value_or(experiment.seed);
+  std::vector<Experiment> result;
+  for (const auto& rule : or_default(options.rule, std::string(to_string(usual.rule())))) {
+    for (const std::uint64_t batch : or_default<std::uint64_t>(options.batch, 1)) {
+      for (const auto k : or_default<std::uint64_t>(options.k, usual.k())) {
+        for (const auto m : or_default<std::uint64_t>(options.m, usual.m())) {
+          for (const auto n : or_default<std::uint64_t>(options.n, usual.n())) {
+            for (const auto l : or_default<std::uint64_t>(options.l, usual.l())) {
+              experiment.settings =
+                  Settings(static_cast<int>(k), static_cast<int>(l), static_cast<int>(m),
+                           static_cast<int>(n), parse_rule(rule));
+              experiment.batch = batch;
+              result.push_back(experiment);
+            }
+          }
+        }
+      }
+    }
+  }
+  return result;
+}
+
+Experiment single(const Options& options) { return grid(options, Experiment().runs).front(); }
+
+std::vector<Attack> attacks(const Options& options, std::vector<Attack> usual) {
+  if (options.attack.empty()) return usual;
+  std::vector<Attack> named;
+  named.reserve(options.attack.size());
+  for (const std::string& name : options.attack) named.push_back(parse_attack(name));
+  return named;
+}
+
+void exchange_as(Role role, const Options& options) {
+  const Experiment experiment = single(options);
+  const Duration timeout = parse_duration(options.timeout);
+  if (timeout <= Duration::zero()) reject("--timeout is zero; give the peer some time, like 10s");
+  const Exchanged result = exchange(role, {options.address, experiment.settings, experiment.batch,
+                                           options.seed, timeout, !options.record.empty()});
+  fmt::print(stderr,
+             "warning: this secret is not secret. Anyone who saw the connection can recover it "
+             "with \"treekey-lab eavesdrop\". Do not use it as a key.\n");
+  print(options, result);
+  if (!options.record.empty()) save(options.record, result.transcript);
+}
+
+}  // namespace
+
+void equalize(const Options& options) {
+  const int l = options.l.empty() ? Settings().l() : static_cast<int>(options.l.front());
+  Equalization result{l, load(options.file, largest_weights_file,
+                              [&](ByteView file) { return parse_weights(file, l); })};
+  result.equalized = treekey::equalize(result.weights, l);
+  result.kept = drop_out(result.weights, result.equalized, l);
+  result.secret = substitute(result.kept, l);
+  print(options, result);
+}
+
+void simulate(const Options& options) { print(options, lab::simulate(single(options))); }
+
+void nist(const Options& options) {
+  BitFormat format = BitFormat::detect;
+  if (options.format == "binary") format = BitFormat::binary;
+  if (options.format == "text") format = BitFormat::text;
+  print(options, load(options.file, largest_file, [&](ByteView file) {
+          return nist::assess(parse_bits(file, format), options.streams, options.bits,
+                              static_cast<unsigned>(options.threads));
+        }));
+}
+
+void attack(const Options& options) {
+  Trial trial = run_trial(single(options), attacks(options, {Attack::geometric}),
+                          options.machines.value_or(1));
+  trial.seconds.reset();  // the one figure that a seed does not fix
+  print(options, trial);
+}
+
+void entropy(const Options& options) { print(options, measure_entropy(single(options))); }
+
+void listen(const Options& options) { exchange_as(Role::follower, options); }
+
+void connect(const Options& options) { exchange_as(Role::leader, options); }
+
+void eavesdrop(const Options& options) {
+  const Experiment experiment = single(options);
+  const auto tried = attacks(options, {Attack::geometric, Attack::majority, Attack::genetic});
+  const Recovery recovery = load(options.file, largest_file, [&](ByteView file) {
+    return lab::eavesdrop(file, tried, options.machines.value_or(4096), experiment.seed,
+                          experiment.threads);
+  });
+  fmt::print(stderr, "recovered by the {} attack with {} machines\n", to_string(recovery.attack),
+             recovery.machines);
+  print(options, recovery);
+}
+
+void sweep(const Options& options) {
+  const std::vector<Experiment> experiments = grid(options, 100);
+  const auto tried = attacks(options, {all_attacks.begin(), all_attacks.end()});
+  const Path folder = options.out;
+  if (!folder.empty()) prepare_for_plots(folder);
+  std::string csv = sweep_header(tried);
+  if (!options.json) print(csv);
+  std::vector<Trial> trials;
+  for (const Experiment& experiment : experiments) {
+    const Trial trial = run_trial(experiment, tried, options.machines.value_or(100));
+    print(options.json ? to_json(trial) : sweep_row(trial));
+    csv += sweep_row(trial);
+    if (trial.converged > 0) trials.push_back(trial);
+  }
+  if (folder.empty()) return;
+  save(folder / "sweep.csv", csv);
+  if (trials.empty()) fail_to_converge(experiments.front());
+  save(folder / "sweep.svg", plot_sweep(trials));
+}
+
+void paper(const Options& options) {
+  const Path folder = options.out;
+  prepare_for_plots(folder);
+  const std::vector<Reproduction> columns = reproduce_paper(single(options));
+  for (const Document& document : paper_documents(columns)) {
+    save(folder / document.name, document.content);
+  }
+  for (const Reproduction& column : columns) print(options, column);
+  fmt::print(stderr, "wrote {}\n", printable((folder / "index.html").string()));
+}
+
+}  // namespace treekey::lab::commands

@@ -1,0 +1,40 @@
+#pragma once
+
+#include <cstdint>
+#include <optional>
+#include <string>
+#include <vector>
+
+/// The commands. Each writes its result to standard output, and throws treekey::Error on failure.
+namespace treekey::lab {
+
+/// The command line. Only `sweep` takes more than one value for a setting, and an empty list stands
+/// for the default.
+struct Options {
+  std::vector<std::uint64_t> k, l, m, n, batch;
+  std::vector<std::string> rule, attack;
+  std::optional<std::uint64_t> runs, seed, machines;
+  std::uint64_t threads = 0;
+  std::uint64_t streams = 0;
+  std::uint64_t bits = 0;
+  std::string file = "-";
+  std::string format, address, record, out;
+  std::string timeout = "10s";
+  bool json = false;
+};
+
+namespace commands {
+
+void equalize(const Options& options);
+void simulate(const Options& options);
+void nist(const Options& options);
+void attack(const Options& options);
+void entropy(const Options& options);
+void listen(const Options& options);
+void connect(const Options& options);
+void eavesdrop(const Options& options);
+void sweep(const Options& options);
+void paper(const Options& options);
+
+}  // namespace commands
+}  // namespace treekey::lab

@@ -1,0 +1,41 @@
+#pragma once
+
+#include "lab/attacks/listener.hpp"
+#include "lab/experiments/runs.hpp"
+#include "lab/statistics.hpp"
+
+namespace treekey::lab {
+
+struct Run {
+  std::uint64_t steps = 0;
+  Weights weights;  ///< empty if the step limit came first
+};
+
+/// Run number `run` of an experiment: two machines learn until their weights are equal. The same
+/// arguments give the same run, and the `listener`, if any, hears its public part.
+Run synchronize(const Experiment& experiment, std::size_t run, Listener* listener = nullptr);
+
+/// Throws the error for an experiment in which no run converged.
+[[noreturn]] void fail_to_converge(const Experiment& experiment);
+
+/// The share of each value, from -L to L.
+using Distribution = std::vector<double>;
+
+Distribution distribution(WeightView weights, int l);
+
+/// Everything is over the runs that converged.
+struct Simulation {
+  Experiment experiment;
+  std::size_t converged = 0;
+  Summary steps;
+  Distribution before;             ///< pooled over the runs
+  Distribution after;              ///< after Algorithm 1, before dropout
+  double extreme_share = 0;        ///< at ±L, before
+  double max_deviation_after = 0;  ///< from uniform
+  double formula_bits = 0;         ///< the mean of the paper's K·N·E(W)
+  double secret_bits = 0;          ///< the mean length of the equalized secret
+};
+
+Simulation simulate(const Experiment& experiment);
+
+}  // namespace treekey::lab

@@ -1,0 +1,129 @@
+#include <algorithm>
+#include <array>
+#include <charconv>
+#include <cmath>
+
+#include "common/util/fail.hpp"
+#include "common/util/text.hpp"
+#include "lab/input/npy.hpp"
+#include "lab/input/parse.hpp"
+
+namespace treekey::lab {
+namespace {
+
+constexpr std::string_view separators = " \t\n\f\v\x1a,;[]()\"'#";
+
+bool is_weight(double value, int l) { return std::abs(value) <= l && value == std::floor(value); }
+
+/// Reads the numbers in a text, and passes over what Python and NumPy print around them.
+class Scanner {
+ public:
+  Scanner(std::string_view text, int l) : rest_(text), l_(l) {}
+
+  Weights scan() {
+    while (!rest_.empty()) {
+      if (separators.find(rest_.front()) == std::string_view::npos) {
+        read_word();
+      } else {
+        read_separator();
+      }
+    }
+    if (depth_ != 0) reject("a bracket is never closed; check that the array was copied whole");
+    return weights_;
+  }
+
+ private:
+  void skip_to(std::size_t end) { rest_.remove_prefix(std::min(end, rest_.size())); }
+
+  void read_separator() {
+    const char mark = rest_.front();
+    skip_to(mark == '#' ? rest_.find('\n') : 1);
+    if (mark == '\n') ++line_;
+    if (mark == '[' || mark == '(') ++depth_;
+    if ((mark == ']' || mark == ')') && --depth_ < 0) {
+      reject("line {}: a bracket is never opened; check that the array was copied whole", line_);
+    }
+  }
+
+  void read_word() {
+    const std::string_view word = rest_.substr(0, rest_.find_first_of(separators));
+    skip_to(word.size());
+    const std::string_view name = word.substr(word.rfind('.') + 1);  // without "np."
+    if (word == "shape=") {
+      skip_to(std::min(rest_.find(')'), rest_.size()) + 1);
+    } else if (word == "...") {
+      reject("line {}: NumPy left weights out at \"...\"; use numpy.save or print w.tolist()",
+             line_);
+    } else if (!word.starts_with("dtype=") &&
+               !(rest_.starts_with('(') &&
+                 (name == "array" || name.starts_with("int") || name.starts_with("float")))) {
+      read_number(word);
+    }
+  }
+
+  void read_number(std::string_view word) {
+    const std::string_view digits = word.substr(word.starts_with('+') && !word.starts_with("+-"));
+    double value = 0;
+    const auto [stop, error] = std::from_chars(digits.begin(), digits.end(), value);
+    if (error != std::errc() || stop != digits.end()) {
+      reject("line {}: {} is not a number; give only the weights, like 3 -8 0 or [3, -8, 0]", line_,
+             quote(word));
+    }
+    if (!is_weight(value, l_)) {
+      reject("line {}: {} is not a whole number from -{} to {}; correct it, or check --l", line_,
+             quote(word), l_, l_);
+    }
+    weights_.push_back(static_cast<std::int8_t>(value));
+  }
+
+  std::string_view rest_;
+  int l_;
+  std::size_t line_ = 1;
+  int depth_ = 0;
+  Weights weights_;
+};
+
+/// Undoes what word processors and web pages make of a minus sign and a space.
+std::string without_typography(std::string_view text) {
+  using Form = std::pair<std::string_view, char>;
+  constexpr std::array<Form, 5> forms{
+      {{"\u2212", '-'}, {"\u2013", '-'}, {"\u00a0", ' '}, {"\u202f", ' '}, {"\ufeff", ' '}}};
+  std::string plain;
+  while (!text.empty()) {
+    Form next{text.substr(0, 1), text.front()};
+    for (const Form& form : forms) {
+      if (text.starts_with(form.first)) next = form;
+    }
+    plain += next.second;
+    text.remove_prefix(next.first.size());
+  }
+  return plain;
+}
+
+Weights from_text(ByteView file, int l) {
+  return Scanner(without_typography(view(decode_text(file))), l).scan();
+}
+
+Weights from_npy(ByteView file, int l) {
+  Weights weights;
+  for (const double value : parse_npy(file)) {
+    if (!is_weight(value, l)) {
+      reject("weight {} is {}, not a whole number from -{} to {}; correct it, or check --l",
+             weights.size() + 1, value, l, l);
+    }
+    weights.push_back(static_cast<std::int8_t>(value));
+  }
+  return weights;
+}
+
+}  // namespace
+
+Weights parse_weights(ByteView file, int l) {
+  Weights weights = is_npy(file) ? from_npy(file, l) : from_text(file, l);
+  if (weights.empty() || weights.size() > most_weights) {
+    reject("it holds {} weights; give 1 to {}", weights.size(), most_weights);
+  }
+  return weights;
+}
+
+}  // namespace treekey::lab

@@ -1,0 +1,217 @@
+#include <CLI/CLI.hpp>
+#include <charconv>
+
+#include "common/tpm/settings.hpp"
+#include "common/util/fail.hpp"
+#include "common/util/text.hpp"
+#include "lab/commands.hpp"
+
+namespace treekey::lab {
+namespace {
+
+// CLI11's own conversion would read 010 as eight and, in some versions, -1 as 2⁶⁴-1.
+std::uint64_t whole_number(const std::string& name, std::string_view text, std::uint64_t least,
+                           std::uint64_t most) {
+  text = trim(text);
+  std::uint64_t value = 0;
+  const auto [stop, error] = std::from_chars(text.begin(), text.end(), value);
+  if (error != std::errc() || stop != text.end() || value < least || value > most) {
+    reject("{} is {}; choose a whole number from {} to {}", name, quote(text), least, most);
+  }
+  return value;
+}
+
+/// Declares one subcommand.
+class Command {
+ public:
+  Command(CLI::App& app, Options& options, const std::string& name, void (*run)(const Options&),
+          const std::string& summary, const std::string& example)
+      : app_(app.add_subcommand(name, summary)), options_(options) {
+    app_->footer("Example:\n  " + example);
+    app_->callback([run, &options] { run(options); });
+    app_->add_flag("--json", options.json, "Print JSON, one object a line");
+  }
+
+  /// The settings and attacks declared from now on take lists.
+  Command& with_lists() {
+    lists_ = true;
+    return *this;
+  }
+
+  Command& l() {
+    return numbers("--l", options_.l, Settings::max_l, "Weights lie in [-L, L] (default 8)");
+  }
+
+  Command& machine() {
+    numbers("--k", options_.k, Settings::max_k, "Hidden units (default 3)").l();
+    numbers("--m", options_.m, Settings::max_l, "Inputs lie in ±1 … ±M, M ≤ L (default 3)");
+    numbers("--n", options_.n, Settings::max_n, "Inputs to each hidden unit (default 60)");
+    names("--rule", options_.rule, "hebbian (default), anti-hebbian or random-walk");
+    return numbers("--batch", options_.batch, Settings::max_batch, "Steps a batch (default 1)");
+  }
+
+  Command& seed(const std::string& help = "Fixes the result (default 1)") {
+    return number("--seed", options_.seed, 0, UINT64_MAX, help);
+  }
+
+  Command& threads() {
+    return number("--threads", options_.threads, 1, 1024, "Threads (default: one a core)");
+  }
+
+  Command& runs(const std::string& usual = "1000") {
+    number("--runs", options_.runs, 1, 100'000'000, "Runs (default " + usual + ")");
+    return seed().threads();
+  }
+
+  Command& attacks(const std::string& usual, const std::string& machines_help) {
+    names("--attack", options_.attack,
+          "simple, geometric, majority or genetic (default: " + usual + ")");
+    return number("--machines", options_.machines, 1, 1'000'000, machines_help);
+  }
+
+  Command& file(const std::string& help) {
+    app_->add_option("FILE", options_.file, help + "; - or none for standard input");
+    return *this;
+  }
+
+  Command& streams() {
+    app_->add_option("--format", options_.format, "How to read the input (default: by its look)")
+        ->check(CLI::IsMember({"binary", "text"}));
+    number("--streams", options_.streams, 1, UINT32_MAX, "Cut the input into this many streams");
+    return number("--bits", options_.bits, 1, UINT32_MAX, "Bits in each stream");
+  }
+
+  Command& peer() {
+    app_->add_option("ADDR", options_.address, "HOST:PORT or [IPV6]:PORT")->required();
+    app_->add_option("--record", options_.record, "Save the public transcript in this file");
+    app_->add_option("--timeout", options_.timeout, "The longest wait for the peer (default 10s)");
+    return machine().seed("Fixes this side's randomness (default: the system's)");
+  }
+
+  Command& out(const std::string& help, bool required) {
+    app_->add_option("--out", options_.out, help)->type_name("DIR")->required(required);
+    return *this;
+  }
+
+ private:
+  CLI::Option* add(const std::string& name, const std::string& help, const std::string& type,
+                   bool list, const std::function<void(const std::string&)>& take) {
+    const auto take_all = [take](const CLI::results_t& words) {
+      for (const std::string& word : words) take(word);
+      return true;
+    };
+    CLI::Option* option = app_->add_option(name, CLI::callback_t(take_all), help);
+    if (list) option->delimiter(',')->expected(1, -1)->allow_extra_args()->take_all();
+    return option->type_name(list ? type + "," : type);
+  }
+
+  template <typename Target>
+  Command& number(const std::string& name, Target& target, std::uint64_t least, std::uint64_t most,
+                  const std::string& help) {
+    add(name, help, "N", false,
+        [=, &target](const std::string& word) { target = whole_number(name, word, least, most); });
+    return *this;
+  }
+
+  Command& numbers(const std::string& name, std::vector<std::uint64_t>& target, std::uint64_t most,
+                   const std::string& help) {
+    add(name, help, "N", lists_, [=, &target](const std::string& word) {
+      target.push_back(whole_number(name, word, 1, most));
+    });
+    return *this;
+  }
+
+  void names(const std::string& name, std::vector<std::string>& target, const std::string& help) {
+    add(name, help, "NAME", lists_, [&target](const std::string& word) { target.push_back(word); });
+  }
+
+  CLI::App* app_;
+  Options& options_;
+  bool lists_ = false;
+};
+
+void declare(CLI::App& app, Options& options) {
+  const auto command = [&](const std::string& name, void (*run)(const Options&),
+                           const std::string& summary, const std::string& example) {
+    return Command(app, options, name, run, summary, example);
+  };
+  command("equalize", commands::equalize, "Show each phase of equalization for given weights",
+          "echo 8 8 -8 3 8 0 | treekey-lab equalize --l 8")
+      .file("Weights as plain numbers, or as a JSON or NumPy array")
+      .l();
+  command("simulate", commands::simulate, "Measure steps to synchronize and the weights' shares",
+          "treekey-lab simulate --m 5 --runs 1000")
+      .machine()
+      .runs();
+  command("nist", commands::nist, "Run the 15 tests of NIST SP 800-22",
+          "head -c 1250000 /dev/urandom | treekey-lab nist --streams 10")
+      .file("Bytes, or text of 0 and 1")
+      .streams()
+      .threads();
+  command("attack", commands::attack, "Measure how often a listener ends with all the weights",
+          "treekey-lab attack --attack geometric --machines 100")
+      .attacks("geometric", "The listener's machines, or the genetic attack's cap (default 1)")
+      .machine()
+      .runs();
+  command("entropy", commands::entropy, "Measure the entropy that each phase leaves",
+          "treekey-lab entropy --m 3")
+      .machine()
+      .runs();
+  command("listen", commands::listen, "Wait for one bare exchange over plain TCP, and follow",
+          "treekey-lab listen 127.0.0.1:7424")
+      .peer();
+  command("connect", commands::connect, "Lead a bare exchange over plain TCP; its --batch applies",
+          "treekey-lab connect 127.0.0.1:7424 --record exchange.bin")
+      .peer();
+  command("eavesdrop", commands::eavesdrop, "Recover a bare exchange's secret from its transcript",
+          "treekey-lab eavesdrop exchange.bin")
+      .file("A transcript saved by --record")
+      .attacks("all but simple", "The most machines to try (default 4096)")
+      .seed()
+      .threads();
+  command("sweep", commands::sweep, "Measure cost and attack success over a grid, as CSV",
+          "treekey-lab sweep --l 4,8,16 --rule hebbian,random-walk --runs 20 --out sweep")
+      .with_lists()
+      .machine()
+      .attacks("all", "Machines in each attack (default 100)")
+      .runs("100")
+      .out("Also write sweep.csv and the plot sweep.svg here", false);
+  command("paper", commands::paper, "Reproduce the paper's figures and table as an HTML page",
+          "treekey-lab paper --out paper")
+      .out("The folder for index.html, its figures and its data", true)
+      .runs();
+}
+
+int run(int argc, char** argv) {
+  CLI::App app("Experiments on tree parity machines, and the attacks on them.", "treekey-lab");
+  app.set_version_flag("--version", "treekey-lab " TREEKEY_VERSION);
+  app.require_subcommand(0, 1);
+  Options options;
+  app.add_flag("--json", options.json, "Print JSON, one object a line");
+  declare(app, options);
+  app.footer("Example:\n  treekey-lab attack --machines 100\n\nEach command has its own --help.");
+  try {
+    app.parse(argc, argv);
+  } catch (const CLI::Success& request) {
+    return app.exit(request);
+  } catch (const CLI::ParseError& error) {
+    reject("{}; see --help", printable(error.what()));
+  }
+  if (app.get_subcommands().empty()) reject("name a command\n\n{}", app.help());
+  return 0;
+}
+
+}  // namespace
+}  // namespace treekey::lab
+
+int main(int argc, char** argv) {
+  try {
+    return treekey::lab::run(argc, argv);
+  } catch (const treekey::Error& error) {
+    fmt::print(stderr, "treekey-lab: {}\n", error.what());
+    return error.exit_code();
+  } catch (const std::exception& error) {
+    fmt::print(stderr, "treekey-lab: {}\n", error.what());
+    return 1;
+  }
+}
