@@ -32,3 +32,6 @@ treekey_test(simulation_test SOURCES sim/simulation_test.cpp LIBRARIES treekey_s
 
 add_subdirectory(bench)
 add_subdirectory(fuzz)
+if(TREEKEY_LAB)
+  add_subdirectory(lab)
+endif()
