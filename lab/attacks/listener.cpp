@@ -39,14 +39,16 @@ Attack parse_attack(std::string_view name) {
   reject("attack {} is unknown; choose simple, geometric, majority or genetic", quote(name));
 }
 
-Listener::Listener(const Settings& settings, Attack attack, std::size_t machines,
-                   std::uint64_t seed, std::uint64_t run)
+SeededRandom listener_random(std::uint64_t seed, std::uint64_t run) {
+  return SeededRandom(seed, listener_streams | run);
+}
+
+Listener::Listener(const Settings& settings, Attack attack, std::size_t machines, Random&& random)
     : settings_(settings), attack_(attack), machines_(machines) {
   if (machines > most_weights / settings.size()) {
     reject("{} machines of {} weights need too much memory; lower --machines to {}", machines,
            settings.size(), most_weights / settings.size());
   }
-  SeededRandom random(seed, listener_streams | run);
   members_.resize(attack == Attack::genetic ? 1 : machines);
   weights_.resize(machines * settings.size() + kernel::padding);
   for (std::size_t i = 0; i < members_.size(); ++i) {

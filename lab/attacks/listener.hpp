@@ -25,13 +25,15 @@ inline constexpr std::array<Attack, 4> all_attacks{Attack::simple, Attack::geome
 std::string_view to_string(Attack attack);
 Attack parse_attack(std::string_view name);
 
+/// Randomness for a listener, from a stream that no honest side of any run uses.
+SeededRandom listener_random(std::uint64_t seed, std::uint64_t run);
+
 /// A passive attacker: a population of machines that learn from a public transcript.
 class Listener {
  public:
-  /// `machines` is the population, or for the genetic attack its cap. The listener draws its
-  /// weights from a stream of its own, which no honest side of that seed and run uses.
-  Listener(const Settings& settings, Attack attack, std::size_t machines, std::uint64_t seed,
-           std::uint64_t run);
+  /// `machines` is the population, or for the genetic attack its cap. `random` is for the first
+  /// weights. It is no seed, since the seed of a simulated run also gives the two sides' weights.
+  Listener(const Settings& settings, Attack attack, std::size_t machines, Random&& random);
 
   void observe(const PublicBatch& batch);
 

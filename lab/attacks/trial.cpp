@@ -30,7 +30,7 @@ Trial run_trial(const Experiment& experiment, std::span<const Attack> attacks,
 
     const auto is_right = [&](WeightView guess) { return std::ranges::equal(guess, run.weights); };
     for (Success& success : trial.successes) {
-      Listener listener(settings, success.attack, machines, experiment.seed, i);
+      Listener listener(settings, success.attack, machines, listener_random(experiment.seed, i));
       synchronize(experiment, i, &listener);
       const std::lock_guard lock(mutex);
       if (!listener.find(is_right).empty()) ++success.recovered;

@@ -112,8 +112,8 @@ Recovery eavesdrop(ByteView file, std::span<const Attack> attacks, std::size_t m
     std::vector<Secret> secrets(attacks.size());
     const std::string label = fmt::format("attacks with {} machines", machines);
     in_parallel(label, attacks.size(), threads, [&](std::size_t i) {
-      secrets[i] =
-          replay(transcript, {transcript.leader.settings, attacks[i], machines, seed, attempt + i});
+      secrets[i] = replay(transcript, {transcript.leader.settings, attacks[i], machines,
+                                       listener_random(seed, attempt + i)});
     });
     for (std::size_t i = 0; i < attacks.size(); ++i) {
       if (!secrets[i].empty()) return {std::move(secrets[i]), attacks[i], machines};

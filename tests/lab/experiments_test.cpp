@@ -57,7 +57,7 @@ Numbers commonest(const std::vector<Numbers>& votes) {
 
 void expect_plain_behaviour(const Settings& settings, Attack attack, std::size_t machines,
                             std::size_t batch, int rounds = 12) {
-  Listener listener(settings, attack, machines, 1, 0);
+  Listener listener(settings, attack, machines, SeededRandom(3));
   std::vector<PlainAttacker> plain;
   for (const Numbers& weights : guesses(listener)) plain.push_back({settings, weights});
   SeededRandom random(2);
@@ -111,7 +111,7 @@ TEST(Listener, TheMajorityAttackVotesOnEverySecondStepAfterItsWarmUp) {
 
 TEST(Listener, TheGeneticAttackBranchesIntoEveryHiddenVectorUpToItsCap) {
   const Settings settings;
-  Listener listener(settings, Attack::genetic, 70, 1, 0);
+  Listener listener(settings, Attack::genetic, 70, SeededRandom(3));
   SeededRandom random(1);
   InputBatch inputs(settings, 1);
   std::string packed;
