@@ -99,10 +99,11 @@ std::string plot_sweep(std::span<const Trial> trials) {
     most_ms = std::max(most_ms, ms);
     const bool bound = best.recovered == 0;
     series[series_name(trial, trials)][l] = fmt::format(
-        "{} {} {} {:d}\n", l, ms, 100 * (bound ? best.interval.high : trial.rate(best)), bound);
+        "{} {} {} {:d} {} {}\n", l, ms, 100 * (bound ? best.interval.high : trial.rate(best)),
+        bound, 100 * best.interval.low, 100 * best.interval.high);
   }
   std::string script;
-  std::string plots;  // `x` is the column on the horizontal axis
+  std::string plots;  // for either `panel`
   std::string legend;
   for (std::size_t i = 0; const auto& [name, rows] : series) {
     script += fmt::format("$s{} << END\n", i);
@@ -110,25 +111,29 @@ std::string plot_sweep(std::span<const Trial> trials) {
     script += "END\n";
     const char* colour = colours.at(i % colours.size());
     const std::string style = fmt::format("lw 2 lc '{}' dt {}", colour, 1 + i / colours.size());
+    // Side by side at each L, so that no interval hides another.
+    const double shift = largest_l * (ratio(2 * i + 1, series.size()) - 1) / 40;
+    const std::string data = fmt::format("$s{} using (panel == 1 ? $1 + {} : $2):3", i++, shift);
     plots += fmt::format(
-        "$s{0} using x:3 with lines {1} notitle, "
-        "$s{0} using x:3:($4 > 0 ? 10 : 7) with points pt variable ps 0.9 lc '{2}' notitle, ",
-        i++, style, colour);
+        "{0} with lines {1} notitle, {0}:5:6 with yerrorbars pt -1 lw 0.6 lc '{2}' notitle, "
+        "{0}:($4 > 0 ? 10 : 7) with points pt variable ps 0.9 lc '{2}' notitle, ",
+        data, style, colour);
     legend += fmt::format("keyentry with lines {} title '{}', ", style, name);
   }
   script += fmt::format(
-      "set multiplot title 'The best attack with {0} machines, {1} runs a point'\n"
+      "set multiplot title 'The best attack with {0} machines, {1} runs a point, 95% intervals'\n"
+      "set errorbars small\n"
       "set tmargin at screen 0.9; set bmargin at screen 0.15\n"
-      "set lmargin at screen 0.07; set rmargin at screen 0.38\n"
+      "set lmargin at screen 0.08; set rmargin at screen 0.38\n"
       "set yrange [0:104]; set ylabel 'Runs with all weights recovered (%)'; set xlabel 'L'\n"
-      "x = 1; plot [0:{2}] {3}\n"
+      "panel = 1; plot [0:{2}] {3}\n"
       "set lmargin at screen 0.44; set rmargin at screen 0.75; unset ylabel; set logscale x\n"
       "set xlabel 'Processor time of one agreement (ms)'\n"
       "set key at screen 0.76,0.9 left top Left reverse samplen 2\n"
-      "x = 2; plot [{4}:{5}] {3}{6}"
-      "keyentry with points pt 10 ps 0.9 lc 'black' title 'none: 95% upper bound'\n"
+      "panel = 2; plot [{4}:{5}] {3}{6}"
+      "keyentry with points pt 10 ps 0.9 lc 'black' title 'no success: upper bound'\n"
       "unset multiplot\n",
-      trials.front().machines, trials.front().experiment.runs, largest_l + 2, plots,
+      trials.front().machines, trials.front().experiment.runs, 1.05 * largest_l, plots,
       std::pow(10, std::floor(std::log10(least_ms))), std::max(2 * most_ms, 10 * least_ms), legend);
   return gnuplot(1000, 400, script);
 }
