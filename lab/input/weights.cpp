@@ -2,6 +2,7 @@
 #include <array>
 #include <charconv>
 #include <cmath>
+#include <utility>
 
 #include "common/util/fail.hpp"
 #include "common/util/text.hpp"
@@ -33,10 +34,21 @@ class Scanner {
   }
 
  private:
+  /// A line of a table, or a whole array.
+  struct Row {
+    bool filled = false;  // this cell has a word
+    bool gap = false;     // an earlier cell had none
+    char delimiter = 0;
+  };
+
   void skip_to(std::size_t end) { rest_.remove_prefix(std::min(end, rest_.size())); }
 
   void read_separator() {
     const char mark = rest_.front();
+    refuse_spreadsheet_forms(mark);
+    after_type_ = false;
+    if (mark == ',' || mark == ';') end_cell(mark);
+    if (mark == '\n' && depth_ == 0) row_ = {};
     skip_to(mark == '#' ? rest_.find('\n') : 1);
     if (mark == '\n') ++line_;
     if (mark == '[' || mark == '(') ++depth_;
@@ -45,23 +57,48 @@ class Scanner {
     }
   }
 
+  /// These would pass for a comment and for a bracketed weight.
+  void refuse_spreadsheet_forms(char mark) const {
+    if (mark != '#' && mark != '(') return;
+    const std::string_view word = rest_.substr(0, rest_.find_first_of(separators, 1));
+    if (word == "#N/A" || (mark == '#' && (word.ends_with('!') || word.ends_with('?')))) {
+      reject("line {}: {} is a spreadsheet's error; put the weight there", line_, quote(word));
+    }
+    if (mark == '(' && !after_type_ && rest_.substr(word.size()).starts_with(')')) {
+      reject("line {}: {}) is ambiguous; write it with a minus sign or without brackets", line_,
+             printable(word));
+    }
+  }
+
+  void end_cell(char mark) {
+    row_.gap |= !std::exchange(row_.filled, false);
+    if (depth_ > 0) return;
+    if (row_.delimiter != 0 && row_.delimiter != mark) {
+      reject("line {}: commas among semicolons may be decimal commas; write whole numbers", line_);
+    }
+    row_.delimiter = mark;
+  }
+
   void read_word() {
     const std::string_view word = rest_.substr(0, rest_.find_first_of(separators));
     skip_to(word.size());
     const std::string_view name = word.substr(word.rfind('.') + 1);  // without "np."
+    after_type_ = rest_.starts_with('(') &&
+                  (name == "array" || name.starts_with("int") || name.starts_with("float"));
     if (word == "shape=") {
       skip_to(std::min(rest_.find(')'), rest_.size()) + 1);
     } else if (word == "...") {
       reject("line {}: NumPy left weights out at \"...\"; use numpy.save or print w.tolist()",
              line_);
-    } else if (!word.starts_with("dtype=") &&
-               !(rest_.starts_with('(') &&
-                 (name == "array" || name.starts_with("int") || name.starts_with("float")))) {
+    } else if (!after_type_ && !word.starts_with("dtype=")) {
       read_number(word);
     }
+    row_.filled = true;
   }
 
   void read_number(std::string_view word) {
+    if (row_.gap)
+      reject("line {}: a cell before {} is empty; fill or remove it", line_, quote(word));
     const std::string_view digits = word.substr(word.starts_with('+') && !word.starts_with("+-"));
     double value = 0;
     const auto [stop, error] = std::from_chars(digits.begin(), digits.end(), value);
@@ -80,6 +117,8 @@ class Scanner {
   int l_;
   std::size_t line_ = 1;
   int depth_ = 0;
+  bool after_type_ = false;  // as in "int64(3)"
+  Row row_;
   Weights weights_;
 };
 
