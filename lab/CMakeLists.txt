@@ -20,6 +20,8 @@ add_library(treekey_lab STATIC
   statistics.cpp)
 target_include_directories(treekey_lab SYSTEM PRIVATE ${KISSFFT_INCLUDE_DIR})
 target_link_libraries(treekey_lab PUBLIC treekey_common Threads::Threads)
+# A transform of bits meets no infinity, so its complex products need not check for one.
+set_source_files_properties(nist/spectrum.cpp PROPERTIES COMPILE_OPTIONS -fcx-limited-range)
 
 set(front_end commands.cpp main.cpp report/documents.cpp report/json.cpp report/plots.cpp
               report/text.cpp)
