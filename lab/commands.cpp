@@ -59,7 +59,7 @@ void prepare_for_plots(const Path& folder) {
 }
 
 template <typename Value>
-std::vector<Value> or_default(const std::vector<Value>& given, Value usual) {
+std::vector<Value> or_default(const std::vector<Value>& given, const Value& usual) {
   return given.empty() ? std::vector{usual} : given;
 }
 

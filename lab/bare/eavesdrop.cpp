@@ -54,7 +54,7 @@ Transcript read_frames(ByteView rest) {
   expect(next().has_hello());
   auto& batches = transcript.batches;
   while (next().has_inputs()) {
-    const v1::Inputs inputs = message.inputs();
+    const v1::Inputs inputs = std::move(*message.mutable_inputs());  // next() overwrites it
     if (batches.empty()) {
       transcript.agreement = inputs.agreement();
       transcript.steps = inputs.batch();
