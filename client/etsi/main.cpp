@@ -43,7 +43,6 @@ void serve(const ServeOptions& options) {
                          config.local_saes.size(), config.remote_saes.size()));
     return;
   }
-  lock_all_memory();
   raise_descriptor_limit();
   static_cast<void>(std::signal(SIGPIPE, SIG_IGN));
   run_gateway(config, tls);
