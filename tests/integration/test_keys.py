@@ -83,15 +83,13 @@ def test_a_refused_claim_uses_nothing_up(paired):
     assert [json.loads(line) | {"peer": "bob"} for line in claimed] == [second, first]
 
 
-def test_a_claim_that_timed_out_uses_nothing_up(paired):
+def test_a_claim_that_timed_out_uses_nothing_up(paired, host):
     alice, bob = paired
     made = alice.new()
     bob.process.send_signal(signal.SIGSTOP)
     bob.cli("claim", "alice", *made, "--timeout", "0.1", status=3)
-    assert (
-        "did not reload"
-        in bob.cli("peer", "add", "x", "A" * 43 + "=", "--timeout", "0.1", status=3).stderr
-    )
+    add = ["peer", "add", "carol", host("carol").public_key, "--timeout", "0.1"]
+    assert "did not reload" in bob.cli(*add, status=3).stderr
     bob.process.send_signal(signal.SIGCONT)
     assert bob.claim("alice", made) == list(made.values())
 
