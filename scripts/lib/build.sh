@@ -39,6 +39,7 @@ compile() {
 }
 
 # build_with_tests [TARGET...]: into build/
+# shellcheck disable=SC2120 # the targets are optional
 build_with_tests() {
   need_test_packages
   configure build -DBUILD_TESTING=ON
@@ -46,6 +47,7 @@ build_with_tests() {
 }
 
 # build_sanitized [TARGET...]: into build-sanitize/, under ASan and UBSan, with the fuzz targets
+# shellcheck disable=SC2120 # the targets are optional
 build_sanitized() {
   need_test_packages
   need clang-19 libclang-rt-19-dev llvm-19
