@@ -83,7 +83,12 @@ void fields(const Settings& settings, const std::int8_t* weights, const std::int
   for (std::size_t first = 0; first < steps; first += lanes) {
     const std::size_t count = HWY_MIN(lanes, steps - first);
     for (std::size_t unit = 0; unit < settings.k(); ++unit) {
-      multiply(weights + unit * n, n, inputs + first * stride + unit * n, stride, count, partial);
+      const std::int8_t* x = inputs + first * stride + unit * n;
+      if (count == lanes) {  // apart, so that the compiler knows the count
+        multiply(weights + unit * n, n, x, stride, lanes, partial);
+      } else {
+        multiply(weights + unit * n, n, x, stride, count, partial);
+      }
       total(partial, count, result + unit * steps + first);
     }
   }
@@ -124,6 +129,28 @@ void update(const Settings& settings, std::int8_t* weights, const std::int8_t* i
   explicit_bzero(negates, steps * sizeof(std::int32_t));
 }
 
+/// Stores the words that are not `dropped`, in order, and returns how many they are.
+HWY_INLINE std::size_t store_except(hn::Vec<Words> words, hn::Mask<Words> dropped,
+                                    std::uint16_t* output) {
+  const Words d;
+#if HWY_TARGET == HWY_AVX3 || HWY_TARGET == HWY_AVX3_DL
+  hn::StoreU(hn::Compress(words, hn::Not(dropped)), d, output);
+  return hn::Lanes(d) - hn::CountTrue(d, dropped);
+#else
+  // Elsewhere Compress takes as long as the rest of an agreement, and few words are dropped.
+  hn::StoreU(words, d, output);
+  if (HWY_LIKELY(hn::AllFalse(d, dropped))) return hn::Lanes(d);
+  alignas(padding) std::uint16_t flags[padding / 2];
+  hn::Store(hn::VecFromMask(d, dropped), d, flags);
+  std::size_t kept = 0;
+  for (std::size_t lane = 0; lane < hn::Lanes(d); ++lane) {
+    std::memmove(output + kept, output + lane, sizeof(*output));
+    kept += static_cast<std::uint16_t>(flags[lane] + 1);
+  }
+  return kept;
+#endif
+}
+
 // Lemire's multiply-and-reject method, for all the codes of a 16-bit word at once: multiplying by
 // 2M pushes one digit out at the top, and the remainder shows whether the word was one of the few
 // that would bias them.
@@ -145,9 +172,8 @@ HWY_INLINE std::size_t sample_codes(int m, const std::uint8_t* random, std::size
       codes = hn::Or(hn::ShiftLeft<Bits>(codes), hn::MulHigh(rest, radix));
       rest = hn::Mul(rest, radix);
     }
-    const auto fair = hn::Not(hn::Lt(rest, biased));
-    hn::StoreU(hn::Compress(codes, fair), d, reinterpret_cast<std::uint16_t*>(packed + written));
-    written += 2 * hn::CountTrue(d, fair);
+    written += 2 * store_except(codes, hn::Lt(rest, biased),
+                                reinterpret_cast<std::uint16_t*>(packed + written));
   }
   return written;
 }

@@ -22,8 +22,9 @@ inline std::size_t choose_batch(const Settings& settings, Duration round_trip) {
 /// Enough one-time agreements to keep both hosts busy, and few enough that a round of them all does
 /// not keep a client waiting.
 inline std::size_t choose_parallelism(const Settings& settings, std::size_t batch) {
-  constexpr std::size_t most_inputs = 1 << 19;
-  return std::clamp<std::size_t>(most_inputs / (batch * settings.size()), 2, 64);
+  constexpr std::size_t most_inputs = 1 << 20;
+  return std::clamp<std::size_t>(most_inputs / (batch * settings.size()), 2,
+                                 max_agreements_in_flight);
 }
 
 }  // namespace treekey

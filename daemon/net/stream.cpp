@@ -16,7 +16,7 @@ namespace {
 using Socket = asio::posix::stream_descriptor;
 
 /// One read is one turn of the event loop, so this also bounds how long the others wait.
-constexpr std::size_t read_size = 128 << 10;
+constexpr std::size_t read_size = 256 << 10;
 constexpr std::size_t max_queued = 64 << 20;
 constexpr Duration linger = std::chrono::seconds(1);
 

@@ -46,7 +46,7 @@ def timed(action):
 
 def in_memory(pattern):
     """{name: median seconds}. The repetitions are shuffled, so that drift hits all alike."""
-    options = [f"filter={pattern}", "format=json", "repetitions=15", "min_time=0.1"]
+    options = [f"filter={pattern}", "format=json", "repetitions=30", "min_time=0.05"]
     options += ["enable_random_interleaving=true"]
     command = [PROGRAMS / "core_bench", *(f"--benchmark_{each}" for each in options)]
     results = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
