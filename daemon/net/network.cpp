@@ -104,8 +104,9 @@ void Network::dial(const PeerConfig& peer) {
                                                                    const std::string& cause) {
     if (found.empty()) return address_failed(name, {cause});
     // A dead first address would otherwise delay every rotation.
-    std::ranges::stable_partition(
+    const auto good = std::ranges::find_if(
         found, [&](const Endpoint& e) { return e.address().host == last_good_[name]; });
+    if (good != found.end()) std::rotate(found.begin(), good, good + 1);
     dials_.at(name).untried.assign(found.begin(), found.end());
     try_next_address(name);
   });

@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# The packages that a build needs, and the two build folders.
+# The packages that a build needs, and the build folders.
 
 # shellcheck source=scripts/lib/common.sh
 source "$(dirname "${BASH_SOURCE[0]}")/common.sh"

@@ -43,15 +43,23 @@ as_root() {
 
 installed() { [ "$(dpkg-query -W -f='${db:Status-Status}' "$1" 2>/dev/null)" = installed ]; }
 
+# Scripts that run side by side install one at a time. The turn lasts until the subshell ends.
+take_turn() {
+  mkdir -p "$cache"
+  exec 9>"$cache/install.lock"
+  flock 9
+}
+
 # Installs those of the named Debian packages that are missing. It never removes one.
-need() {
+need() (
   if ! command -v dpkg-query >/dev/null; then
     say "not a Debian system; assuming the equivalents of these are installed: $*"
-    return
+    exit
   fi
+  take_turn
   local package missing=()
   for package in "$@"; do installed "$package" || missing+=("$package"); done
-  [ ${#missing[@]} -gt 0 ] || return 0
+  [ ${#missing[@]} -gt 0 ] || exit 0
   can_be_root || die "packages are missing; as root, run: apt-get install ${missing[*]}"
   say "installing ${missing[*]}"
   as_root apt-get -qq update >&2 || say "some package lists could not be updated"
@@ -59,14 +67,15 @@ need() {
     --no-install-recommends --no-remove install "${missing[@]}" >/dev/null ||
     die "could not install them. If they conflict with a package of yours (libboost-dev 1.74 does" \
       "with Boost 1.81), decide for yourself by running: apt-get install ${missing[*]}"
-}
+)
 
 # Installs pinned PyPI packages (NAME==VERSION) into $venv, which also sees Debian's modules.
-need_pypi() {
+need_pypi() (
   need python3-venv
+  take_turn
   [ -x "$venv/bin/pip" ] || /usr/bin/python3 -m venv --system-site-packages "$venv"
   "$venv/bin/pip" install --quiet --disable-pip-version-check "$@" >&2
-}
+)
 
 need_python_packages() {
   need python3-pytest python3-pytest-xdist python3-cryptography python3-openssl python3-protobuf \
