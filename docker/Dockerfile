@@ -20,8 +20,9 @@ FROM ${CCACHE_IMAGE} AS earlier
 
 # The Debian package says what belongs in an installation, and which libraries that needs.
 FROM toolchain AS build
-COPY --from=earlier /ccache /ccache
 COPY . .
+# At the first build this changes nothing, and Docker's classic builder fails if a COPY follows that.
+COPY --from=earlier /ccache /ccache
 ARG WERROR=OFF
 RUN DEB_BUILD_OPTIONS=noautodbgsym DEB_CXXFLAGS_STRIP=-g \
     TREEKEY_CMAKE_OPTIONS=-DTREEKEY_WERROR=${WERROR} dpkg-buildpackage --build=binary --no-sign \

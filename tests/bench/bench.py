@@ -130,7 +130,7 @@ def distant():
                 trips = median / round_trip
                 figure = f"{trips:.2f} round trips"
                 # Round trips are whole; the fraction is the time spent in the relay and the hosts.
-                row(what, f"{median * 1000:.0f} ms", figure, f"≤ {limit}", int(trips) <= limit)
+                row(what, f"{median * 1000:.0f} ms", figure, f"≤ {limit}", round(trips) <= limit)
             if not pool:
                 row("TLS bytes for one agreement over 50 ms", bytes_for_each_key(alice, path, 200))
     with relayed() as (alice, _, path):
