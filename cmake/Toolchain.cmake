@@ -29,10 +29,20 @@ if(TREEKEY_WERROR)
 endif()
 
 if(TREEKEY_SANITIZE)
-  add_compile_options(-O1 -g1 -fsanitize=address,undefined -fno-sanitize-recover=all
+  add_compile_options(-g1 -fsanitize=address,undefined -fno-sanitize-recover=all
                       -fno-omit-frame-pointer)
   add_link_options(-fsanitize=address,undefined)
 endif()
+
+# A sanitized build optimizes only these targets, in which the tests spend their time. The rest
+# compiles far sooner without.
+function(treekey_optimize_when_sanitized)
+  if(TREEKEY_SANITIZE)
+    foreach(target IN LISTS ARGN)
+      target_compile_options(${target} PRIVATE -O1)
+    endforeach()
+  endif()
+endfunction()
 
 # Lets libFuzzer see the branches of targets that read untrusted bytes.
 function(treekey_trace_for_fuzzing)

@@ -31,6 +31,8 @@ treekey_test(engine_test
   LIBRARIES treekey_simulation)
 treekey_test(simulation_test SOURCES sim/simulation_test.cpp LIBRARIES treekey_simulation)
 
+treekey_optimize_when_sanitized(treekey_proto treekey_common treekey_engine treekey_test_support)
+
 add_subdirectory(bench)
 add_subdirectory(fuzz)
 if(TREEKEY_LAB)

@@ -95,7 +95,7 @@ struct Client::State {
     }
   }
 
-  Key call_for_key(v1::Request request) {
+  Key call_for_key(v1::Request& request) {
     std::vector<Key> keys;
     call({&request, 1}, [&](const v1::Reply& reply) { keys = decode_keys(reply); });
     if (keys.size() != 1) throw ProtocolError("the daemon sent {} keys, not one", keys.size());
@@ -128,7 +128,7 @@ Key Client::get(const std::string& peer, const KeyOptions& options) {
   check_options(options);
   v1::Request request = request_for(peer);
   set_use(*request.mutable_get(), options);
-  return state_->call_for_key(std::move(request));
+  return state_->call_for_key(request);
 }
 
 Key Client::get_by_id(const std::string& peer, const std::string& id, const KeyOptions& options) {
@@ -136,7 +136,7 @@ Key Client::get_by_id(const std::string& peer, const std::string& id, const KeyO
   v1::Request request = request_for(peer);
   set_use(*request.mutable_get(), options);
   request.mutable_get()->mutable_id()->assign(as_chars(KeyId::parse(id).bytes));
-  return state_->call_for_key(std::move(request));
+  return state_->call_for_key(request);
 }
 
 std::vector<Key> Client::new_keys(const std::string& peer, std::size_t count,
@@ -191,7 +191,7 @@ void Client::claim(const std::string& peer, const std::vector<std::string>& ids,
 std::string Client::rotate(const std::string& peer) {
   v1::Request request = request_for(peer);
   request.mutable_rotate();
-  return state_->call_for_key(std::move(request)).id;
+  return state_->call_for_key(request).id;
 }
 
 Status Client::status(const std::string& peer) {
