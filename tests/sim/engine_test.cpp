@@ -1,5 +1,6 @@
 // Rules that depend on time, on a virtual clock.
 
+#include <google/protobuf/message_lite.h>
 #include <gtest/gtest.h>
 
 #include <algorithm>
