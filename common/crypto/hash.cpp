@@ -4,9 +4,11 @@
 #include <openssl/evp.h>
 #include <openssl/kdf.h>
 
+#include <algorithm>
 #include <cassert>
 
 #include "common/crypto/openssl.hpp"
+#include "common/crypto/wipe.hpp"
 
 namespace treekey {
 namespace {
@@ -96,6 +98,13 @@ void hkdf_extract(ByteView salt, ByteView input, std::span<std::uint8_t, 32> key
 }
 
 void hkdf_expand(ByteView key, ByteView info, ByteSpan output) {
+  assert(!key.empty());
+  if (Digest block; output.size() <= block.size()) {  // one HMAC too, and for the same reason
+    constexpr std::array<std::uint8_t, 1> counter{1};
+    authenticate(contexts().hmac, key, {info, counter}, block);
+    std::copy_n(block.begin(), output.size(), output.begin());
+    return wipe(block);
+  }
   contexts().holds_keys = true;
   const std::array params{octets(OSSL_KDF_PARAM_KEY, key), octets(OSSL_KDF_PARAM_INFO, info),
                           OSSL_PARAM_construct_end()};
@@ -114,7 +123,8 @@ void forget_hash_keys() {
   const Digest zeros{};
   Digest unused;
   hkdf_extract(zeros, zeros, unused);
-  hkdf_expand(zeros, zeros, unused);
+  std::array<std::uint8_t, 2 * sizeof(Digest)> two_blocks;
+  hkdf_expand(zeros, zeros, two_blocks);
   siphash(ByteView(zeros).first(sizeof(Tag)), zeros, zeros);
   sha256(zeros, unused);
   contexts().holds_keys = false;

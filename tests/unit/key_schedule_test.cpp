@@ -84,6 +84,18 @@ TEST(KeySchedule, TheKeyChangesWithEachIngredientOnItsOwn) {
   }
 }
 
+// OpenSSL's HKDF makes every output that is longer than a block.
+TEST(Hkdf, AShortOutputIsTheStartOfALongOne) {
+  const Digest key = sha256(as_bytes("key"));
+  std::array<std::uint8_t, 100> longest;
+  hkdf_expand(key, as_bytes("info"), longest);
+  for (std::size_t size = 1; size < longest.size(); ++size) {
+    std::vector<std::uint8_t> output(size);
+    hkdf_expand(key, as_bytes("info"), output);
+    EXPECT_EQ(to_hex(output), to_hex(ByteView(longest).first(size)));
+  }
+}
+
 TEST(KeySchedule, ATagCoversTheRoleTheAgreementTheBatchAndTheWeights) {
   const LinkKeys link = Ingredients().link();
   const std::vector<std::int8_t> w{1, 2, 3};
