@@ -31,9 +31,9 @@ v1::Purpose checked_purpose(const v1::Inputs& first) {
 }
 
 void unpack(InputBatch& batch, const Settings& settings, const std::string& packed) {
-  const std::size_t size = InputBatch::packed_size(settings, batch.steps());
-  if (packed.size() != size) {
-    throw ProtocolError("malformed message: {} bytes of inputs, not {}", packed.size(), size);
+  if (packed.size() != batch.packed_size()) {
+    throw ProtocolError("malformed message: {} bytes of inputs, not {}", packed.size(),
+                        batch.packed_size());
   }
   if (!batch.unpack(as_bytes(packed))) {
     throw ProtocolError("an input value is out of range for M={}", settings.m());

@@ -1,51 +1,48 @@
 #include "common/tpm/inputs.hpp"
 
 #include <algorithm>
-#include <bit>
+#include <boost/align/align_up.hpp>
 #include <cassert>
 
-#include "common/tpm/kernel.hpp"
-
 namespace treekey {
-namespace {
-
-int code_bits(const Settings& settings) {
-  const auto largest_code = static_cast<unsigned>(2 * settings.m() - 1);
-  return static_cast<int>(std::bit_ceil(static_cast<unsigned>(std::bit_width(largest_code))));
-}
-
-}  // namespace
 
 InputBatch::InputBatch(const Settings& settings, std::size_t steps)
-    : settings_(settings),
+    : packing_(settings),
       steps_(steps),
-      values_(packed_size(settings, steps) * 8 / code_bits(settings) + kernel::padding) {
+      count_(steps * settings.size()),
+      packed_size_(packed_size(settings, steps)),
+      values_(packed_size_ * packing_.digits + kernel::padding) {
   assert(steps >= 1 && steps <= Settings::max_batch);
 }
 
 std::size_t InputBatch::packed_size(const Settings& settings, std::size_t steps) {
-  return (steps * settings.size() * code_bits(settings) + 7) / 8;
+  const std::size_t digits = kernel::Packing(settings).digits;
+  return (steps * settings.size() + digits - 1) / digits;
 }
 
 void InputBatch::draw(Random& random, std::string& packed) {
-  const std::size_t size = packed_size(settings_, steps_);
-  packed.resize(size + kernel::padding);
-  for (std::size_t filled = 0; filled < size;) {
-    const std::size_t vectors = (size - filled + kernel::padding - 1) / kernel::padding;
-    const ByteView bytes =
-        random.public_bytes(std::min(vectors * kernel::padding, Random::largest_view));
-    filled += kernel::sample(settings_.m(), code_bits(settings_), bytes.data(), bytes.size(),
-                             reinterpret_cast<std::uint8_t*>(packed.data()) + filled);
+  const bool any_byte = packing_.range == 256;
+  packed.resize(packed_size_ + kernel::sample_block);
+  auto* const output = reinterpret_cast<std::uint8_t*>(packed.data());
+  for (std::size_t filled = 0; filled < packed_size_;) {
+    const std::size_t wanted = (packed_size_ - filled) * (any_byte ? 1 : 2);
+    const ByteView bytes = random.public_bytes(
+        std::min(boost::alignment::align_up(wanted, kernel::sample_block), Random::largest_view));
+    if (any_byte) {
+      std::ranges::copy(bytes, output + filled);
+      filled += bytes.size();
+    } else {
+      filled += kernel::sample(packing_.range, bytes.data(), bytes.size(), output + filled);
+    }
   }
-  packed.resize(size);
+  packed.resize(packed_size_);
   [[maybe_unused]] const bool valid = unpack(as_bytes(packed));
   assert(valid);
 }
 
 bool InputBatch::unpack(ByteView packed) {
-  return packed.size() == packed_size(settings_, steps_) &&
-         kernel::unpack(settings_.m(), code_bits(settings_), packed.data(), packed.size(),
-                        values_.data());
+  return packed.size() == packed_size_ &&
+         kernel::unpack(packing_, packed.data(), packed.size(), values_.data());
 }
 
 }  // namespace treekey

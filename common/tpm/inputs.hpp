@@ -5,15 +5,15 @@
 #include <vector>
 
 #include "common/crypto/random.hpp"
-#include "common/tpm/settings.hpp"
+#include "common/tpm/kernel.hpp"
 
 namespace treekey {
 
 /// The input vectors of a batch of steps. Inputs are public.
 ///
-/// Packed, an input is a code of 1, 2, 4 or 8 bits, the fewest that hold 2M values: 0 … M-1 stand
-/// for -M … -1, and M … 2M-1 for 1 … M. Of P bytes, input i is code ⌊i/P⌋, counting from the low
-/// bits, of byte i mod P. That order lets any vector width unpack them without a shuffle.
+/// Packed, an input is a digit in base 2M: 0 … M-1 stand for -M … -1, and M … 2M-1 for 1 … M. A
+/// byte holds as many digits as fit. Of P bytes, input i is digit ⌊i/P⌋, counting from the lowest,
+/// of byte i mod P. That order lets any vector width unpack them without a shuffle.
 class InputBatch {
  public:
   InputBatch(const Settings& settings, std::size_t steps);
@@ -22,18 +22,19 @@ class InputBatch {
 
   /// Draws inputs uniform over ±1 … ±M, and leaves their packed form in `packed`.
   void draw(Random& random, std::string& packed);
-  /// Takes the inputs from their packed form. False if its size is wrong or a code is out of range.
+  /// Takes the inputs from their packed form. False if its size is wrong or a byte is out of range.
   [[nodiscard]] bool unpack(ByteView packed);
 
+  [[nodiscard]] std::size_t packed_size() const { return packed_size_; }
   [[nodiscard]] std::size_t steps() const { return steps_; }
   /// Step by step, then unit by unit. The kernel's padding follows them.
-  [[nodiscard]] std::span<const std::int8_t> values() const {
-    return {values_.data(), steps_ * settings_.size()};
-  }
+  [[nodiscard]] std::span<const std::int8_t> values() const { return {values_.data(), count_}; }
 
  private:
-  Settings settings_;
+  kernel::Packing packing_;
   std::size_t steps_;
+  std::size_t count_;
+  std::size_t packed_size_;
   // Unpacking is faster when no store straddles two cache lines.
   std::vector<std::int8_t, boost::alignment::aligned_allocator<std::int8_t, 64>> values_;
 };

@@ -1,5 +1,6 @@
 #include "common/tpm/kernel.hpp"
 
+#include <algorithm>
 #include <array>
 #include <cstring>
 
@@ -13,222 +14,259 @@ HWY_BEFORE_NAMESPACE();
 namespace treekey::kernel::HWY_NAMESPACE {
 namespace hn = hwy::HWY_NAMESPACE;
 
-using Bytes = hn::CappedTag<std::int8_t, padding>;
-using Codes = hn::CappedTag<std::uint8_t, padding>;
-using Words = hn::CappedTag<std::uint16_t, padding / 2>;
-using Shorts = hn::CappedTag<std::int16_t, padding / 2>;
-using Sums = hn::CappedTag<std::int32_t, padding / 4>;
-
-HWY_INLINE hn::Vec<Shorts> load_widened(const std::int8_t* values) {
-  return hn::PromoteTo(Shorts(), hn::LoadU(hn::Rebind<std::int8_t, Shorts>(), values));
-}
-
-/// One unit's weights from `offset` on, with zeros in place of the next unit's.
-HWY_INLINE hn::Vec<Shorts> load_weights(const std::int8_t* unit, std::size_t offset,
-                                        std::size_t n) {
-  const std::size_t left = offset < n ? HWY_MIN(n - offset, padding) : 0;
-  return hn::IfThenElseZero(hn::FirstN(Shorts(), left), load_widened(unit + offset));
-}
-
-/// Leaves a vector of partial sums for each of `count` steps.
-HWY_INLINE void multiply(const std::int8_t* unit, std::size_t n, const std::int8_t* inputs,
-                         std::size_t stride, std::size_t count,
-                         std::int32_t* HWY_RESTRICT partial) {
-  const Sums d;
-  const std::size_t half = hn::Lanes(Shorts());
-  for (std::size_t i = 0; i < n; i += 2 * half) {
-    const auto low = load_weights(unit, i, n);
-    const auto high = load_weights(unit, i + half, n);
-    for (std::size_t step = 0; step < count; ++step) {
-      const std::int8_t* x = inputs + step * stride + i;
-      std::int32_t* sums = partial + step * hn::Lanes(d);
-      auto even = i == 0 ? hn::Zero(d) : hn::Load(d, sums);
-      auto odd = hn::Zero(d);
-      even = hn::ReorderWidenMulAccumulate(d, low, load_widened(x), even, odd);
-      even = hn::ReorderWidenMulAccumulate(d, high, load_widened(x + half), even, odd);
-      hn::Store(hn::Add(even, odd), d, sums);
-    }
-  }
-}
-
-/// Sums each of `count` vectors. With as many vectors as lanes, adding neighbours pairwise does
-/// all of them for the price of about one shuffle pair each.
-HWY_INLINE void total(std::int32_t* HWY_RESTRICT partial, std::size_t count, std::int32_t* result) {
-  const Sums d;
-  const std::size_t lanes = hn::Lanes(d);
-#if HWY_TARGET != HWY_SCALAR
-  if (count == lanes) {
-    for (std::size_t pairs = lanes / 2; pairs > 0; pairs /= 2) {
-      for (std::size_t i = 0; i < pairs; ++i) {
-        const auto a = hn::Load(d, partial + 2 * i * lanes);
-        const auto b = hn::Load(d, partial + (2 * i + 1) * lanes);
-        hn::Store(hn::Add(hn::ConcatEven(d, b, a), hn::ConcatOdd(d, b, a)), d, partial + i * lanes);
-      }
-    }
-    hn::StoreU(hn::Load(d, partial), d, result);
-    return;
-  }
+// The loops take two vectors at a time, which at 32 bytes each is a unit of the default machine.
+#if HWY_ARCH_X86 && HWY_TARGET <= HWY_AVX2
+constexpr std::size_t widest = padding / 2;
+#else
+constexpr std::size_t widest = 16;
 #endif
-  for (std::size_t i = 0; i < count; ++i) {
-    result[i] = hn::GetLane(hn::SumOfLanes(d, hn::Load(d, partial + i * lanes)));
+using Bytes = hn::CappedTag<std::int8_t, widest>;
+using Words = hn::CappedTag<std::uint16_t, widest / 2>;
+using Shorts = hn::CappedTag<std::int16_t, widest / 2>;
+using Sums = hn::CappedTag<std::int32_t, widest / 4>;
+
+template <typename Tag>
+HWY_INLINE hn::Vec<Tag> load(Tag d, const void* bytes) {
+  return hn::LoadU(d, static_cast<const hn::TFromD<Tag>*>(bytes));
+}
+
+template <typename Tag>
+HWY_INLINE void store(hn::Vec<Tag> vector, Tag d, void* bytes) {
+  hn::StoreU(vector, d, static_cast<hn::TFromD<Tag>*>(bytes));
+}
+
+// directed() multiplies each byte by -1, 0 or +1. pair_sums() takes each lane as two signed bytes,
+// and adds their two products. x86 has instructions for both, which Highway 1.0 does not wrap.
+#if HWY_ARCH_X86 && HWY_TARGET <= HWY_AVX2
+HWY_INLINE hn::Vec<Bytes> directed(hn::Vec<Bytes> x, hn::Vec<Bytes> direction) {
+  return {_mm256_sign_epi8(x.raw, direction.raw)};
+}
+
+HWY_INLINE hn::Vec<Shorts> pair_sums(hn::Vec<Shorts> w, hn::Vec<Shorts> x) {
+  return {_mm256_maddubs_epi16(_mm256_abs_epi8(w.raw), _mm256_sign_epi8(x.raw, w.raw))};
+}
+#else
+HWY_INLINE hn::Vec<Bytes> directed(hn::Vec<Bytes> x, hn::Vec<Bytes> direction) {
+  const auto moves = hn::Neg(hn::And(direction, hn::Set(Bytes(), 1)));
+  const auto negates = hn::BroadcastSignBit(direction);
+  return hn::Sub(hn::Xor(hn::And(x, moves), negates), negates);
+}
+
+HWY_INLINE hn::Vec<Shorts> pair_sums(hn::Vec<Shorts> w, hn::Vec<Shorts> x) {
+  const auto low =
+      hn::Mul(hn::ShiftRight<8>(hn::ShiftLeft<8>(w)), hn::ShiftRight<8>(hn::ShiftLeft<8>(x)));
+  return hn::Add(low, hn::Mul(hn::ShiftRight<8>(w), hn::ShiftRight<8>(x)));
+}
+#endif
+
+/// `padding` bytes, of which the first `count` are all ones and the rest zero.
+HWY_INLINE const std::int8_t* leading_ones(std::size_t count) {
+  static constexpr auto bytes = [] {
+    std::array<std::int8_t, 2 * padding> both{};
+    std::fill_n(both.begin(), padding, -1);
+    return both;
+  }();
+  return bytes.data() + padding - HWY_MIN(count, padding);
+}
+
+/// Adds the products of two vectors of weights and inputs to the lanes of `sums`. Four products are
+/// at most 4·63·63, so they fit 16 bits.
+HWY_INLINE hn::Vec<Sums> accumulate(hn::Vec<Sums> sums, hn::Vec<Shorts> low, hn::Vec<Shorts> high,
+                                    const std::int8_t* x) {
+  const Shorts d;
+  const auto fours =
+      hn::Add(pair_sums(low, load(d, x)), pair_sums(high, load(d, x + 2 * hn::Lanes(d))));
+  auto odd = hn::Zero(Sums());
+  const auto even = hn::ReorderWidenMulAccumulate(Sums(), fours, hn::Set(d, 1), sums, odd);
+  return hn::Add(even, odd);
+}
+
+/// Calls `use` with each two vectors of a unit's weights and their offset. Zeros stand in for the
+/// next unit's weights.
+template <typename Use>
+HWY_INLINE void for_weights(const std::int8_t* unit, std::size_t n, const Use& use) {
+  const Shorts d;
+  const std::size_t width = 2 * hn::Lanes(d);
+  for (std::size_t i = 0; i < n; i += 2 * width) {
+    const std::int8_t* own = leading_ones(n - i);
+    use(hn::And(load(d, unit + i), load(d, own)),
+        hn::And(load(d, unit + i + width), load(d, own + width)), i);
   }
 }
+
+HWY_INLINE std::int32_t one_field(const std::int8_t* unit, std::size_t n, const std::int8_t* x) {
+  auto sums = hn::Zero(Sums());
+  for_weights(unit, n, [&](auto low, auto high, std::size_t i) HWY_ATTR {
+    sums = accumulate(sums, low, high, x + i);
+  });
+  return hn::GetLane(hn::SumOfLanes(Sums(), sums));
+}
+
+#if HWY_TARGET != HWY_SCALAR
+/// In each 128 bits: a0+a2, b0+b2, a1+a3, b1+b3.
+HWY_INLINE hn::Vec<Sums> fold(hn::Vec<Sums> a, hn::Vec<Sums> b) {
+  return hn::Add(hn::InterleaveLower(Sums(), a, b), hn::InterleaveUpper(Sums(), a, b));
+}
+
+/// Four steps share the loads of the weights, and the shuffles that add up their lanes.
+HWY_INLINE void four_fields(const std::int8_t* unit, std::size_t n, const std::int8_t* x,
+                            std::size_t stride, std::int32_t* result) {
+  auto a = hn::Zero(Sums());
+  auto b = a;
+  auto c = a;
+  auto d = a;
+  for_weights(unit, n, [&](auto low, auto high, std::size_t i) HWY_ATTR {
+    a = accumulate(a, low, high, x + i);
+    b = accumulate(b, low, high, x + i + stride);
+    c = accumulate(c, low, high, x + i + 2 * stride);
+    d = accumulate(d, low, high, x + i + 3 * stride);
+  });
+  const auto sums = fold(fold(a, c), fold(b, d));
+#if HWY_ARCH_X86 && HWY_TARGET <= HWY_AVX2
+  const hn::Half<Sums> half;
+  hn::StoreU(hn::Add(hn::LowerHalf(half, sums), hn::UpperHalf(half, sums)), half, result);
+#else
+  hn::StoreU(sums, Sums(), result);
+#endif
+}
+#endif
 
 void fields(const Settings& settings, const std::int8_t* weights, const std::int8_t* inputs,
             std::size_t steps, std::int32_t* result) {
-  const std::size_t lanes = hn::Lanes(Sums());
   const std::size_t n = settings.n();
   const std::size_t stride = settings.size();
-  alignas(padding) std::int32_t partial[(padding / 4) * (padding / 4)];
-  for (std::size_t first = 0; first < steps; first += lanes) {
-    const std::size_t count = HWY_MIN(lanes, steps - first);
-    for (std::size_t unit = 0; unit < settings.k(); ++unit) {
-      const std::int8_t* x = inputs + first * stride + unit * n;
-      if (count == lanes) {  // apart, so that the compiler knows the count
-        multiply(weights + unit * n, n, x, stride, lanes, partial);
-      } else {
-        multiply(weights + unit * n, n, x, stride, count, partial);
-      }
-      total(partial, count, result + unit * steps + first);
+  for (std::size_t at = 0; at < stride; at += n, result += steps) {
+    std::size_t step = 0;
+#if HWY_TARGET != HWY_SCALAR
+    for (; step + 4 <= steps; step += 4) {
+      four_fields(weights + at, n, inputs + step * stride + at, stride, result + step);
+    }
+#endif
+    for (; step < steps; ++step) {
+      result[step] = one_field(weights + at, n, inputs + step * stride + at);
     }
   }
-  explicit_bzero(partial, HWY_MIN(lanes, steps) * lanes * sizeof(std::int32_t));
+}
+
+/// Stores the bytes of `vector` where `own` has ones, and keeps the others.
+HWY_INLINE void store_own(hn::Vec<Bytes> vector, const std::int8_t* own, std::int8_t* weights) {
+  const Bytes d;
+  const auto mask = load(d, own);
+  store(hn::Or(hn::And(mask, vector), hn::AndNot(mask, load(d, weights))), d, weights);
 }
 
 void update(const Settings& settings, std::int8_t* weights, const std::int8_t* inputs,
             std::size_t steps, const std::int8_t* directions) {
   const Bytes d;
+  const std::size_t width = hn::Lanes(d);
   const std::size_t n = settings.n();
   const std::size_t stride = settings.size();
   const auto upper = hn::Set(d, static_cast<std::int8_t>(settings.l()));
-  const auto lower = hn::Set(d, static_cast<std::int8_t>(-settings.l()));
-  // All ones or all zeros. They are 32 bits wide because a load can then fill a vector by itself.
-  std::int32_t moves[Settings::max_batch];
-  std::int32_t negates[Settings::max_batch];
-  for (std::size_t unit = 0; unit < settings.k(); ++unit, directions += steps) {
-    for (std::size_t step = 0; step < steps; ++step) {
-      moves[step] = -(directions[step] & 1);
-      negates[step] = directions[step] >> 1;
-    }
-    for (std::size_t i = 0; i < n; i += hn::Lanes(d)) {
-      const std::size_t offset = unit * n + i;
-      const auto before = hn::LoadU(d, weights + offset);
-      auto w = before;
+  const auto lower = hn::Neg(upper);
+  for (std::size_t at = 0; at < stride; at += n, directions += steps) {
+    for (std::size_t i = 0; i < n; i += 2 * width) {
+      std::int8_t* w = weights + at + i;
+      auto low = load(d, w);
+      auto high = load(d, w + width);
       for (std::size_t step = 0; step < steps; ++step) {
-        const auto x = hn::LoadU(d, inputs + step * stride + offset);
-        const auto move = hn::And(x, hn::BitCast(d, hn::Set(Sums(), moves[step])));
-        const auto negate = hn::BitCast(d, hn::Set(Sums(), negates[step]));
+        const std::int8_t* x = inputs + step * stride + at + i;
+        const auto direction = hn::Set(d, directions[step]);
         // |w| + |x| is at most 126, so the sum fits a byte.
-        w = hn::Min(hn::Max(hn::Add(w, hn::Sub(hn::Xor(move, negate), negate)), lower), upper);
+        low = hn::Clamp(hn::Add(low, directed(load(d, x), direction)), lower, upper);
+        high = hn::Clamp(hn::Add(high, directed(load(d, x + width), direction)), lower, upper);
       }
-      const auto own = hn::FirstN(d, HWY_MIN(n - i, padding));
-      hn::StoreU(hn::IfThenElse(own, w, before), d, weights + offset);
+      store_own(low, leading_ones(n - i), w);
+      store_own(high, leading_ones(n - i) + width, w + width);
     }
   }
-  explicit_bzero(moves, steps * sizeof(std::int32_t));
-  explicit_bzero(negates, steps * sizeof(std::int32_t));
 }
 
-/// Stores the words that are not `dropped`, in order, and returns how many they are.
-HWY_INLINE std::size_t store_except(hn::Vec<Words> words, hn::Mask<Words> dropped,
-                                    std::uint16_t* output) {
+// Lemire's multiply-and-reject method: a 16-bit word times the range has the result in its upper
+// half, and the lower half shows whether the word was one of the few that would bias it. Such a
+// word takes its whole block with it, which needs no shuffle and leaves the other blocks uniform.
+std::size_t sample(unsigned range, const std::uint8_t* random, std::size_t size,
+                   std::uint8_t* result) {
   const Words d;
-#if HWY_TARGET == HWY_AVX3 || HWY_TARGET == HWY_AVX3_DL
-  hn::StoreU(hn::Compress(words, hn::Not(dropped)), d, output);
-  return hn::Lanes(d) - hn::CountTrue(d, dropped);
-#else
-  // Elsewhere Compress takes as long as the rest of an agreement, and few words are dropped.
-  hn::StoreU(words, d, output);
-  if (HWY_LIKELY(hn::AllFalse(d, dropped))) return hn::Lanes(d);
-  alignas(padding) std::uint16_t flags[padding / 2];
-  hn::Store(hn::VecFromMask(d, dropped), d, flags);
-  std::size_t kept = 0;
-  for (std::size_t lane = 0; lane < hn::Lanes(d); ++lane) {
-    std::memmove(output + kept, output + lane, sizeof(*output));
-    kept += static_cast<std::uint16_t>(flags[lane] + 1);
-  }
-  return kept;
-#endif
-}
-
-// Lemire's multiply-and-reject method, for all the codes of a 16-bit word at once: multiplying by
-// 2M pushes one digit out at the top, and the remainder shows whether the word was one of the few
-// that would bias them.
-template <int Bits>
-HWY_INLINE std::size_t sample_codes(int m, const std::uint8_t* random, std::size_t size,
-                                    std::uint8_t* packed) {
-  const Words d;
-  constexpr int digits = 16 / Bits;
-  std::uint32_t range = 1;
-  for (int i = 0; i < digits; ++i) range *= 2 * m;
+  constexpr std::size_t half = sample_block / 2;
+  const auto factor = hn::Set(d, static_cast<std::uint16_t>(range));
   const auto biased = hn::Set(d, static_cast<std::uint16_t>(65536 % range));
-  const auto radix = hn::Set(d, static_cast<std::uint16_t>(2 * m));
-  const std::size_t width = 2 * hn::Lanes(d);
   std::size_t written = 0;
-  for (std::size_t i = 0; i < size; i += width) {
-    auto rest = hn::LoadU(d, reinterpret_cast<const std::uint16_t*>(random + i));
-    auto codes = hn::Zero(d);
-    for (int digit = 0; digit < digits; ++digit) {
-      codes = hn::Or(hn::ShiftLeft<Bits>(codes), hn::MulHigh(rest, radix));
-      rest = hn::Mul(rest, radix);
+  for (const std::uint8_t* block = random; block < random + size; block += sample_block) {
+    auto least = biased;
+    for (std::size_t i = 0; i < half; i += 2 * hn::Lanes(d)) {
+      const auto a = load(d, block + i);
+      const auto b = load(d, block + half + i);
+      least = hn::Min(least, hn::Min(hn::Mul(a, factor), hn::Mul(b, factor)));
+      store(hn::Or(hn::MulHigh(a, factor), hn::ShiftLeft<8>(hn::MulHigh(b, factor))), d,
+            result + written + i);
     }
-    written += 2 * store_except(codes, hn::Lt(rest, biased),
-                                reinterpret_cast<std::uint16_t*>(packed + written));
+    written += half * static_cast<std::size_t>(hn::AllTrue(d, hn::Eq(least, biased)));
   }
   return written;
 }
 
-std::size_t sample(int m, int bits, const std::uint8_t* random, std::size_t size,
-                   std::uint8_t* packed) {
-  if (bits == 4) return sample_codes<4>(m, random, size, packed);
-  if (bits == 8) return sample_codes<8>(m, random, size, packed);
-  std::memcpy(packed, random, size);  // with M = 1 or 2, every code is an input
-  return size;
+/// Each byte's code as its input: minus M, and plus one from M on, to step over zero.
+HWY_INLINE hn::Vec<Words> to_inputs(hn::Vec<Words> codes, int m) {
+  const Words d;
+#if HWY_TARGET == HWY_SCALAR  // where a word is no vector of bytes
+  // With 128 added, the top bit tells the sign and no byte borrows from its neighbour.
+  const auto raised = hn::Add(codes, hn::Set(d, static_cast<std::uint16_t>(0x0101 * (128 - m))));
+  const auto positive = hn::And(hn::ShiftRight<7>(raised), hn::Set(d, 0x0101));
+  return hn::Xor(hn::Add(raised, positive), hn::Set(d, 0x8080));
+#else
+  const Bytes b;
+  const auto x = hn::Sub(hn::BitCast(b, codes), hn::Set(b, static_cast<std::int8_t>(m)));
+  return hn::BitCast(d, hn::Sub(x, hn::VecFromMask(b, hn::Gt(x, hn::Set(b, -1)))));
+#endif
 }
 
-/// Decodes one vector of packed bytes into a vector of each plane. Returns the largest codes.
-template <int Bits>
-HWY_INLINE hn::Vec<Codes> unpack_vector(hn::Vec<Bytes> m, const std::uint8_t* packed,
-                                        std::size_t plane_size, std::int8_t* inputs) {
-  const Codes d;
-  auto bytes = hn::LoadU(d, packed);
-  auto largest = hn::Zero(d);
-  for (int plane = 0; plane < 8 / Bits; ++plane) {
-    const auto code = hn::And(bytes, hn::Set(d, (1 << Bits) - 1));
-    bytes = hn::ShiftRight<Bits % 8>(bytes);
-    largest = hn::Max(largest, code);
-    // Codes from M on step over zero.
-    const auto x = hn::Sub(hn::BitCast(Bytes(), code), m);
-    const auto stepped = hn::Add(x, hn::Set(Bytes(), 1));
-    hn::StoreU(hn::IfThenElse(hn::Lt(x, hn::Zero(Bytes())), x, stepped), Bytes(),
-               inputs + plane * plane_size);
+/// Decodes one vector of packed bytes into a vector of each plane. Returns the largest bytes.
+template <int Digits>
+HWY_INLINE hn::Vec<Words> unpack_vector(int m, const std::uint8_t* packed, std::size_t plane_size,
+                                        std::int8_t* inputs) {
+  const Words d;
+  const auto radix = hn::Set(d, static_cast<std::uint16_t>(2 * m));
+  // Rounded up, it divides every byte exactly.
+  const auto reciprocal = hn::Set(d, static_cast<std::uint16_t>(65535 / (2 * m) + 1));
+  auto rest = load(d, packed);
+  auto low = hn::And(rest, hn::Set(d, 0xff));
+  auto high = hn::ShiftRight<8>(rest);
+  const auto largest = hn::Max(low, high);
+  for (int plane = 0; plane < Digits - 1; ++plane, inputs += plane_size) {
+    low = hn::MulHigh(low, reciprocal);
+    high = hn::MulHigh(high, reciprocal);
+    const auto quotients = hn::Or(low, hn::ShiftLeft<8>(high));
+    store(to_inputs(hn::Sub(rest, hn::Mul(quotients, radix)), m), d, inputs);
+    rest = quotients;
   }
+  store(to_inputs(rest, m), d, inputs);
   return largest;
 }
 
-template <int Bits>
-HWY_INLINE bool unpack_codes(int m, const std::uint8_t* packed, std::size_t size,
-                             std::int8_t* inputs) {
-  const Codes d;
-  const auto bound = hn::Set(Bytes(), static_cast<std::int8_t>(m));
-  const std::size_t whole = size - size % hn::Lanes(d);
+template <int Digits>
+HWY_INLINE bool unpack_digits(Packing packing, const std::uint8_t* packed, std::size_t size,
+                              std::int8_t* inputs) {
+  const Words d;
+  const std::size_t width = 2 * hn::Lanes(d);
+  const std::size_t whole = size - size % width;
   auto largest = hn::Zero(d);
   if (whole < size) {  // first, because it spills into the start of the next plane
-    std::array<std::uint8_t, padding> tail{};
+    std::array<std::uint8_t, widest> tail{};
     std::memcpy(tail.data(), packed + whole, size - whole);
-    largest = unpack_vector<Bits>(bound, tail.data(), size, inputs + whole);
+    largest = unpack_vector<Digits>(packing.m, tail.data(), size, inputs + whole);
   }
-  for (std::size_t i = 0; i < whole; i += hn::Lanes(d)) {
-    largest = hn::Max(largest, unpack_vector<Bits>(bound, packed + i, size, inputs + i));
+  for (std::size_t i = 0; i < whole; i += width) {
+    largest = hn::Max(largest, unpack_vector<Digits>(packing.m, packed + i, size, inputs + i));
   }
-  return hn::AllTrue(d, hn::Lt(largest, hn::Set(d, static_cast<std::uint8_t>(2 * m))));
+  return hn::AllTrue(d, hn::Lt(largest, hn::Set(d, static_cast<std::uint16_t>(packing.range))));
 }
 
-bool unpack(int m, int bits, const std::uint8_t* packed, std::size_t size, std::int8_t* inputs) {
-  if (bits == 1) return unpack_codes<1>(m, packed, size, inputs);
-  if (bits == 2) return unpack_codes<2>(m, packed, size, inputs);
-  if (bits == 4) return unpack_codes<4>(m, packed, size, inputs);
-  return unpack_codes<8>(m, packed, size, inputs);
+bool unpack(Packing packing, const std::uint8_t* packed, std::size_t size, std::int8_t* inputs) {
+  if (packing.digits == 8) return unpack_digits<8>(packing, packed, size, inputs);
+  if (packing.digits == 4) return unpack_digits<4>(packing, packed, size, inputs);
+  if (packing.digits == 3) return unpack_digits<3>(packing, packed, size, inputs);
+  if (packing.digits == 2) return unpack_digits<2>(packing, packed, size, inputs);
+  return unpack_digits<1>(packing, packed, size, inputs);
 }
 
 }  // namespace treekey::kernel::HWY_NAMESPACE
@@ -252,13 +290,13 @@ void update(const Settings& settings, std::int8_t* weights, const std::int8_t* i
   HWY_DYNAMIC_DISPATCH(update)(settings, weights, inputs, steps, directions);
 }
 
-std::size_t sample(int m, int bits, const std::uint8_t* random, std::size_t size,
-                   std::uint8_t* packed) {
-  return HWY_DYNAMIC_DISPATCH(sample)(m, bits, random, size, packed);
+std::size_t sample(unsigned range, const std::uint8_t* random, std::size_t size,
+                   std::uint8_t* result) {
+  return HWY_DYNAMIC_DISPATCH(sample)(range, random, size, result);
 }
 
-bool unpack(int m, int bits, const std::uint8_t* packed, std::size_t size, std::int8_t* inputs) {
-  return HWY_DYNAMIC_DISPATCH(unpack)(m, bits, packed, size, inputs);
+bool unpack(Packing packing, const std::uint8_t* packed, std::size_t size, std::int8_t* inputs) {
+  return HWY_DYNAMIC_DISPATCH(unpack)(packing, packed, size, inputs);
 }
 
 }  // namespace treekey::kernel

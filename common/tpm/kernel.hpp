@@ -24,12 +24,25 @@ void fields(const Settings& settings, const std::int8_t* weights, const std::int
 void update(const Settings& settings, std::int8_t* weights, const std::int8_t* inputs,
             std::size_t steps, const std::int8_t* directions);
 
-/// Turns `size` random bytes, a multiple of `padding`, into bytes whose `bits`-wide codes are
-/// uniform below 2M. Returns how many it wrote to `packed`, which needs room for `size`.
-std::size_t sample(int m, int bits, const std::uint8_t* random, std::size_t size,
-                   std::uint8_t* packed);
+constexpr std::size_t sample_block = 64;
 
-/// Decodes `size` bytes into size·8/bits inputs. Returns false if a code is 2M or more.
-bool unpack(int m, int bits, const std::uint8_t* packed, std::size_t size, std::int8_t* inputs);
+/// Turns `size` random bytes, a multiple of `sample_block`, into bytes uniform below `range`, the
+/// same on every CPU. Returns how many it wrote to `result`, which needs room for half of `size`.
+std::size_t sample(unsigned range, const std::uint8_t* random, std::size_t size,
+                   std::uint8_t* result);
+
+/// A packed byte holds as many digits in base 2M as fit.
+struct Packing {
+  explicit Packing(const Settings& settings) : m(settings.m()) {
+    for (; range * 2 * m <= 256; range *= 2 * m) ++digits;
+  }
+
+  int m;
+  unsigned digits = 0;
+  unsigned range = 1;  ///< every packed byte is below this
+};
+
+/// Decodes `size` bytes into size·digits inputs. Returns false if a byte is out of range.
+bool unpack(Packing packing, const std::uint8_t* packed, std::size_t size, std::int8_t* inputs);
 
 }  // namespace treekey::kernel

@@ -30,8 +30,8 @@ class Settings(NamedTuple):
         return self.k * self.n
 
     @property
-    def code_bits(self):
-        return 1 if self.m == 1 else 2 if self.m == 2 else 4 if self.m <= 8 else 8
+    def digits(self):
+        return max(d for d in range(1, 9) if (2 * self.m) ** d <= 256)
 
 
 class Machine:
@@ -75,20 +75,20 @@ def draw_inputs(settings, steps):
 
 
 def pack_inputs(settings, inputs):
-    bits, m = settings.code_bits, settings.m
-    size = (len(inputs) * bits + 7) // 8
+    m = settings.m
+    size = math.ceil(len(inputs) / settings.digits)
     packed = bytearray(size)
     for i, x in enumerate(inputs):
-        packed[i % size] |= (x + m if x < 0 else x + m - 1) << bits * (i // size)
+        packed[i % size] += (x + m if x < 0 else x + m - 1) * (2 * m) ** (i // size)
     return bytes(packed)
 
 
 def unpack_inputs(settings, packed, steps):
-    bits, m = settings.code_bits, settings.m
-    assert len(packed) == (steps * settings.size * bits + 7) // 8
-    mask = (1 << bits) - 1
-    codes = [byte >> shift & mask for shift in range(0, 8, bits) for byte in packed]
-    assert max(codes) < 2 * m
+    m, digits = settings.m, settings.digits
+    assert len(packed) == math.ceil(steps * settings.size / digits)
+    assert max(packed) < (2 * m) ** digits
+    places = [(2 * m) ** digit for digit in range(digits)]
+    codes = [byte // place % (2 * m) for place in places for byte in packed]
     return [code - m if code < m else code - m + 1 for code in codes[: steps * settings.size]]
 
 

@@ -57,13 +57,12 @@ Numbers equalize(Numbers w, int l) {
 }
 
 std::string pack_inputs(const Numbers& inputs, int m) {
-  std::size_t bits = 1;
-  while ((1 << bits) < 2 * m) bits *= 2;
-  std::string packed((inputs.size() * bits + 7) / 8, '\0');
-  for (std::size_t i = 0; i < inputs.size(); ++i) {
+  const std::size_t digits = m == 1 ? 8 : m == 2 ? 4 : m == 3 ? 3 : m <= 8 ? 2 : 1;
+  std::string packed((inputs.size() + digits - 1) / digits, '\0');
+  for (std::size_t i = inputs.size(); i-- > 0;) {
     const int code = inputs[i] < 0 ? inputs[i] + m : inputs[i] + m - 1;
     char& byte = packed[i % packed.size()];
-    byte = static_cast<char>(byte | code << (i / packed.size() * bits));
+    byte = static_cast<char>(static_cast<std::uint8_t>(byte) * 2 * m + code);
   }
   return packed;
 }

@@ -85,8 +85,8 @@ TEST_F(Agreeing, SidesWithDifferentLinkKeysNeverSeeEqualTags) {
 
 TEST_F(Agreeing, DamagedInputsAreNamed) {
   const std::vector<std::pair<std::function<void(v1::Inputs&)>, std::string>> damages{
-      {[](v1::Inputs& m) { m.mutable_first_inputs()->back() = '\x06'; }, "out of range"},
-      {[](v1::Inputs& m) { m.mutable_second_inputs()->front() = '\x60'; }, "out of range"},
+      {[](v1::Inputs& m) { m.mutable_first_inputs()->back() = '\xd8'; }, "out of range"},
+      {[](v1::Inputs& m) { m.mutable_second_inputs()->front() = '\xff'; }, "out of range"},
       {[](v1::Inputs& m) { m.mutable_first_inputs()->pop_back(); }, "malformed"},
       {[](v1::Inputs& m) { m.clear_first_outputs(); }, "malformed"},
       {[](v1::Inputs& m) { m.clear_previous_outputs(); }, "malformed"},

@@ -7,9 +7,12 @@
 #include <algorithm>
 #include <cmath>
 #include <map>
+#include <numeric>
 #include <set>
 
+#include "common/crypto/hash.hpp"
 #include "common/tpm/kernel.hpp"
+#include "common/util/encoding.hpp"
 #include "tests/support/vectors.hpp"
 
 namespace treekey {
@@ -127,23 +130,54 @@ TEST_P(EveryTarget, TheLargestFieldDoesNotOverflow) {
   EXPECT_EQ(fields, Numbers(16, 63 * 63 * 4096));
 }
 
-// Given every 16-bit word once, an unbiased sampler yields every combination of codes equally
-// often.
+// Given every 16-bit word once, an unbiased sampler yields every value equally often. Each word has
+// a block of its own, in which the other words are ones that are never rejected.
 TEST_P(EveryTarget, SamplingIsExactlyUniform) {
-  std::vector<std::uint8_t> words;
-  for (int word = 0; word < 65536; ++word) {
-    words.insert(words.end(), {std::uint8_t(word), std::uint8_t(word >> 8)});
+  constexpr std::size_t words = kernel::sample_block / 2;
+  for (const unsigned range : {216, 64, 100, 144, 196, 18, 62, 126}) {
+    std::vector<unsigned> counts(range);
+    for (unsigned word = 0; word < 65536; ++word) {
+      const std::size_t place = word % 37 % words;
+      std::array<std::uint16_t, words> block;
+      block.fill(0xffff);
+      block[place] = static_cast<std::uint16_t>(word);
+      std::array<std::uint8_t, words> result;
+      const std::size_t size = kernel::sample(range, reinterpret_cast<std::uint8_t*>(block.data()),
+                                              sizeof(block), result.data());
+      if (size == 0) continue;
+      ASSERT_EQ(size, words);
+      ++counts.at(result[place % (words / 2) * 2 + place / (words / 2)]);
+    }
+    EXPECT_EQ(counts, std::vector(range, 65536 / range)) << range;
   }
-  for (const int m : {3, 4, 5, 6, 7, 8, 9, 31, 47, 63}) {
-    const int bits = m <= 8 ? 4 : 8;
-    std::vector<std::uint8_t> packed(words.size());
-    packed.resize(kernel::sample(m, bits, words.data(), words.size(), packed.data()));
-    std::vector<int> counts(65536);
-    for (std::size_t i = 0; i < packed.size(); i += 2) ++counts[packed[i] | packed[i + 1] << 8];
-    const auto combinations = static_cast<int>(std::pow(2 * m, 16 / bits));
-    EXPECT_EQ(std::ranges::count(counts, 65536 / combinations), combinations) << m;
-    EXPECT_EQ(std::ranges::count(counts, 0), 65536 - combinations) << m;
+}
+
+TEST_P(EveryTarget, ASeedGivesTheSameInputsOnEveryCpu) {
+  SeededRandom random(5);
+  std::string packed;
+  InputBatch(Settings(), 1024).draw(random, packed);
+  EXPECT_EQ(to_hex(sha256(as_bytes(packed))),
+            "aba02d09d6f8f0d55bfac0aff6f540d28cd6d14cb8943c04cc531bd49d3fdea8");
+}
+
+TEST_P(EveryTarget, EveryValidByteUnpacksToTheInputsThatPackToIt) {
+  for (int m = 1; m <= Settings::max_l; ++m) {
+    const kernel::Packing packing(Settings(1, m, m, 1));
+    std::string packed(packing.range + 1, '\0');
+    std::iota(packed.begin(), packed.end() - 1, '\0');
+    for (int shift = 0; shift < 2; ++shift) {  // into the other half of each 16-bit lane
+      InputBatch inputs(Settings(1, m, m, packing.digits), packed.size());
+      ASSERT_TRUE(inputs.unpack(as_bytes(packed))) << m;
+      EXPECT_EQ(pack_inputs(numbers(inputs.values()), m), packed) << m;
+      std::ranges::rotate(packed, packed.end() - 1);
+    }
   }
+}
+
+TEST(PackedInputs, MatchTheExampleInTheProtocol) {
+  InputBatch inputs(Settings(1, 8, 3, 5), 1);
+  ASSERT_TRUE(inputs.unpack(as_bytes("\xc6\x1a")));
+  EXPECT_EQ(numbers(inputs.values()), Numbers({-3, -1, 1, 2, 3}));
 }
 
 TEST_P(EveryTarget, InputsCoverPlusMinusOneToMEvenly) {
@@ -162,14 +196,14 @@ TEST_P(EveryTarget, InputsCoverPlusMinusOneToMEvenly) {
   }
 }
 
-TEST_P(EveryTarget, ACodeOutOfRangeIsRefusedWhereverItStands) {
-  const Settings settings(3, 8, 3, 45);
+TEST_P(EveryTarget, AByteOutOfRangeIsRefusedWhereverItStands) {
+  const Settings settings(3, 8, 3, 69);
   InputBatch inputs(settings, 1);
-  const std::string valid(InputBatch::packed_size(settings, 1), '\x55');
+  const std::string valid(inputs.packed_size(), '\xd7');
   ASSERT_TRUE(inputs.unpack(as_bytes(valid)));
   EXPECT_FALSE(inputs.unpack(as_bytes(valid).subspan(1)));
   for (std::size_t i = 0; i < valid.size(); ++i) {
-    for (const char bad : {'\x56', '\x65', '\xf0'}) {
+    for (const char bad : {'\xd8', '\xff'}) {
       std::string packed = valid;
       packed[i] = bad;
       EXPECT_FALSE(inputs.unpack(as_bytes(packed))) << i;
