@@ -39,7 +39,6 @@ class Daemon final : private Io {
   void run() {
     for (const int number : {SIGTERM, SIGINT}) loop_.on_signal(number, [this] { loop_.stop(); });
     loop_.on_signal(SIGHUP, [this] { reload(); });
-    loop_.every(Engine::tick_interval, [this] { tick(); });
     std::string addresses;
     for (Descriptor& listener : listen_tcp(listen_)) {
       addresses += " " + to_string(local_address(listener));
@@ -79,6 +78,18 @@ class Daemon final : private Io {
     engine_.tick();
     engine_.flush();
     service_.tick(engine_.summary());
+    const Time others = std::min(network_.due(), service_.due());
+    tick_at(std::min(engine_.next_tick(), std::max(others, now() + Engine::tick_interval)));
+  }
+
+  void tick_at(Time time) {
+    alarm_ = time;
+    loop_.set_alarm(time - now(), [this] { tick(); });
+  }
+
+  void flush() {
+    engine_.flush();
+    if (engine_.next_tick() < alarm_) tick_at(engine_.next_tick());
   }
 
   void reload() {
@@ -95,7 +106,7 @@ class Daemon final : private Io {
     if (std::exchange(flush_due_, true)) return;
     loop_.soon([this] {
       flush_due_ = false;
-      engine_.flush();
+      flush();
     });
   }
 
@@ -105,7 +116,7 @@ class Daemon final : private Io {
       // A claim that its client gave up on would reserve keys that nobody gets.
       if (clients_.at(id).abandoned()) return;
       engine_.client_received(id, bytes);
-      engine_.flush();  // a client is waiting on it
+      flush();  // a client is waiting on it
     };
     const auto drained = [this, id] {
       if (engine_.client_drained(id)) flush_soon();
@@ -159,6 +170,7 @@ class Daemon final : private Io {
   std::map<ClientId, Stream> clients_;
   std::uint64_t last_client_ = 0;
   bool flush_due_ = false;
+  Time alarm_;
 };
 
 }  // namespace

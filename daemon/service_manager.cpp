@@ -15,6 +15,10 @@ void ServiceManager::ready() { sd_notify(0, "READY=1"); }
 
 void ServiceManager::stopping() { sd_notify(0, "STOPPING=1"); }
 
+Time ServiceManager::due() const {
+  return watchdog_interval_ > Duration() ? next_feed_ : Time::max();
+}
+
 void ServiceManager::tick(const std::string& status) {
   if (watchdog_interval_ > Duration() && BootClock::now() >= next_feed_) {
     next_feed_ = BootClock::now() + watchdog_interval_;

@@ -15,6 +15,8 @@ class ServiceManager {
   void stopping();
   /// Feeds the watchdog when that is due, and sends the status line when it has changed.
   void tick(const std::string& status);
+  /// When the watchdog must next be fed, or Time::max().
+  [[nodiscard]] Time due() const;
 
  private:
   Duration watchdog_interval_{};

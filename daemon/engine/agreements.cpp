@@ -20,13 +20,14 @@ v1::PeerMessage& scratch_message() {
 }  // namespace
 
 Agreements::Agreements(const AgreementContext& context, Role role, std::optional<std::size_t> batch,
-                       const Lifetimes& lifetimes, KeyRing& ring, Send send)
+                       const Lifetimes& lifetimes, KeyRing& ring, Send send, Report report)
     : context_(context),
       role_(role),
       fixed_batch_(batch),
       lifetimes_(lifetimes),
       ring_(ring),
-      send_(std::move(send)) {}
+      send_(std::move(send)),
+      report_(std::move(report)) {}
 
 void Agreements::start_current(Time now) { start(v1::PURPOSE_CURRENT, now); }
 
@@ -58,7 +59,7 @@ void Agreements::owe(std::size_t count) {
   }
 }
 
-std::optional<Outcome> Agreements::receive(const v1::PeerMessage& message, Time now) {
+void Agreements::receive(const v1::PeerMessage& message, Time now) {
   const std::uint64_t number = agreement_of(message).value();
   if (role_ == Role::follower && message.has_inputs() && number > last_number_) {
     admit(message.inputs());
@@ -66,6 +67,9 @@ std::optional<Outcome> Agreements::receive(const v1::PeerMessage& message, Time 
   const auto entry = running_.find(number);
   if (entry == running_.end()) {
     throw ProtocolError("out-of-order message: agreement {} is not running", number);
+  }
+  if (entry->second.ripe) {
+    throw ProtocolError("out-of-order message: it is the leader's turn in agreement {}", number);
   }
   Running& running = entry->second;
   if (role_ == Role::leader) round_trip_ = std::min(round_trip_, now - running.sent);
@@ -75,26 +79,47 @@ std::optional<Outcome> Agreements::receive(const v1::PeerMessage& message, Time 
   switch (running.agreement.receive(message, reply)) {
     case Event::learned:
       send_(reply);
-      return std::nullopt;
+      break;
     case Event::derived:
-      if (const KeyState state = state_for(running.agreement.purpose()); ring_.has_room(state)) {
-        running.stored = ring_.add(running.agreement.take_root(), state, now, lifetimes_);
-        send_(reply);
-        if (role_ == Role::leader) return std::nullopt;
-        return finish(number, std::nullopt, now);
-      }
-      reply.mutable_abort()->set_agreement(number);
-      reply.mutable_abort()->set_reason(v1::Abort::REASON_STORE_FULL);
-      [[fallthrough]];
+      running.ripe = true;
+      ripe_.push_back({std::move(*reply.mutable_confirm()), now});
+      break;
     case Event::gave_up:
       send_(reply);
-      return finish(number, explain(reply.abort().reason(), true), now);
+      finish(number, explain(reply.abort().reason(), true), now);
+      break;
     case Event::aborted:
-      return finish(number, explain(message.abort().reason(), false), now);
+      finish(number, explain(message.abort().reason(), false), now);
+      break;
     case Event::finished:
+      finish(number, std::nullopt, now);
       break;
   }
-  return finish(number, std::nullopt, now);
+  if (ripe_.empty()) return;
+  if (role_ == Role::leader &&
+      should_gather(ripe_.size(), running_.size(), now - ripe_.front().since, round_trip_)) {
+    return;
+  }
+  for (Ripe& each : std::exchange(ripe_, {})) confirm(std::move(each.confirm), now);
+}
+
+void Agreements::confirm(v1::Confirm confirm, Time now) {
+  const std::uint64_t number = confirm.agreement();
+  Running& running = running_.at(number);
+  const KeyState state = state_for(running.agreement.purpose());
+  v1::PeerMessage message;
+  if (!ring_.has_room(state)) {
+    message.mutable_abort()->set_agreement(number);
+    message.mutable_abort()->set_reason(v1::Abort::REASON_STORE_FULL);
+    send_(message);
+    return finish(number, explain(v1::Abort::REASON_STORE_FULL, true), now);
+  }
+  running.stored = ring_.add(running.agreement.take_root(), state, now, lifetimes_);
+  running.ripe = false;
+  running.sent = now;
+  *message.mutable_confirm() = std::move(confirm);
+  send_(message);
+  if (role_ == Role::follower) finish(number, std::nullopt, now);
 }
 
 Time Agreements::waiting_since() const {
@@ -158,7 +183,7 @@ std::string Agreements::explain(v1::Abort::Reason reason, bool own) {
   }
 }
 
-Outcome Agreements::finish(std::uint64_t number, std::optional<std::string> failure, Time now) {
+void Agreements::finish(std::uint64_t number, std::optional<std::string> failure, Time now) {
   const auto entry = running_.extract(number);
   const Agreement& agreement = entry.mapped().agreement;
   Outcome outcome{.purpose = agreement.purpose(),
@@ -168,7 +193,7 @@ Outcome Agreements::finish(std::uint64_t number, std::optional<std::string> fail
   if (outcome.purpose == pool_of(role_) && making_ > 0) --making_;
   if (!failure) {
     empty_secrets_ = 0;
-    return outcome;
+    return report_(outcome);
   }
   if (outcome.key) ring_.discard(*std::exchange(outcome.key, std::nullopt));
   outcome.failure = std::move(*failure);
@@ -176,7 +201,7 @@ Outcome Agreements::finish(std::uint64_t number, std::optional<std::string> fail
     current_begun_ = false;
     if (role_ == Role::leader) start_current(now);
   }
-  return outcome;
+  report_(outcome);
 }
 
 }  // namespace treekey

@@ -1,7 +1,7 @@
 #pragma once
 
 #include <functional>
-#include <map>
+#include <unordered_map>
 
 #include "common/protocol/agreement.hpp"
 #include "daemon/store/key_ring.hpp"
@@ -25,10 +25,11 @@ struct Outcome {
 class Agreements {
  public:
   using Send = std::function<void(const v1::PeerMessage&)>;
+  using Report = std::function<void(const Outcome&)>;
 
   /// `batch` is the setting, if there is one.
   Agreements(const AgreementContext& context, Role role, std::optional<std::size_t> batch,
-             const Lifetimes& lifetimes, KeyRing& ring, Send send);
+             const Lifetimes& lifetimes, KeyRing& ring, Send send, Report report);
 
   /// Leader: begins the link's one agreement for a current key.
   void start_current(Time now);
@@ -39,7 +40,7 @@ class Agreements {
   void owe(std::size_t count);
 
   /// For Inputs, Outputs, Confirm and Abort. Throws ProtocolError.
-  std::optional<Outcome> receive(const v1::PeerMessage& message, Time now);
+  void receive(const v1::PeerMessage& message, Time now);
 
   /// Keys on their way to this side's pool.
   [[nodiscard]] std::size_t making() const { return making_; }
@@ -56,6 +57,13 @@ class Agreements {
     Agreement agreement;
     std::optional<KeyId> stored;
     Time sent;
+    bool ripe = false;  // it is this side's turn, so the peer may say nothing about it
+  };
+
+  /// An agreement whose key is derived, and neither stored nor confirmed yet.
+  struct Ripe {
+    v1::Confirm confirm;
+    Time since;
   };
 
   [[nodiscard]] KeyState state_for(v1::Purpose purpose) const;
@@ -63,7 +71,8 @@ class Agreements {
   void start(v1::Purpose purpose, Time now);
   void admit(const v1::Inputs& first);
   std::string explain(v1::Abort::Reason reason, bool own);
-  Outcome finish(std::uint64_t number, std::optional<std::string> failure, Time now);
+  void confirm(v1::Confirm confirm, Time now);
+  void finish(std::uint64_t number, std::optional<std::string> failure, Time now);
 
   AgreementContext context_;
   Role role_;
@@ -71,8 +80,10 @@ class Agreements {
   Lifetimes lifetimes_;
   KeyRing& ring_;
   Send send_;
+  Report report_;
 
-  std::map<std::uint64_t, Running> running_;
+  std::unordered_map<std::uint64_t, Running> running_;
+  std::vector<Ripe> ripe_;  // of those, oldest first
   std::uint64_t last_number_ = 0;
   std::size_t making_ = 0;
   std::size_t owed_ = 0;

@@ -47,12 +47,26 @@ struct Engine::State {
     paused_until = io.now() + store_failure_pause;
   }
 
+  /// Any event may start something that time must finish, so only a tick can lead to a rest.
+  void plan_tick() {
+    const Time now = io.now();
+    if (!std::exchange(ticked, false)) {
+      next_tick = std::min(next_tick, now + tick_interval);
+      return;
+    }
+    Time due = busy.empty() ? now + longest_rest : now;
+    for (const auto& [name, peer] : peers.all()) due = std::min(due, peer->due());
+    next_tick = std::max(due, now + tick_interval);
+  }
+
   Io& io;
   Store& store;
   Peers peers;
   std::map<ClientId, Session> sessions;
   std::set<ClientId> busy;  // with a request waiting, or output to send
   Time paused_until;
+  Time next_tick;
+  bool ticked = false;
   log::Limiter log;
 };
 
@@ -125,6 +139,7 @@ void Engine::reload() { state_->peers.reconfigure(state_->io.reread_config()); }
 
 void Engine::tick() {
   const Time now = state_->io.now();
+  state_->ticked = true;
   forget_hash_keys();
   if (now < state_->paused_until) return;
   for (const auto& [name, peer] : state_->peers.all()) {
@@ -143,7 +158,10 @@ void Engine::flush() {
     state_->recover(error);
   }
   state_->flush_sessions();
+  state_->plan_tick();
 }
+
+Time Engine::next_tick() const { return state_->next_tick; }
 
 std::string Engine::summary() const {
   const auto& peers = state_->peers.all();

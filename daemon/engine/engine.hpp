@@ -14,6 +14,9 @@ class Store;
 class Engine {
  public:
   static constexpr Duration tick_interval = std::chrono::milliseconds(100);
+  /// Between ticks while nothing is due. A driver's timer stands still during a suspend, so this
+  /// bounds how late the engine notices one.
+  static constexpr Duration longest_rest = std::chrono::seconds(1);
   static constexpr std::size_t max_clients = 1024;
 
   Engine(Io& io, Random& random, Store& store, const PublicKey& own_key, PeerConfigs peers);
@@ -36,10 +39,12 @@ class Engine {
 
   /// Throws, having changed nothing, if the configuration is broken.
   void reload();
-  /// Call it every `tick_interval`.
+  /// Call it, and then flush(), at next_tick() or sooner.
   void tick();
   /// Throws only if the store can be neither written nor read back.
   void flush();
+  /// Every flush() may bring it forward.
+  [[nodiscard]] Time next_tick() const;
 
   /// For example "2 of 3 peers up".
   [[nodiscard]] std::string summary() const;

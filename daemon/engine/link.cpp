@@ -93,6 +93,11 @@ void Link::maintain() {
   }
 }
 
+Time Link::due() const {
+  if (phase_ != Phase::active || agreements_->waiting_since() != Time::max()) return {};
+  return std::min(last_sent_ + keep_alive_interval, last_heard_ + silence_limit);
+}
+
 void Link::select(std::uint64_t sequence) {
   if (sequence > largest_sequence) {
     return refuse("the link numbers are used up; remove the peer and add it again, on both hosts");
@@ -166,8 +171,7 @@ void Link::dispatch(const v1::PeerMessage& message) {
 
 void Link::dispatch_work(const v1::PeerMessage& message) {
   if (agreement_of(message)) {
-    const auto outcome = agreements_->receive(message, context_.io.now());
-    if (outcome) context_.owner.agreed(*this, *outcome);
+    agreements_->receive(message, last_heard_);
   } else if (message.has_demand() && context_.role == Role::leader) {
     agreements_->owe(message.demand().count());
   } else if (message.has_assign()) {
@@ -241,9 +245,11 @@ void Link::activate(std::uint64_t sequence) {
   phase_ = Phase::active;
   sequence_ = sequence;
   selected_at_ = last_heard_ = context_.io.now();
-  agreements_.emplace(AgreementContext{greeting_.settings, keys_, context_.random}, context_.role,
-                      context_.config.link.batch, lifetimes_, context_.ring,
-                      [this](const v1::PeerMessage& message) { send(message); });
+  agreements_.emplace(
+      AgreementContext{greeting_.settings, keys_, context_.random}, context_.role,
+      context_.config.link.batch, lifetimes_, context_.ring,
+      [this](const v1::PeerMessage& message) { send(message); },
+      [this](const Outcome& outcome) { context_.owner.agreed(*this, outcome); });
   context_.owner.selected(*this);
 }
 
@@ -256,8 +262,8 @@ void Link::refuse(const std::string& cause) {
 }
 
 void Link::send(const v1::PeerMessage& message) {
+  if (output_.empty()) last_sent_ = context_.io.now();  // one flush takes it all
   append_frame(message, output_);
-  last_sent_ = context_.io.now();
 }
 
 }  // namespace treekey

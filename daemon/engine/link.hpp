@@ -52,6 +52,8 @@ class Link {
   void receive(ByteView bytes);
   /// Keeps the link alive, gives up on a silent one, and closes a retiring one that is done.
   void maintain();
+  /// Unless an event comes, maintain() has no work before this.
+  [[nodiscard]] Time due() const;
   /// The frames to send. Nothing may leave before the store has committed.
   std::string& output() { return output_; }
 

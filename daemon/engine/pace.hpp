@@ -5,17 +5,17 @@
 #include "common/tpm/settings.hpp"
 #include "common/util/clock.hpp"
 
-/// How much work a link takes on at once. Both choices are the leader's alone.
+/// How much work a link takes on at once. The choices are the leader's alone.
 namespace treekey {
 
 /// The protocol's bound on the agreements of one link, and on those a follower may have asked for.
-constexpr std::size_t max_agreements_in_flight = 128;
+constexpr std::size_t max_agreements_in_flight = 256;
 
 /// A larger batch saves round trips but wastes steps, so it pays only on a slow path.
 inline std::size_t choose_batch(const Settings& settings, Duration round_trip) {
   using namespace std::chrono_literals;
   constexpr std::size_t most_inputs = 1 << 18;  // keeps one message's work well under a millisecond
-  const std::size_t batch = round_trip < 2ms ? 32 : round_trip < 10ms ? 64 : 128;
+  const std::size_t batch = round_trip < 2ms ? 16 : round_trip < 10ms ? 64 : 128;
   return std::min(batch, most_inputs / settings.size());
 }
 
@@ -25,6 +25,15 @@ inline std::size_t choose_parallelism(const Settings& settings, std::size_t batc
   constexpr std::size_t most_inputs = 1 << 20;
   return std::clamp<std::size_t>(most_inputs / (batch * settings.size()), 2,
                                  max_agreements_in_flight);
+}
+
+/// Whether the leader lets `ripe` of its `running` agreements wait for more before it stores and
+/// confirms them. Keys that are confirmed together share every later commit, on both hosts. The
+/// wait ends with a message from the peer, so on a slow path it would cost a round trip.
+inline bool should_gather(std::size_t ripe, std::size_t running, Duration waited,
+                          Duration round_trip) {
+  using namespace std::chrono_literals;
+  return 4 * ripe < running && waited < 10ms && round_trip < 2ms;
 }
 
 }  // namespace treekey

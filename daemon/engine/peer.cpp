@@ -86,6 +86,14 @@ void Peer::advance() {
   supply_keys(now);
 }
 
+Time Peer::due() const {
+  const bool supplied = orders_.empty() && ring_.pool_size() >= config_.pool;
+  if (active_ != nullptr ? wish_ || !supplied : config_.address.has_value()) return {};
+  Time due = std::min(ring_.next_expiry(), rotate_at_.value_or(Time::max()));
+  for (const Link& link : links_) due = std::min(due, link.due());
+  return due;
+}
+
 std::vector<LinkId> Peer::flush() {
   std::vector<LinkId> closed;
   links_.remove_if([&](Link& link) {

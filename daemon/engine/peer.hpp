@@ -28,6 +28,8 @@ class Peer final : private Link::Owner {
 
   /// Starts whatever is due. Call it after any event, and as time passes.
   void advance();
+  /// Unless an event comes, neither advance() nor the ring's expiry has work before this.
+  [[nodiscard]] Time due() const;
   /// Sends what the links have queued, and returns the links that have closed. Call it after the
   /// store has committed.
   std::vector<LinkId> flush();

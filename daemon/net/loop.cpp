@@ -3,6 +3,7 @@
 #include <boost/asio/posix/stream_descriptor.hpp>
 #include <boost/asio/post.hpp>
 #include <boost/asio/signal_set.hpp>
+#include <deque>
 #include <mutex>
 #include <thread>
 
@@ -22,14 +23,6 @@ struct Mailbox {
   std::mutex mutex;
   asio::io_context* context = nullptr;
 };
-
-Task<> repeat(asio::io_context& context, Duration interval, Action action) {
-  for (asio::steady_timer timer(context);;) {
-    timer.expires_after(interval);
-    co_await timer.async_wait(asio::use_awaitable);
-    action();
-  }
-}
 
 Task<> await_signals(std::shared_ptr<asio::signal_set> signals, Action action) {
   for (;;) {
@@ -59,6 +52,8 @@ Task<> accept_all(asio::io_context& context, Descriptor descriptor,
 
 struct Loop::State {
   asio::io_context context{1};
+  asio::steady_timer alarm{context};
+  std::deque<std::weak_ptr<Action>> turns;
   std::shared_ptr<Mailbox> mailbox = std::make_shared<Mailbox>();
 };
 
@@ -77,8 +72,25 @@ void Loop::stop() { context().stop(); }
 
 void Loop::soon(Action action) { asio::post(context(), std::move(action)); }
 
-void Loop::every(Duration interval, Action action) {
-  spawn(context(), repeat(context(), interval, std::move(action)));
+Pending Loop::in_turn(Action action) {
+  auto pending = std::make_shared<Action>(std::move(action));
+  if (state_->turns.empty()) soon([this] { take_turn(); });
+  state_->turns.push_back(pending);
+  return pending;
+}
+
+void Loop::take_turn() {
+  const std::shared_ptr<Action> action = state_->turns.front().lock();
+  state_->turns.pop_front();
+  if (!state_->turns.empty()) soon([this] { take_turn(); });
+  if (action) (*action)();
+}
+
+void Loop::set_alarm(Duration delay, Action action) {
+  state_->alarm.expires_after(delay);
+  state_->alarm.async_wait([action = std::move(action)](const SocketError& replaced) {
+    if (!replaced) action();
+  });
 }
 
 void Loop::on_signal(int number, Action action) {

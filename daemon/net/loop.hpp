@@ -28,7 +28,11 @@ class Loop {
 
   /// After the events that are ready now.
   void soon(std::function<void()> action);
-  void every(Duration interval, std::function<void()> action);
+  /// For work that brings more work. One such action runs in each turn of the loop, in order, so
+  /// what earlier ones began goes first, and a busy loop takes on less.
+  [[nodiscard]] Pending in_turn(std::function<void()> action);
+  /// There is one alarm, so this replaces an earlier one.
+  void set_alarm(Duration delay, std::function<void()> action);
   void on_signal(int number, std::function<void()> action);
 
   /// When the process is out of descriptors or memory, `starved` may free some and return true.
@@ -45,6 +49,8 @@ class Loop {
                                 std::function<void(Descriptor, int)> done);
 
  private:
+  void take_turn();
+
   struct State;
   std::unique_ptr<State> state_;
 };

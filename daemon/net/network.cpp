@@ -88,6 +88,12 @@ void Network::tick() {
   }
 }
 
+Time Network::due() const {
+  Time due = callers_.empty() ? Time::max() : callers_.begin()->second;
+  for (const auto& [peer, dial] : dials_) due = std::min(due, dial.deadline.value_or(due));
+  return due;
+}
+
 bool Network::make_room(int cause) {
   stranger_log_.write(BootClock::now(), Level::warning,
                       fmt::format("cannot accept a connection: {}; raise the limit on open files",
@@ -97,19 +103,27 @@ bool Network::make_room(int cause) {
   return oldest.has_value();
 }
 
+// Dials wait their turn. Thousands of handshakes at once would take memory for each, keep clients
+// waiting, and all finish too late.
 void Network::dial(const PeerConfig& peer) {
-  Dial& dial = dials_[peer.name];
-  dial = {.key = peer.public_key, .address = peer.address.value(), .started = BootClock::now()};
-  dial.step = loop_.resolve(dial.address, [this, name = peer.name](std::vector<Endpoint> found,
-                                                                   const std::string& cause) {
-    if (found.empty()) return address_failed(name, {cause});
-    // A dead first address would otherwise delay every rotation.
-    const auto good = std::ranges::find_if(
-        found, [&](const Endpoint& e) { return e.address().host == last_good_[name]; });
-    if (good != found.end()) std::rotate(found.begin(), good, good + 1);
-    dials_.at(name).untried.assign(found.begin(), found.end());
-    try_next_address(name);
-  });
+  dials_[peer.name] = {.key = peer.public_key,
+                       .address = peer.address.value(),
+                       .step = loop_.in_turn([this, name = peer.name] { begin_dial(name); })};
+}
+
+void Network::begin_dial(const std::string& name) {
+  Dial& dial = dials_.at(name);
+  dial.started = BootClock::now();
+  dial.step = loop_.resolve(
+      dial.address, [this, name](std::vector<Endpoint> found, const std::string& cause) {
+        if (found.empty()) return address_failed(name, {cause});
+        // A dead first address would otherwise delay every rotation.
+        const auto good = std::ranges::find_if(
+            found, [&](const Endpoint& e) { return e.address().host == last_good_[name]; });
+        if (good != found.end()) std::rotate(found.begin(), good, good + 1);
+        dials_.at(name).untried.assign(found.begin(), found.end());
+        try_next_address(name);
+      });
 }
 
 void Network::cancel_dial(const std::string& peer) {

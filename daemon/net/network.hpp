@@ -26,6 +26,8 @@ class Network {
   void listen(Descriptor listener);
   /// Ends handshakes that have run out of time.
   void tick();
+  /// When tick() next has work, or Time::max().
+  [[nodiscard]] Time due() const;
   /// Drops a caller that has not authenticated, to free a descriptor. False if there is none.
   bool make_room(int cause);
 
@@ -50,7 +52,7 @@ class Network {
     Address address;
     Time started;
     std::deque<Endpoint> untried;
-    Pending step;  // resolving or connecting
+    Pending step;  // waiting its turn, resolving or connecting
     std::optional<LinkId> connection;
     std::optional<Time> deadline;
     std::optional<Trouble> trouble;
@@ -59,6 +61,7 @@ class Network {
   LinkId open(Descriptor socket, std::string remote, const std::string& dialled_peer,
               TlsSession::Pin pin);
   void accepted(Descriptor socket, const Endpoint& from);
+  void begin_dial(const std::string& name);
   void try_next_address(const std::string& peer);
   void address_failed(const std::string& peer, const Trouble& trouble);
   void received(LinkId id, ByteView bytes);

@@ -21,8 +21,9 @@ constexpr std::size_t max_queued = 64 << 20;
 constexpr Duration linger = std::chrono::seconds(1);
 
 ByteSpan shared_read_buffer() {
-  thread_local std::vector<std::uint8_t> buffer(read_size);
-  return buffer;
+  // Left untouched, so that only the pages in use take memory.
+  thread_local const auto buffer = std::make_unique_for_overwrite<std::uint8_t[]>(read_size);
+  return {buffer.get(), read_size};
 }
 
 }  // namespace

@@ -169,6 +169,10 @@ void KeyRing::expire(Time now) {
   }
 }
 
+Time KeyRing::next_expiry() const {
+  return deadlines_.empty() ? Time::max() : deadlines_.begin()->first;
+}
+
 void KeyRing::wipe() {
   while (!keys_.empty()) discard(KeyId(keys_.begin()->first));
   store_.erase_peer(record_.name);

@@ -1,7 +1,8 @@
 #pragma once
 
-#include <map>
+#include <boost/endian/conversion.hpp>
 #include <set>
+#include <unordered_map>
 
 #include "common/protocol/control.hpp"
 #include "daemon/store/store.hpp"
@@ -59,11 +60,19 @@ class KeyRing {
 
   /// Erases a bounded number of expired keys.
   void expire(Time now);
+  /// Time::max() if there are no keys.
+  [[nodiscard]] Time next_expiry() const;
   /// Erases the peer from the store. The ring is of no use afterwards.
   void wipe();
 
  private:
-  using Keys = std::map<KeyId, KeyRecord>;
+  /// A stored ID comes out of HKDF, so any part of it is a hash already.
+  struct IdHash {
+    std::size_t operator()(const KeyId& id) const noexcept {
+      return boost::endian::load_little_u64(id.bytes.data());
+    }
+  };
+  using Keys = std::unordered_map<KeyId, KeyRecord, IdHash>;
   using Deadlines = std::set<std::pair<Time, KeyId>>;
 
   [[nodiscard]] const KeyRecord* find(const KeyId& id, Time now) const;

@@ -79,8 +79,8 @@ def make_keys(host, count):
 
 
 def memory():
-    seconds = in_memory("x25519|agreement/32$|kernel|plain")
-    ours, theirs = seconds["agreement/32"], seconds["x25519_exchange"]
+    seconds = in_memory("x25519|agreement/16$|kernel|plain")
+    ours, theirs = seconds["agreement/16"], seconds["x25519_exchange"]
     measured = f"{micro(ours)}; X25519 {micro(theirs)}"
     at_most("One agreement in memory, both sides", measured, ours / theirs, 0.5)
     for n in (60, 1024):

@@ -9,8 +9,8 @@ from hosts import PATIENCE, eventually, same_key
 from model_math import FOLLOWER, LEADER, Settings
 from model_peer import Closed, ModelPeer, base64_text, pb
 
-SETTINGS = Settings(l=3, m=3, n=100)  # at M = 3, some codes are out of range
-LIMIT = 128
+SETTINGS = Settings(l=3, m=3, n=100)  # at M = 3, some bytes are out of range
+LIMIT = 256
 
 
 # A fault takes a fresh link and misbehaves on it.
@@ -45,7 +45,7 @@ def flipped(value, _link):
 
 
 def out_of_range(value, _link):
-    return value[:-1] + bytes([2 * SETTINGS.m << 4])
+    return value[:-1] + bytes([(2 * SETTINGS.m) ** SETTINGS.digits])
 
 
 def reflected_proof(_value, link):
@@ -102,7 +102,7 @@ CONFIRM = {"agreement": 1, "confirmation": bytes(32)}
 OUT_OF_ORDER = "out-of-order message"
 WRONG_PROOF = "the proof in Hello is wrong"
 WRONG_CONFIRMATION = "is wrong, so the keys differ"
-TOO_MUCH_DEMAND = "asked for over 128 agreements"
+TOO_MUCH_DEMAND = "asked for over 256 agreements"
 
 # name: (the model's role, its fault, the cause that the daemon names)
 FAULTS = {
@@ -110,7 +110,7 @@ FAULTS = {
     "not Protobuf": (LEADER, not_protobuf, "not a treekey.v1.PeerMessage"),
     "oversized frame": (LEADER, oversized_frame, "a frame of 1048577 bytes"),
     "short store ID": (LEADER, altered("hello", "store_id", shortened), "store ID"),
-    "short inputs": (LEADER, altered("inputs", "second_inputs", shortened), "2399 bytes of inputs"),
+    "short inputs": (LEADER, altered("inputs", "second_inputs", shortened), "1599 bytes of inputs"),
     "short outputs": (
         FOLLOWER,
         altered("outputs", "first_outputs", shortened),
@@ -163,7 +163,7 @@ FAULTS = {
         altered("confirm", "confirmation", reflected_confirmation),
         WRONG_CONFIRMATION,
     ),
-    "too many agreements": (LEADER, starting(CURRENT, *[POOL] * LIMIT), "runs over 128 agreements"),
+    "too many agreements": (LEADER, starting(CURRENT, *[POOL] * LIMIT), "runs over 256 agreements"),
     "too large a Demand": (FOLLOWER, after_select(demand={"count": LIMIT + 1}), TOO_MUCH_DEMAND),
     "too many Demands": (FOLLOWER, demands_that_add_up, TOO_MUCH_DEMAND),
 }

@@ -1,12 +1,15 @@
 """Two or three real daemons find each other, or say why they cannot."""
 
 import base64
+import contextlib
 import itertools
+import random
 import re
+import socket
 import subprocess
 
 import pytest
-from hosts import BIN, ROOT, environment, eventually, pair, run, same_key
+from hosts import BIN, PATIENCE, ROOT, environment, eventually, pair, run, same_key
 
 
 def genpsk():
@@ -56,6 +59,23 @@ def test_three_daemons_in_a_triangle_have_three_keys(host):
         each.start()
     assert len({same_key(a, b)["key"] for a, b in itertools.combinations(hosts, 2)}) == 3
     assert "name one" in hosts[0].cli("get", status=2).stderr
+
+
+def test_each_of_many_peers_is_dialled_though_none_answers(alice, bob):
+    keys = random.Random(1)
+    with contextlib.ExitStack() as stack:
+        silent = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(200)]
+        for number, each in enumerate(silent):
+            alice.configure(
+                f"[peers.a{number}]",
+                f'public_key = "{base64.b64encode(keys.randbytes(32)).decode()}"',
+                f'address = "127.0.0.1:{each.getsockname()[1]}"',
+            )
+        pair(alice, bob)
+        for each in silent:
+            each.settimeout(PATIENCE)
+            with each.accept()[0] as call:
+                assert call.recv(1) == b"\x16"  # a TLS handshake begins
 
 
 @pytest.mark.parametrize(

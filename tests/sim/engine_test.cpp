@@ -82,6 +82,38 @@ TEST_F(Engines, AnIdleLinkCarriesOnlyKeepAlives) {
   EXPECT_TRUE(agree());
 }
 
+// These ask for no status while they wait, since a client would wake the engine.
+TEST_F(Engines, AnIdleEngineRestsAndStillKeepsItsDeadlines) {
+  leader.settings.rotate = 30500ms;
+  bring_up();
+  const std::size_t before = world.ticks();
+  world.run_for(30s);
+  EXPECT_LT(world.ticks() - before, 2 * 2 * 30U);  // two engines, twice a second
+  EXPECT_TRUE(world.run_until([&] { return world.connections_made() == 3; }, 700ms));
+}
+
+TEST_F(Engines, ARestingEngineGivesUpASilentLinkOnTime) {
+  leader.dials = false;
+  bring_up();
+  world.run_for(500ms);
+  world.kill(1, false);
+  world.run_for(9300ms);
+  EXPECT_EQ(world.connections_open(), 1U);
+  world.run_for(400ms);
+  EXPECT_EQ(world.connections_open(), 0U);
+}
+
+TEST_F(Engines, ARequestEndsARestSoItsTimeoutIsKept) {
+  leader.dials = false;
+  world.start(0);
+  for (Duration pause = 2s; pause < 3s; pause += 100ms) {
+    world.run_for(pause);
+    const Time asked = world.now();
+    EXPECT_EQ(await(leader, get_request("", 250ms)).failure().code(), Failure::CODE_TIMEOUT);
+    EXPECT_LE(world.now() - asked, 350ms);
+  }
+}
+
 TEST_F(Engines, AKeyWithNoReplacementIsCurrentForOneAndAHalfRotationsAndKeptAfterThat) {
   follower.settings.keep = 5min;  // the shorter applies
   bring_up();

@@ -81,7 +81,10 @@ Duration World::delay() {
 
 void World::tick(int side) {
   after(Engine::tick_interval, [this, side] { tick(side); });
-  if (!node(side).running()) return;
+  if (!node(side).running() || now_ + Engine::tick_interval <= node(side).engine().next_tick()) {
+    return;
+  }
+  ++ticks_;
   node(side).engine().tick();
   node(side).settle();
 }

@@ -27,6 +27,8 @@ class World {
   [[nodiscard]] Time now() const { return now_; }
   [[nodiscard]] std::size_t connections_made() const { return connections_.size(); }
   [[nodiscard]] std::size_t connections_open() const;
+  /// Of both engines. Each is ticked in the last `tick_interval` before it asks to be.
+  [[nodiscard]] std::size_t ticks() const { return ticks_; }
   [[nodiscard]] Path store_file(int side) const;
 
   void start(int side);
@@ -68,6 +70,7 @@ class World {
   Time now_{std::chrono::hours(1)};
   std::array<Node, 2> nodes_;
   std::array<std::uint64_t, 2> dial_attempt_{};  // changes when a dial is cancelled
+  std::size_t ticks_ = 0;
   std::list<Connection> connections_;
   std::multimap<Time, std::function<void()>> events_;
 };
