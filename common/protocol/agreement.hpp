@@ -58,6 +58,8 @@ class Agreement {
   [[nodiscard]] const Secret& equalized() const { return equalized_; }
 
   [[nodiscard]] v1::Purpose purpose() const { return purpose_; }
+  /// In one batch.
+  [[nodiscard]] std::size_t inputs() const { return first_.values().size(); }
   /// The steps learnt so far.
   [[nodiscard]] std::uint64_t steps() const { return batches_ * first_.steps(); }
   /// The rounds of learning so far, and one for the confirmations.

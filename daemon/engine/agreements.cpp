@@ -161,7 +161,11 @@ void Agreements::admit(const v1::Inputs& first) {
     throw ProtocolError("out-of-order message: a second current key on one link");
   }
   last_number_ = first.agreement();
-  running_.try_emplace(last_number_, context_, first);
+  inputs_ += running_.try_emplace(last_number_, context_, first).first->second.agreement.inputs();
+  if (inputs_ > max_inputs_in_flight) {
+    throw ProtocolError("the peer's agreements have over {} inputs in a batch, which is the limit",
+                        max_inputs_in_flight);
+  }
 }
 
 std::string Agreements::explain(v1::Abort::Reason reason, bool own) {
@@ -190,6 +194,7 @@ void Agreements::finish(std::uint64_t number, std::optional<std::string> failure
                   .key = entry.mapped().stored,
                   .steps = agreement.steps(),
                   .round_trips = agreement.round_trips()};
+  if (role_ == Role::follower) inputs_ -= agreement.inputs();
   if (outcome.purpose == pool_of(role_) && making_ > 0) --making_;
   if (!failure) {
     empty_secrets_ = 0;

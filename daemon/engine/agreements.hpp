@@ -84,6 +84,7 @@ class Agreements {
 
   std::unordered_map<std::uint64_t, Running> running_;
   std::vector<Ripe> ripe_;  // of those, oldest first
+  std::size_t inputs_ = 0;  // follower: in one batch of each of those
   std::uint64_t last_number_ = 0;
   std::size_t making_ = 0;
   std::size_t owed_ = 0;

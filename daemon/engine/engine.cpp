@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <set>
 
+#include "daemon/engine/pace.hpp"
 #include "daemon/engine/session.hpp"
 
 namespace treekey {
@@ -78,6 +79,11 @@ Engine::Engine(Io& io, Random& random, Store& store, const PublicKey& own_key, P
 Engine::~Engine() = default;
 
 bool Engine::knows(const PublicKey& key) const { return state_->peers.with_key(key) != nullptr; }
+
+std::size_t Engine::turn_size(const PublicKey& key) const {
+  const Peer* peer = state_->peers.with_key(key);
+  return choose_turn_size(peer != nullptr ? peer->role() : Role::leader);
+}
 
 void Engine::stranger_refused(std::string text) { state_->peers.note_stranger(std::move(text)); }
 

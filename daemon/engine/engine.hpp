@@ -23,6 +23,8 @@ class Engine {
   ~Engine();
 
   [[nodiscard]] bool knows(const PublicKey& key) const;
+  /// The most bytes from that peer to pass on between two flushes, for the best pace.
+  [[nodiscard]] std::size_t turn_size(const PublicKey& key) const;
   /// A handshake with a caller failed on one side's identity.
   void stranger_refused(std::string text);
 

@@ -5,11 +5,13 @@
 #include "common/tpm/settings.hpp"
 #include "common/util/clock.hpp"
 
-/// How much work a link takes on at once. The choices are the leader's alone.
+/// How much work a link takes on at once.
 namespace treekey {
 
 /// The protocol's bound on the agreements of one link, and on those a follower may have asked for.
-constexpr std::size_t max_agreements_in_flight = 256;
+constexpr std::size_t max_agreements_in_flight = 512;
+/// The protocol's bound on the inputs in one batch of each of them, which bounds their memory.
+constexpr std::size_t max_inputs_in_flight = 1 << 24;
 
 /// A larger batch saves round trips but wastes steps, so it pays only on a slow path.
 inline std::size_t choose_batch(const Settings& settings, Duration round_trip) {
@@ -19,12 +21,18 @@ inline std::size_t choose_batch(const Settings& settings, Duration round_trip) {
   return std::min(batch, most_inputs / settings.size());
 }
 
-/// Enough one-time agreements to keep both hosts busy, and few enough that a round of them all does
-/// not keep a client waiting.
+/// Enough one-time agreements to keep one host busy while the other commits, and few enough that a
+/// round of them all is about a megabyte.
 inline std::size_t choose_parallelism(const Settings& settings, std::size_t batch) {
-  constexpr std::size_t most_inputs = 1 << 20;
+  constexpr std::size_t most_inputs = 3 << 19;
   return std::clamp<std::size_t>(most_inputs / (batch * settings.size()), 2,
                                  max_agreements_in_flight);
+}
+
+/// Bytes from the peer that hold some 70 messages at the default machine. A host that answered all
+/// it had at once would leave its peer idle, and its clients waiting.
+inline std::size_t choose_turn_size(Role role) {
+  return role == Role::leader ? 3 << 10 : 128 << 10;
 }
 
 /// Whether the leader lets `ripe` of its `running` agreements wait for more before it stores and
@@ -33,7 +41,7 @@ inline std::size_t choose_parallelism(const Settings& settings, std::size_t batc
 inline bool should_gather(std::size_t ripe, std::size_t running, Duration waited,
                           Duration round_trip) {
   using namespace std::chrono_literals;
-  return 4 * ripe < running && waited < 10ms && round_trip < 2ms;
+  return 8 * ripe < running && waited < 10ms && round_trip < 2ms;
 }
 
 }  // namespace treekey

@@ -44,6 +44,7 @@ class Peer final : private Link::Owner {
   /// Leaves the peer fit only to be destroyed.
   PeerConfig take_config() { return std::move(config_); }
   [[nodiscard]] KeyRing& ring() { return ring_; }
+  [[nodiscard]] Role role() const { return role_; }
   [[nodiscard]] bool up() const { return up_; }
   [[nodiscard]] Time down_since() const { return down_since_; }
   [[nodiscard]] v1::PeerReport report() const;

@@ -11,7 +11,7 @@ using Failure = TlsSession::Failure;
 using Kind = Failure::Kind;
 using log::Level;
 
-constexpr std::size_t plain_buffer_size = 160 << 10;
+constexpr std::size_t plain_buffer_size = 144 << 10;
 
 /// For a connection that this host dialled, or that has authenticated.
 Trouble describe(const Failure& failure, const std::string& remote) {
@@ -232,6 +232,7 @@ void Network::authenticated(LinkId id, Connection& connection) {
   handshake.started = connection.started;
   if (handshake.dialled)
     handshake.started = dials_.extract(connection.dialled_peer).mapped().started;
+  connection.stream.limit_reads(engine_.turn_size(handshake.peer_key));
   engine_.link_opened(id, std::move(handshake));
   changed_();
 }

@@ -30,6 +30,8 @@ class Stream {
   /// Closes at once, unless close() came first.
   ~Stream();
 
+  /// One read is one turn of the event loop, so a smaller one lets other work in sooner.
+  void limit_reads(std::size_t size);
   /// Never blocks. A reader that falls too far behind ends the stream.
   void send(ByteView bytes);
   /// Whether the other end of a Unix socket has closed it, even if its last bytes are unread.

@@ -10,7 +10,7 @@ from model_math import FOLLOWER, LEADER, Settings
 from model_peer import Closed, ModelPeer, base64_text, pb
 
 SETTINGS = Settings(l=3, m=3, n=100)  # at M = 3, some bytes are out of range
-LIMIT = 256
+LIMIT = 512
 
 
 # A fault takes a fresh link and misbehaves on it.
@@ -90,6 +90,16 @@ def starting(*purposes):
     return fault
 
 
+def large_batches(link):
+    link.greet().select()
+    steps = 1024
+    inputs = bytes(steps * SETTINGS.k * SETTINGS.n // SETTINGS.digits)
+    first = {"purpose": POOL, "batch": steps, "first_outputs": bytes(steps // 8)}
+    first |= {"first_inputs": inputs, "second_inputs": inputs}
+    for number in range(2**24 // (steps * SETTINGS.k * SETTINGS.n) + 1):
+        link.send(inputs=first | {"agreement": number + 1})
+
+
 def demands_that_add_up(link):
     """The model answers no Inputs, so the daemon cannot start more than the limit."""
     link.greet().select()
@@ -102,7 +112,7 @@ CONFIRM = {"agreement": 1, "confirmation": bytes(32)}
 OUT_OF_ORDER = "out-of-order message"
 WRONG_PROOF = "the proof in Hello is wrong"
 WRONG_CONFIRMATION = "is wrong, so the keys differ"
-TOO_MUCH_DEMAND = "asked for over 256 agreements"
+TOO_MUCH_DEMAND = "asked for over 512 agreements"
 
 # name: (the model's role, its fault, the cause that the daemon names)
 FAULTS = {
@@ -163,7 +173,8 @@ FAULTS = {
         altered("confirm", "confirmation", reflected_confirmation),
         WRONG_CONFIRMATION,
     ),
-    "too many agreements": (LEADER, starting(CURRENT, *[POOL] * LIMIT), "runs over 256 agreements"),
+    "too many agreements": (LEADER, starting(CURRENT, *[POOL] * LIMIT), "runs over 512 agreements"),
+    "too many inputs": (LEADER, large_batches, "over 16777216 inputs"),
     "too large a Demand": (FOLLOWER, after_select(demand={"count": LIMIT + 1}), TOO_MUCH_DEMAND),
     "too many Demands": (FOLLOWER, demands_that_add_up, TOO_MUCH_DEMAND),
 }
