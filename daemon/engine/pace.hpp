@@ -41,7 +41,8 @@ inline std::size_t choose_turn_size(Role role) {
 inline bool should_gather(std::size_t ripe, std::size_t running, Duration waited,
                           Duration round_trip) {
   using namespace std::chrono_literals;
-  return 8 * ripe < running && waited < 10ms && round_trip < 2ms;
+  constexpr std::size_t group = 128;
+  return ripe < std::min(running, group) && waited < 10ms && round_trip < 2ms;
 }
 
 }  // namespace treekey
