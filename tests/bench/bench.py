@@ -89,21 +89,29 @@ def memory():
         at_least(f"The kernel's speed at N={n:,}", measured, theirs / ours, 8)
 
 
+@contextlib.contextmanager
+def taking_turns(turn, *lines):
+    """Two paired hosts: the follower first on an even turn, the leader on an odd one."""
+    with hosts("alice", "bob") as both:
+        pair(*both, *lines)
+        yield sorted(both, key=lambda each: each.status()["role"], reverse=turn % 2)
+
+
 def bulk():
     baselines, rates, gateway = [], [], []
     for turn in range(REPEATS):
         baselines.append(1 / x25519())
-        with hosts("alice", "bob") as both:
-            pair(*both)
-            both.sort(key=lambda each: each.status()["role"], reverse=turn % 2)
-            rates.append(BULK / timed(partial(make_keys, both[0], BULK)))
-            gateway.append(keys_per_second(*both, both[0].folder.parent, BULK))
+        with taking_turns(turn) as (asker, other):
+            rates.append(BULK / timed(partial(make_keys, asker, BULK)))
+            on_demand = keys_per_second(asker, other, asker.folder.parent, BULK)
+        with taking_turns(turn, "pool = 256") as (asker, other):
+            pooled = keys_per_second(asker, other, asker.folder.parent, BULK)
+        gateway.append((*on_demand, pooled.enc_and_dec_keys))
     rate, baseline = statistics.median(rates), statistics.median(baselines)
     measured = f"{rate:,.0f} keys/s; X25519 {baseline:,.0f}/s"
     at_least(f"`new --count {BULK}` on loopback", measured, rate / baseline, 1.5)
-    for what, figures in zip(
-        ("`enc_keys`", "the same with `dec_keys`"), zip(*gateway, strict=True), strict=True
-    ):
+    names = ("`enc_keys`", "the same with `dec_keys`", "both, with a pool of 256")
+    for what, figures in zip(names, zip(*gateway, strict=True), strict=True):
         through = statistics.median(figures)
         at_least(f"ETSI gateways: {what}", f"{through:,.0f} keys/s", through / rate, 0.7)
 
