@@ -81,6 +81,9 @@ HWY_INLINE hn::Vec<Sums> accumulate(hn::Vec<Sums> sums, hn::Vec<Shorts> low, hn:
   return hn::Add(even, odd);
 }
 
+// A lambda that became a call would leave its sums of secret weights on the stack.
+#define TREEKEY_INLINED HWY_ATTR __attribute__((always_inline))
+
 /// Calls `use` with each two vectors of a unit's weights and their offset. Zeros stand in for the
 /// next unit's weights.
 template <typename Use>
@@ -96,7 +99,7 @@ HWY_INLINE void for_weights(const std::int8_t* unit, std::size_t n, const Use& u
 
 HWY_INLINE std::int32_t one_field(const std::int8_t* unit, std::size_t n, const std::int8_t* x) {
   auto sums = hn::Zero(Sums());
-  for_weights(unit, n, [&](auto low, auto high, std::size_t i) HWY_ATTR {
+  for_weights(unit, n, [&](auto low, auto high, std::size_t i) TREEKEY_INLINED {
     sums = accumulate(sums, low, high, x + i);
   });
   return hn::GetLane(hn::SumOfLanes(Sums(), sums));
@@ -115,7 +118,7 @@ HWY_INLINE void four_fields(const std::int8_t* unit, std::size_t n, const std::i
   auto b = a;
   auto c = a;
   auto d = a;
-  for_weights(unit, n, [&](auto low, auto high, std::size_t i) HWY_ATTR {
+  for_weights(unit, n, [&](auto low, auto high, std::size_t i) TREEKEY_INLINED {
     a = accumulate(a, low, high, x + i);
     b = accumulate(b, low, high, x + i + stride);
     c = accumulate(c, low, high, x + i + 2 * stride);

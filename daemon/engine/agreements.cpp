@@ -29,7 +29,7 @@ Agreements::Agreements(const AgreementContext& context, Role role, std::optional
       send_(std::move(send)),
       report_(std::move(report)) {}
 
-void Agreements::start_current(Time now) { start(v1::PURPOSE_CURRENT, now); }
+void Agreements::start_current(Time now) { start(v1::PURPOSE_CURRENT, batch_for(1), now); }
 
 void Agreements::top_up(std::size_t wanted, Time now) {
   if (role_ == Role::follower) {
@@ -41,13 +41,14 @@ void Agreements::top_up(std::size_t wanted, Time now) {
     making_ += count;
     return;
   }
-  const std::size_t limit = choose_parallelism(context_.settings, batch());
+  const std::size_t batch = batch_for(running_.size() + wanted + owed_);
+  const std::size_t limit = choose_parallelism(context_.settings, batch);
   while (running_.size() < limit && wanted + owed_ > 0) {
     // When both sides want keys, each gets half the places.
     const bool own = owed_ == 0 || (wanted > 0 && 2 * making_ < running_.size());
     --(own ? wanted : owed_);
     making_ += own ? 1 : 0;
-    start(own ? v1::PURPOSE_LEADER_POOL : v1::PURPOSE_FOLLOWER_POOL, now);
+    start(own ? v1::PURPOSE_LEADER_POOL : v1::PURPOSE_FOLLOWER_POOL, batch, now);
   }
 }
 
@@ -140,15 +141,15 @@ KeyState Agreements::state_for(v1::Purpose purpose) const {
   return purpose == pool_of(role_) ? KeyState::pooled : KeyState::held;
 }
 
-std::size_t Agreements::batch() const {
-  return fixed_batch_.value_or(choose_batch(context_.settings, round_trip_));
+std::size_t Agreements::batch_for(std::size_t agreements) const {
+  return fixed_batch_.value_or(choose_batch(context_.settings, round_trip_, agreements));
 }
 
-void Agreements::start(v1::Purpose purpose, Time now) {
+void Agreements::start(v1::Purpose purpose, std::size_t batch, Time now) {
   v1::PeerMessage& first = scratch_message();
   const std::uint64_t number = ++last_number_;
   if (running_.empty()) last_progress_ = now;
-  running_.try_emplace(number, context_, number, purpose, batch(), first).first->second.sent = now;
+  running_.try_emplace(number, context_, number, purpose, batch, first).first->second.sent = now;
   send_(first);
 }
 

@@ -67,8 +67,8 @@ class Agreements {
   };
 
   [[nodiscard]] KeyState state_for(v1::Purpose purpose) const;
-  [[nodiscard]] std::size_t batch() const;
-  void start(v1::Purpose purpose, Time now);
+  [[nodiscard]] std::size_t batch_for(std::size_t agreements) const;
+  void start(v1::Purpose purpose, std::size_t batch, Time now);
   void admit(const v1::Inputs& first);
   std::string explain(v1::Abort::Reason reason, bool own);
   void confirm(v1::Confirm confirm, Time now);

@@ -13,11 +13,14 @@ constexpr std::size_t max_agreements_in_flight = 512;
 /// The protocol's bound on the inputs in one batch of each of them, which bounds their memory.
 constexpr std::size_t max_inputs_in_flight = 1 << 24;
 
-/// A larger batch saves round trips but wastes steps, so it pays only on a slow path.
-inline std::size_t choose_batch(const Settings& settings, Duration round_trip) {
+/// A larger batch saves round trips but wastes steps, so it pays on a slow path, and when too few
+/// `agreements` are wanted at once to fill the time between messages.
+inline std::size_t choose_batch(const Settings& settings, Duration round_trip,
+                                std::size_t agreements) {
   using namespace std::chrono_literals;
   constexpr std::size_t most_inputs = 1 << 18;  // keeps one message's work well under a millisecond
-  const std::size_t batch = round_trip < 2ms ? 16 : round_trip < 10ms ? 64 : 128;
+  const std::size_t smallest = agreements < 32 ? 32 : 16;
+  const std::size_t batch = round_trip < 2ms ? smallest : round_trip < 10ms ? 64 : 128;
   return std::min(batch, most_inputs / settings.size());
 }
 

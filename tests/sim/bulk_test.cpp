@@ -1,9 +1,10 @@
-// How a leader confirms many agreements that run at once.
+// How a leader paces and confirms many agreements that run at once.
 
 #include <gtest/gtest.h>
 
 #include <algorithm>
 #include <deque>
+#include <set>
 
 #include "common/protocol/agreement.hpp"
 #include "common/protocol/framing.hpp"
@@ -58,6 +59,22 @@ class Bulk : public ::testing::Test {
 TEST_F(Bulk, OnAFastPathKeysAreConfirmedInGroups) {
   bring_up(50us);
   EXPECT_LT(writes_that_confirm_an_order(), keys / 10);
+}
+
+TEST_F(Bulk, OnlyManyKeysAtOnceTakeTheBatchThatCostsMostRoundTrips) {
+  bring_up(500us);
+  std::set<std::uint32_t> batches;
+  overhear(leader, [&](LinkId, const Messages& messages) {
+    for (const v1::PeerMessage& each : messages) {
+      if (each.inputs().batch() != 0) batches.insert(each.inputs().batch());
+    }
+  });
+  leader.ask(new_request(1));
+  ASSERT_TRUE(world.run_until([&] { return follower.report().unclaimed() == 1; }, 60s));
+  EXPECT_EQ(std::exchange(batches, {}), std::set<std::uint32_t>{32});
+  leader.ask(new_request(keys));
+  ASSERT_TRUE(world.run_until([&] { return follower.report().unclaimed() == keys + 1; }, 60s));
+  EXPECT_EQ(batches, std::set<std::uint32_t>{16});
 }
 
 TEST_F(Bulk, OnASlowPathNoKeyWaitsForAnother) {
