@@ -30,6 +30,13 @@ v1::Purpose checked_purpose(const v1::Inputs& first) {
   return first.purpose();
 }
 
+/// The one batch that is unpacked at a time, for all agreements.
+InputBatch& scratch_batch(const Settings& settings, std::size_t steps) {
+  thread_local InputBatch batch(settings, steps);
+  batch.reshape(settings, steps);
+  return batch;
+}
+
 void unpack(InputBatch& batch, const Settings& settings, const std::string& packed) {
   if (packed.size() != batch.packed_size()) {
     throw ProtocolError("malformed message: {} bytes of inputs, not {}", packed.size(),
@@ -63,8 +70,7 @@ Agreement::Agreement(const AgreementContext& context, Role role, std::uint64_t n
       purpose_(purpose),
       awaiting_(role == Role::leader ? Awaiting::outputs : Awaiting::first_inputs),
       machine_(context.settings, role, draw_weights(context.settings, context.random)),
-      first_(context.settings, batch),
-      second_(context.settings, batch) {}
+      batch_(batch) {}
 
 Agreement::Agreement(const AgreementContext& context, std::uint64_t number, v1::Purpose purpose,
                      std::size_t batch, v1::PeerMessage& first)
@@ -72,7 +78,7 @@ Agreement::Agreement(const AgreementContext& context, std::uint64_t number, v1::
                 std::min(batch, largest_batch(context.settings))) {
   v1::Inputs& inputs = *first.mutable_inputs();
   inputs.clear_previous_outputs();
-  send_inputs(inputs);
+  send_inputs(scratch_batch(context.settings, batch_), inputs);
 }
 
 Agreement::Agreement(const AgreementContext& context, const v1::Inputs& first)
@@ -106,14 +112,16 @@ Agreement::Event Agreement::receive(const v1::PeerMessage& message, v1::PeerMess
 
 Root Agreement::take_root() { return std::exchange(root_, std::nullopt).value(); }
 
-void Agreement::send_inputs(v1::Inputs& inputs) {
+void Agreement::send_inputs(InputBatch& batch, v1::Inputs& inputs) {
   inputs.set_agreement(number_);
   inputs.set_round(round_);
   inputs.set_purpose(round_ == 0 ? purpose_ : v1::PURPOSE_UNSPECIFIED);
-  inputs.set_batch(round_ == 0 ? static_cast<std::uint32_t>(first_.steps()) : 0);
-  first_.draw(context_.random, *inputs.mutable_first_inputs());
-  assign(inputs.mutable_first_outputs(), machine_.evaluate(first_));
-  second_.draw(context_.random, *inputs.mutable_second_inputs());
+  inputs.set_batch(round_ == 0 ? static_cast<std::uint32_t>(batch_) : 0);
+  batch.draw(context_.random, *inputs.mutable_first_inputs());
+  assign(inputs.mutable_first_outputs(), machine_.evaluate(batch));
+  batch.draw_packed(context_.random, *inputs.mutable_second_inputs());
+  first_ = inputs.first_inputs();
+  second_ = inputs.second_inputs();
   awaiting_ = Awaiting::outputs;
 }
 
@@ -122,18 +130,23 @@ Agreement::Event Agreement::on_inputs(const v1::Inputs& inputs, v1::PeerMessage&
   if (steps() >= context_.settings.step_limit()) {
     return give_up(v1::Abort::REASON_NO_CONVERGENCE, reply);
   }
-  if (round_ > 0) learn(second_, inputs.previous_outputs());
-  unpack(first_, context_.settings, inputs.first_inputs());
-  unpack(second_, context_.settings, inputs.second_inputs());
+  InputBatch& batch = scratch_batch(context_.settings, batch_);
+  if (round_ > 0) {
+    unpack(batch, context_.settings, second_);
+    learn(batch, inputs.previous_outputs());
+  }
 
   v1::Outputs& outputs = *reply.mutable_outputs();
   outputs.set_agreement(number_);
   outputs.set_round(round_++);
-  assign(outputs.mutable_first_outputs(), machine_.evaluate(first_));
-  learn(first_, inputs.first_outputs());
+  unpack(batch, context_.settings, inputs.first_inputs());
+  assign(outputs.mutable_first_outputs(), machine_.evaluate(batch));
+  learn(batch, inputs.first_outputs());
   // The weights now rest until the leader answers, so a Confirm finds the very ones tagged here.
   assign(outputs.mutable_tag(), tag());
-  assign(outputs.mutable_second_outputs(), machine_.evaluate(second_));
+  unpack(batch, context_.settings, inputs.second_inputs());
+  assign(outputs.mutable_second_outputs(), machine_.evaluate(batch));
+  second_ = inputs.second_inputs();
   awaiting_ = Awaiting::inputs_or_confirm;
   return Event::learned;
 }
@@ -143,7 +156,9 @@ Agreement::Event Agreement::on_outputs(const v1::Outputs& outputs, v1::PeerMessa
   if (outputs.tag().size() != sizeof(Tag)) {
     throw ProtocolError("malformed message: a tag of {} bytes", outputs.tag().size());
   }
-  learn(first_, outputs.first_outputs());
+  InputBatch& batch = scratch_batch(context_.settings, batch_);
+  unpack(batch, context_.settings, first_);
+  learn(batch, outputs.first_outputs());
   if (equal_in_constant_time(tag(), as_bytes(outputs.tag()))) {
     if (!derive(reply)) return give_up(v1::Abort::REASON_EMPTY_SECRET, reply);
     awaiting_ = Awaiting::confirm;
@@ -153,10 +168,11 @@ Agreement::Event Agreement::on_outputs(const v1::Outputs& outputs, v1::PeerMessa
     return give_up(v1::Abort::REASON_NO_CONVERGENCE, reply);
   }
   v1::Inputs& inputs = *reply.mutable_inputs();
-  assign(inputs.mutable_previous_outputs(), machine_.evaluate(second_));
-  learn(second_, outputs.second_outputs());
+  unpack(batch, context_.settings, second_);
+  assign(inputs.mutable_previous_outputs(), machine_.evaluate(batch));
+  learn(batch, outputs.second_outputs());
   ++round_;
-  send_inputs(inputs);
+  send_inputs(batch, inputs);
   return Event::learned;
 }
 

@@ -59,9 +59,9 @@ class Agreement {
 
   [[nodiscard]] v1::Purpose purpose() const { return purpose_; }
   /// In one batch.
-  [[nodiscard]] std::size_t inputs() const { return first_.values().size(); }
+  [[nodiscard]] std::size_t inputs() const { return batch_ * context_.settings.size(); }
   /// The steps learnt so far.
-  [[nodiscard]] std::uint64_t steps() const { return batches_ * first_.steps(); }
+  [[nodiscard]] std::uint64_t steps() const { return batches_ * batch_; }
   /// The rounds of learning so far, and one for the confirmations.
   [[nodiscard]] std::uint64_t round_trips() const { return (batches_ + 1) / 2 + 1; }
 
@@ -71,7 +71,7 @@ class Agreement {
   Agreement(const AgreementContext& context, Role role, std::uint64_t number, v1::Purpose purpose,
             std::size_t batch);
 
-  void send_inputs(v1::Inputs& inputs);
+  void send_inputs(InputBatch& batch, v1::Inputs& inputs);
   Event on_inputs(const v1::Inputs& inputs, v1::PeerMessage& reply);
   Event on_outputs(const v1::Outputs& outputs, v1::PeerMessage& reply);
   Event on_confirm(const v1::Confirm& confirm, v1::PeerMessage& reply);
@@ -88,8 +88,10 @@ class Agreement {
   v1::Purpose purpose_;
   Awaiting awaiting_;
   Machine machine_;
-  InputBatch first_;
-  InputBatch second_;
+  std::size_t batch_;
+  // The inputs still to be learnt. Packed, those of hundreds of agreements stay in the cache.
+  std::string first_;
+  std::string second_;
   std::uint32_t round_ = 0;
   std::uint64_t batches_ = 0;
   Secret equalized_;

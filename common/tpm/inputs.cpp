@@ -6,13 +6,17 @@
 
 namespace treekey {
 
-InputBatch::InputBatch(const Settings& settings, std::size_t steps)
-    : packing_(settings),
-      steps_(steps),
-      count_(steps * settings.size()),
-      packed_size_(packed_size(settings, steps)),
-      values_(packed_size_ * packing_.digits + kernel::padding) {
+InputBatch::InputBatch(const Settings& settings, std::size_t steps) : packing_(settings) {
+  reshape(settings, steps);
+}
+
+void InputBatch::reshape(const Settings& settings, std::size_t steps) {
   assert(steps >= 1 && steps <= Settings::max_batch);
+  packing_ = kernel::Packing(settings);
+  steps_ = steps;
+  count_ = steps * settings.size();
+  packed_size_ = packed_size(settings, steps);
+  values_.resize(std::max(values_.size(), packed_size_ * packing_.digits + kernel::padding));
 }
 
 std::size_t InputBatch::packed_size(const Settings& settings, std::size_t steps) {
@@ -21,6 +25,12 @@ std::size_t InputBatch::packed_size(const Settings& settings, std::size_t steps)
 }
 
 void InputBatch::draw(Random& random, std::string& packed) {
+  draw_packed(random, packed);
+  [[maybe_unused]] const bool valid = unpack(as_bytes(packed));
+  assert(valid);
+}
+
+void InputBatch::draw_packed(Random& random, std::string& packed) const {
   const bool any_byte = packing_.range == 256;
   packed.resize(packed_size_ + kernel::sample_block);
   auto* const output = reinterpret_cast<std::uint8_t*>(packed.data());
@@ -36,8 +46,6 @@ void InputBatch::draw(Random& random, std::string& packed) {
     }
   }
   packed.resize(packed_size_);
-  [[maybe_unused]] const bool valid = unpack(as_bytes(packed));
-  assert(valid);
 }
 
 bool InputBatch::unpack(ByteView packed) {

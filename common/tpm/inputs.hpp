@@ -17,11 +17,15 @@ namespace treekey {
 class InputBatch {
  public:
   InputBatch(const Settings& settings, std::size_t steps);
+  /// Keeps the memory for a batch of another shape. Its values are unspecified until the next fill.
+  void reshape(const Settings& settings, std::size_t steps);
 
   static std::size_t packed_size(const Settings& settings, std::size_t steps);
 
   /// Draws inputs uniform over ±1 … ±M, and leaves their packed form in `packed`.
   void draw(Random& random, std::string& packed);
+  /// The same, but the batch keeps its values.
+  void draw_packed(Random& random, std::string& packed) const;
   /// Takes the inputs from their packed form. False if its size is wrong or a byte is out of range.
   [[nodiscard]] bool unpack(ByteView packed);
 
@@ -32,9 +36,9 @@ class InputBatch {
 
  private:
   kernel::Packing packing_;
-  std::size_t steps_;
-  std::size_t count_;
-  std::size_t packed_size_;
+  std::size_t steps_ = 0;
+  std::size_t count_ = 0;
+  std::size_t packed_size_ = 0;
   // Unpacking is faster when no store straddles two cache lines.
   std::vector<std::int8_t, boost::alignment::aligned_allocator<std::int8_t, 64>> values_;
 };

@@ -32,11 +32,9 @@ inline std::size_t choose_parallelism(const Settings& settings, std::size_t batc
                                  max_agreements_in_flight);
 }
 
-/// Bytes from the peer that hold some 70 messages at the default machine. A host that answered all
+/// Bytes from the peer that hold 30 to 70 messages at the default machine. A host that answered all
 /// it had at once would leave its peer idle, and its clients waiting.
-inline std::size_t choose_turn_size(Role role) {
-  return role == Role::leader ? 3 << 10 : 128 << 10;
-}
+inline std::size_t choose_turn_size(Role role) { return role == Role::leader ? 3 << 10 : 64 << 10; }
 
 /// Whether the leader lets `ripe` of its `running` agreements wait for more before it stores and
 /// confirms them. Keys that are confirmed together share every later commit, on both hosts. The
@@ -44,7 +42,7 @@ inline std::size_t choose_turn_size(Role role) {
 inline bool should_gather(std::size_t ripe, std::size_t running, Duration waited,
                           Duration round_trip) {
   using namespace std::chrono_literals;
-  constexpr std::size_t group = 128;
+  constexpr std::size_t group = 96;
   return ripe < std::min(running, group) && waited < 10ms && round_trip < 2ms;
 }
 

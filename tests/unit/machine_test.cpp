@@ -196,6 +196,29 @@ TEST_P(EveryTarget, InputsCoverPlusMinusOneToMEvenly) {
   }
 }
 
+TEST_P(EveryTarget, AReshapedBatchTeachesWhatANewOneDoes) {
+  SeededRandom random(1);
+  InputBatch reused(Settings(), 1);
+  for (const auto& [m, n, steps] : {std::tuple(63, 100, 64), {1, 7, 3}, {3, 60, 16}, {2, 999, 9}}) {
+    const Settings settings(3, 63, m, n);
+    InputBatch fresh(settings, steps);
+    std::string packed;
+    fresh.draw(random, packed);
+    reused.reshape(settings, steps);
+    ASSERT_TRUE(reused.unpack(as_bytes(packed)));
+
+    const Weights start = draw_weights(settings, random);
+    Machine a(settings, Role::leader, start);
+    Machine b(settings, Role::leader, start);
+    const std::string outputs = evaluate(a, fresh);
+    EXPECT_EQ(evaluate(b, reused), outputs);
+    a.learn(fresh, as_bytes(outputs));
+    b.learn(reused, as_bytes(outputs));
+    EXPECT_TRUE(std::ranges::equal(a.weights(), b.weights()));
+    EXPECT_FALSE(std::ranges::equal(a.weights(), start));
+  }
+}
+
 TEST_P(EveryTarget, AByteOutOfRangeIsRefusedWhereverItStands) {
   const Settings settings(3, 8, 3, 69);
   InputBatch inputs(settings, 1);
