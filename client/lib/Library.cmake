@@ -7,7 +7,7 @@ set_target_properties(treekey_shared PROPERTIES
   OUTPUT_NAME treekey
   EXPORT_NAME client
   VERSION ${PROJECT_VERSION}
-  SOVERSION ${PROJECT_VERSION_MAJOR}
+  SOVERSION 0  # whatever the version, since programs built against any release load it
   LINK_DEPENDS ${exports})
 target_compile_features(treekey_shared INTERFACE cxx_std_20)
 target_link_libraries(treekey_shared PRIVATE treekey_common)
@@ -24,7 +24,8 @@ install(TARGETS treekey_shared EXPORT treekey INCLUDES DESTINATION ${CMAKE_INSTA
 set(package_folder ${CMAKE_INSTALL_LIBDIR}/cmake/treekey)
 install(EXPORT treekey NAMESPACE treekey:: FILE treekeyConfig.cmake DESTINATION ${package_folder})
 include(CMakePackageConfigHelpers)
-write_basic_package_version_file(treekeyConfigVersion.cmake COMPATIBILITY SameMinorVersion)
+# A program written against a release works with every later one.
+write_basic_package_version_file(treekeyConfigVersion.cmake COMPATIBILITY AnyNewerVersion)
 install(FILES ${CMAKE_CURRENT_BINARY_DIR}/treekeyConfigVersion.cmake DESTINATION ${package_folder})
 
 # Paths start at the .pc file, so they hold under any prefix.
