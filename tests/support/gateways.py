@@ -10,16 +10,18 @@ from urllib.parse import quote
 from hosts import BIN, PATIENCE, SANITIZER_REPORTS, environment, eventually, run
 
 
-def make_trial(folder, **saes):
+def make_trial(folder, bin=None, **saes):
     """Takes host="sae,sae" and returns the folder, which has a subfolder for each host."""
-    run("treekey-etsi", "trial", folder, *(f"{host}={ids}" for host, ids in saes.items()))
+    hosts = (f"{host}={ids}" for host, ids in saes.items())
+    run("treekey-etsi", "trial", folder, *hosts, bin=bin)
     return folder
 
 
 class Gateway:
     """treekey-etsi on one host's folder of a trial. As a context, it runs and must stop cleanly."""
 
-    def __init__(self, folder, socket, listen="127.0.0.1:0"):
+    def __init__(self, folder, socket, listen="127.0.0.1:0", bin=None):
+        self.bin = bin or BIN
         self.folder = folder
         self.config = folder / "gateway.toml"
         self.log_file = folder / "gateway.log"
@@ -38,7 +40,7 @@ class Gateway:
 
     def __enter__(self):
         with self.log_file.open("w") as log:
-            command = [BIN / "treekey-etsi", *self.arguments]
+            command = [self.bin / "treekey-etsi", *self.arguments]
             self.process = subprocess.Popen(command, stderr=log, env=environment())
 
         def ready():

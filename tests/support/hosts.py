@@ -1,17 +1,20 @@
 """Real daemons and clients in temporary folders, for the process-level tests."""
 
+import functools
 import json
 import os
 import signal
 import socket
 import subprocess
 import time
+import unittest
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
 BIN = Path(os.environ.get("TREEKEY_BIN", ROOT / "build/bin"))
 PATIENCE = 60  # seconds; a bound for a loaded machine, never a measure of speed
 SANITIZER_REPORTS = ("AddressSanitizer", "LeakSanitizer", "runtime error:")
+SKIPPED_STATUS = 77  # of scripts/lib/common.sh
 
 
 def eventually(condition, what="the condition", patience=PATIENCE):
@@ -28,10 +31,26 @@ def environment(**variables):
     return clean | {name: str(value) for name, value in variables.items()}
 
 
-def run(program, *arguments, status=0, input=None, env=None, text=True, **options):
-    """Runs one of the programs. Unless `status` is None, it must exit with that."""
+@functools.cache
+def release_prefix():
+    """Where the released version is installed. Builds it if need be, or skips the test."""
+    command = ["bash", "-c", "source scripts/lib/release.sh; release_prefix"]
+    result = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    if result.returncode == SKIPPED_STATUS:
+        raise unittest.SkipTest(result.stderr.strip())
+    assert result.returncode == 0, result.stderr
+    return Path(result.stdout.strip())
+
+
+def released_bin():
+    """The folder of the released programs, for any `bin` argument."""
+    return release_prefix() / "bin"
+
+
+def run(program, *arguments, status=0, input=None, env=None, text=True, bin=None, **options):
+    """Runs a program of `bin`, or of today's. Unless `status` is None, it must exit with that."""
     result = subprocess.run(
-        [BIN / program, *map(str, arguments)],
+        [(bin or BIN) / program, *map(str, arguments)],
         input=input if input is not None else ("" if text else b""),
         capture_output=True,
         text=text,
@@ -53,10 +72,14 @@ def reserve_port():
 
 
 class Host:
-    """One host's configuration folder and, once started, its daemon."""
+    """One host's configuration folder and, once started, its daemon.
 
-    def __init__(self, folder, name, listen="127.0.0.1"):
+    Its programs are those in `bin`, or today's. Assigning to `bin` is an upgrade.
+    """
+
+    def __init__(self, folder, name, listen="127.0.0.1", bin=None):
         self.name = name
+        self.bin = bin or BIN
         self.folder = Path(folder) / name
         self.config = self.folder / "treekeyd.toml"
         self.socket = self.folder / "run/control.sock"
@@ -69,16 +92,16 @@ class Host:
         self.public_key = self.out("init", "--listen", self.address)
 
     def cli(self, *arguments, **options):
-        return run("treekey", "--config", self.config, *arguments, **options)
+        return run("treekey", "--config", self.config, *arguments, bin=self.bin, **options)
 
     def out(self, *arguments, **options):
         return self.cli(*arguments, **options).stdout.strip()
 
-    def spawn(self, *arguments, **options):
+    def spawn(self, *arguments, env=None, **options):
         """A client that runs in the background until close()."""
-        command = [BIN / "treekey", "--config", self.config, *map(str, arguments)]
+        command = [self.bin / "treekey", "--config", self.config, *map(str, arguments)]
         options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True} | options
-        self.children.append(subprocess.Popen(command, env=environment(), **options))
+        self.children.append(subprocess.Popen(command, env=environment(**(env or {})), **options))
         return self.children[-1]
 
     def configure(self, *lines):
@@ -97,10 +120,11 @@ class Host:
         with self.peer_file(other.name).open("a") as file:
             file.writelines(line + "\n" for line in lines)
 
-    def start(self, wait=True, prefix=(), env=None, level="trace", **options):
-        """`prefix` is a command that goes on to exec the daemon."""
+    def start(self, wait=True, prefix=(), env=None, level="trace", bin=None, **options):
+        """`prefix` is a command that goes on to exec the daemon. `bin` is for this daemon alone."""
         self._log_start = len(self.log)
-        command = [*prefix, BIN / "treekeyd", "--config", self.config, "--log-level", level]
+        daemon = (bin or self.bin) / "treekeyd"
+        command = [*prefix, daemon, "--config", self.config, "--log-level", level]
         with self.log_file.open("a") as log:
             self.process = subprocess.Popen(
                 command, stderr=log, env=environment(**(env or {})), **options
