@@ -35,6 +35,7 @@ treekey_optimize_when_sanitized(treekey_proto treekey_common treekey_engine tree
 
 add_subdirectory(bench)
 add_subdirectory(fuzz)
+add_subdirectory(release)
 if(TREEKEY_LAB)
   add_subdirectory(lab)
 endif()
