@@ -3,9 +3,11 @@ add_library(treekey_engine STATIC
   engine/agreements.cpp
   engine/engine.cpp
   engine/link.cpp
+  engine/liveness.cpp
   engine/peer.cpp
   engine/peers.cpp
   engine/session.cpp
+  engine/window.cpp
   log.cpp
   net/gate.cpp
   store/key_ring.cpp

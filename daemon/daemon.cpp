@@ -114,9 +114,10 @@ class Daemon final : private Io {
     const ClientId id{++last_client_};
     const auto received = [this, id](ByteView bytes) {
       // A claim that its client gave up on would reserve keys that nobody gets.
-      if (clients_.at(id).abandoned()) return;
+      if (clients_.at(id).abandoned()) return false;
       engine_.client_received(id, bytes);
       flush();  // a client is waiting on it
+      return false;
     };
     const auto drained = [this, id] {
       if (engine_.client_drained(id)) flush_soon();

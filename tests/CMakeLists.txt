@@ -27,7 +27,8 @@ treekey_test(protocol_test
 add_library(treekey_simulation STATIC sim/node.cpp sim/schedule.cpp sim/world.cpp)
 target_link_libraries(treekey_simulation PUBLIC treekey_engine)
 treekey_test(engine_test
-  SOURCES sim/bulk_test.cpp sim/engine_test.cpp unit/gate_test.cpp unit/store_test.cpp
+  SOURCES sim/bulk_test.cpp sim/engine_test.cpp sim/slow_path_test.cpp
+          unit/gate_test.cpp unit/store_test.cpp
   LIBRARIES treekey_simulation)
 treekey_test(simulation_test SOURCES sim/simulation_test.cpp LIBRARIES treekey_simulation)
 

@@ -44,4 +44,8 @@ def by_role(alice, bob):
 def relay():
     """Makes relays."""
     with contextlib.ExitStack() as stack:
-        yield lambda *arguments: stack.enter_context(contextlib.closing(Relay(*arguments)))
+
+        def make(*arguments, **options):
+            return stack.enter_context(contextlib.closing(Relay(*arguments, **options)))
+
+        yield make

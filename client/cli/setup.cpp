@@ -39,6 +39,9 @@ runtime_dir = "{runtime_dir}"
 # How long an old key, or an unclaimed one-time key, stays available by its ID.
 # keep = "10m"
 
+# How often an idle link shows that it is alive. On a metered link, raise it on both hosts.
+# keepalive = "3s"
+
 # The tree parity machine, which must be the same on both hosts.
 # [machine]
 # k = 3

@@ -6,6 +6,7 @@
 #include <boost/json/value.hpp>
 
 #include "client/cli/output.hpp"
+#include "client/lib/report.hpp"
 #include "common/util/clock.hpp"
 #include "common/util/fail.hpp"
 
@@ -51,9 +52,10 @@ json::value or_null(const std::string& text) {
   return text.empty() ? json::value() : json::value(text);
 }
 
-std::string as_json(const Status& status) {
+std::string as_json(const Status& status, const v1::StatusReply& report) {
   json::array peers;
   for (const PeerStatus& peer : status.peers) {
+    const v1::PeerReport& newer = report.peers(static_cast<int>(peers.size()));
     peers.push_back(json::object{
         {"name", peer.name},
         {"state", peer.state},
@@ -72,7 +74,8 @@ std::string as_json(const Status& status) {
         {"pool_target", peer.pool_target},
         {"unclaimed", peer.unclaimed},
         {"bytes_sent", peer.bytes_sent},
-        {"bytes_received", peer.bytes_received}});
+        {"bytes_received", peer.bytes_received},
+        {"inputs", or_null(newer.inputs())}});
   }
   return json::serialize(json::object{{"version", status.version},
                                       {"public_key", status.public_key},
@@ -115,8 +118,10 @@ std::string as_prometheus(const Status& status) {
 void status(const Arguments& arguments) {
   const bool wants_json = arguments.format == Format::json;
   if (wants_json && arguments.prometheus) reject("choose --json or --prometheus, not both");
-  const auto render = wants_json ? as_json : arguments.prometheus ? as_prometheus : as_table;
-  print(as_bytes(render(Client(arguments.client).status(arguments.peer))));
+  const v1::StatusReply report = fetch_report(arguments.client, arguments.peer);
+  const Status decoded = decode_status(report);
+  if (wants_json) return print(as_bytes(as_json(decoded, report)));
+  print(as_bytes(arguments.prometheus ? as_prometheus(decoded) : as_table(decoded)));
 }
 
 }  // namespace treekey::cli

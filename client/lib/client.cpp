@@ -3,6 +3,7 @@
 #include <thread>
 
 #include "client/lib/connection.hpp"
+#include "client/lib/report.hpp"
 #include "common/crypto/key_id.hpp"
 #include "common/crypto/random.hpp"
 #include "common/util/encoding.hpp"
@@ -59,9 +60,12 @@ std::vector<v1::Request> claim_frames(v1::Request first, const std::vector<std::
   return frames;
 }
 
-}  // namespace
+/// Makes requests, and carries them across a restart of the daemon.
+struct Caller {
+  explicit Caller(const ClientOptions& options)
+      : connection(find_socket(options)),
+        timeout(from_milliseconds(std::max(options.timeout, 0ms).count())) {}
 
-struct Client::State {
   using Handler = std::function<void(const v1::Reply&)>;
 
   /// Sends a request and passes each frame of the reply to `handle`. If the daemon goes away after
@@ -113,13 +117,38 @@ struct Client::State {
     }
   }
 
+  v1::StatusReply report(const std::string& peer) {
+    v1::Request request = request_for(peer);
+    request.mutable_status();
+    v1::StatusReply joined;
+    call(
+        {&request, 1}, [&](const v1::Reply& reply) { joined.MergeFrom(reply.status()); },
+        [&] { joined.Clear(); });
+    return joined;
+  }
+
   Connection connection;
   Duration timeout;
 };
 
-Client::Client(const ClientOptions& options)
-    : state_(new State{Connection(find_socket(options)),
-                       from_milliseconds(std::max(options.timeout, 0ms).count())}) {}
+}  // namespace
+
+v1::StatusReply fetch_report(const ClientOptions& options, const std::string& peer) {
+  return Caller(options).report(peer);
+}
+
+Status decode_status(const v1::StatusReply& report) {
+  Status status{.version = report.version(),
+                .public_key = to_base64(as_bytes(report.public_key()))};
+  for (const v1::PeerReport& peer : report.peers()) status.peers.push_back(decode_report(peer));
+  return status;
+}
+
+struct Client::State : Caller {
+  using Caller::Caller;
+};
+
+Client::Client(const ClientOptions& options) : state_(std::make_unique<State>(options)) {}
 Client::Client(Client&&) noexcept = default;
 Client& Client::operator=(Client&&) noexcept = default;
 Client::~Client() = default;
@@ -194,22 +223,7 @@ std::string Client::rotate(const std::string& peer) {
   return state_->call_for_key(request).id;
 }
 
-Status Client::status(const std::string& peer) {
-  v1::Request request = request_for(peer);
-  request.mutable_status();
-  Status status;
-  state_->call(
-      {&request, 1},
-      [&](const v1::Reply& reply) {
-        status.version = reply.status().version();
-        status.public_key = to_base64(as_bytes(reply.status().public_key()));
-        for (const auto& report : reply.status().peers()) {
-          status.peers.push_back(decode_report(report));
-        }
-      },
-      [&] { status.peers.clear(); });
-  return status;
-}
+Status Client::status(const std::string& peer) { return decode_status(state_->report(peer)); }
 
 void Client::reload() {
   v1::Request request;

@@ -15,8 +15,16 @@ namespace {
 
 constexpr std::size_t longest_peer_name = 64;
 
+std::optional<InputForm> parse_inputs(std::string_view name) {
+  const std::string lower = to_lower(name);
+  if (lower == "auto") return std::nullopt;
+  if (lower == "vectors" || lower == "vector") return InputForm::vectors;
+  if (lower == "seed" || lower == "seeds") return InputForm::seed;
+  reject("inputs {} is unknown; choose auto, vectors or seed", quote(name));
+}
+
 void read_machine(const TomlTable& table, LinkSettings& link) {
-  table.allow_only({"k", "l", "m", "n", "rule", "batch"});
+  table.allow_only({"k", "l", "m", "n", "rule", "batch", "inputs"});
   const Settings& base = link.machine;
   const auto k = table.number("k", 1, Settings::max_k).value_or(base.k());
   const auto l = table.number("l", 1, Settings::max_l).value_or(base.l());
@@ -27,6 +35,9 @@ void read_machine(const TomlTable& table, LinkSettings& link) {
   link.machine =
       table.at(table.has("m") ? "m" : "l", "", [&] { return Settings(k, l, m, n, rule); });
   if (const auto batch = table.number("batch", 1, Settings::max_batch)) link.batch = *batch;
+  if (const auto inputs = table.text("inputs")) {
+    link.inputs = table.at("inputs", "", [&] { return parse_inputs(*inputs); });
+  }
 
   const std::size_t least = 2 * block_size(link.machine.l());
   if (link.machine.size() < least) {
@@ -40,6 +51,7 @@ void read_machine(const TomlTable& table, LinkSettings& link) {
 LinkSettings read_link(const TomlTable& table, LinkSettings link) {
   link.rotate = table.duration("rotate", shortest_rotate).value_or(link.rotate);
   link.keep = table.duration("keep", shortest_keep).value_or(link.keep);
+  link.keepalive = table.duration("keepalive", shortest_keepalive).value_or(link.keepalive);
   if (const auto machine = table.table("machine")) read_machine(*machine, link);
   return link;
 }
@@ -47,7 +59,7 @@ LinkSettings read_link(const TomlTable& table, LinkSettings link) {
 PeerConfig read_peer(const std::string& name, const TomlTable& table, const LinkSettings& link,
                      const Path& folder) {
   table.allow_only({"public_key", "address", "psk_file", "require_post_quantum", "pool", "rotate",
-                    "keep", "machine"});
+                    "keep", "keepalive", "machine"});
   PeerConfig peer{.name = name, .origin = table.where("public_key")};
   const std::optional<std::string> key = table.text("public_key");
   if (!key) {
@@ -160,7 +172,8 @@ void check_peer_name(std::string_view name) {
 }
 
 Config parse_config(const TomlTable& main, const Path& folder) {
-  main.allow_only({"listen", "identity", "runtime_dir", "rotate", "keep", "machine", "peers"});
+  main.allow_only(
+      {"listen", "identity", "runtime_dir", "rotate", "keep", "keepalive", "machine", "peers"});
   Config config;
   if (const auto addresses = main.texts("listen")) {
     config.listen.clear();

@@ -30,8 +30,10 @@ struct NamedFile {
 struct LinkSettings {
   Duration rotate = std::chrono::minutes(2);
   Duration keep = std::chrono::minutes(10);
+  Duration keepalive = std::chrono::seconds(3);
   Settings machine;
   std::optional<std::size_t> batch;
+  std::optional<InputForm> inputs;  ///< empty for "auto"
 
   bool operator==(const LinkSettings&) const = default;
 };

@@ -17,17 +17,21 @@ using openssl::check;
 class Keystream {
  public:
   explicit Keystream(const Digest& key_and_counter) {
-    check(EVP_EncryptInit_ex2(context_.get(), EVP_aes_128_ctr(), key_and_counter.data(),
+    // Naming the cipher here would look it up anew for each agreement.
+    static const openssl::Handle<EVP_CIPHER, EVP_CIPHER_free> aes(
+        check(EVP_CIPHER_fetch(nullptr, "AES-128-CTR", nullptr), "load AES"));
+    check(EVP_EncryptInit_ex2(context_.get(), aes.get(), key_and_counter.data(),
                               key_and_counter.data() + 16, nullptr),
           "set up AES");
   }
 
-  /// XORs the next bytes onto `bytes`, which leaves them uniform whatever they were.
-  void add_to(ByteSpan bytes) {
-    int written = 0;
-    check(EVP_EncryptUpdate(context_.get(), bytes.data(), &written, bytes.data(),
-                            static_cast<int>(bytes.size())),
-          "run AES");
+  void fill(ByteSpan output) {
+    static constexpr std::array<std::uint8_t, PublicRandom::largest_view> zeros{};
+    for (int written = 0; !output.empty(); output = output.subspan(written)) {
+      check(EVP_EncryptUpdate(context_.get(), output.data(), &written, zeros.data(),
+                              static_cast<int>(std::min(output.size(), zeros.size()))),
+            "run AES");
+    }
   }
 
  private:
@@ -56,6 +60,21 @@ std::uint64_t Random::below(std::uint64_t bound) {
   }
 }
 
+SeedStream::SeedStream(const Seed& seed) {
+  Digest key_and_counter{};
+  std::ranges::copy(seed, key_and_counter.begin());
+  keystream_ = std::make_unique<Keystream>(key_and_counter);
+}
+
+SeedStream::~SeedStream() = default;
+
+ByteView SeedStream::public_bytes(std::size_t count) {
+  thread_local std::vector<std::uint8_t> shared(largest_view);  // so that it stays in the cache
+  const ByteSpan bytes = ByteSpan(shared).first(count);
+  keystream_->fill(bytes);
+  return bytes;
+}
+
 SystemRandom::SystemRandom() = default;
 SystemRandom::~SystemRandom() = default;
 
@@ -78,7 +97,7 @@ void SystemRandom::fill_public(ByteSpan output) {
     keystream_ = std::make_unique<Keystream>(key_and_counter);
     wipe(key_and_counter);
   }
-  keystream_->add_to(output);
+  keystream_->fill(output);
 }
 
 SeededRandom::SeededRandom(std::uint64_t seed, std::uint64_t stream) {
@@ -90,9 +109,6 @@ SeededRandom::SeededRandom(std::uint64_t seed, std::uint64_t stream) {
 
 SeededRandom::~SeededRandom() = default;
 
-void SeededRandom::fill_secret(ByteSpan output) {
-  std::ranges::fill(output, 0);
-  keystream_->add_to(output);
-}
+void SeededRandom::fill_secret(ByteSpan output) { keystream_->fill(output); }
 
 }  // namespace treekey

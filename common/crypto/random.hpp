@@ -1,5 +1,6 @@
 #pragma once
 
+#include <array>
 #include <memory>
 #include <vector>
 
@@ -7,20 +8,26 @@
 
 namespace treekey {
 
-/// A cryptographic generator. Not for use by two threads at once.
-class Random {
+/// Uniform bytes that the peer will see. Not for use by two threads at once.
+class PublicRandom {
  public:
   static constexpr std::size_t largest_view = 16384;
 
-  Random() = default;
-  Random(const Random&) = delete;
-  Random& operator=(const Random&) = delete;
-  virtual ~Random() = default;
+  PublicRandom() = default;
+  PublicRandom(const PublicRandom&) = delete;
+  PublicRandom& operator=(const PublicRandom&) = delete;
+  virtual ~PublicRandom() = default;
 
+  /// The next bytes, valid until the next call on any generator of this thread.
+  virtual ByteView public_bytes(std::size_t count) = 0;
+};
+
+/// A cryptographic generator.
+class Random : public PublicRandom {
+ public:
   /// Bytes for a secret. No copy of them stays behind.
   virtual void fill_secret(ByteSpan output) = 0;
-  /// Bytes that the peer will see. They are drawn in bulk, and valid until the next call.
-  ByteView public_bytes(std::size_t count);
+  ByteView public_bytes(std::size_t count) final;
   /// A public number below `bound`, for jitter and for schedules in tests.
   std::uint64_t below(std::uint64_t bound);
 
@@ -33,6 +40,20 @@ class Random {
 };
 
 class Keystream;
+
+using Seed = std::array<std::uint8_t, 16>;
+
+/// The keystream of AES-128-CTR with a seed as its key and a counter from zero, so that two hosts
+/// draw the same bytes.
+class SeedStream final : public PublicRandom {
+ public:
+  explicit SeedStream(const Seed& seed);
+  ~SeedStream() override;
+  ByteView public_bytes(std::size_t count) override;
+
+ private:
+  std::unique_ptr<Keystream> keystream_;
+};
 
 /// Secrets come from OpenSSL's private generator. Public bytes, of which an agreement takes
 /// hundreds of times more, are AES-128-CTR under a key from that generator. It holds bytes that

@@ -30,6 +30,17 @@ v1::Purpose checked_purpose(const v1::Inputs& first) {
   return first.purpose();
 }
 
+Seed checked_seed(const AgreementContext& context, const v1::Inputs& first) {
+  Seed seed;
+  if (!context.seeds) throw ProtocolError("malformed message: a seed that was not negotiated");
+  if (first.seed().size() != seed.size()) {
+    throw ProtocolError("malformed message: a seed of {} bytes, not {}", first.seed().size(),
+                        seed.size());
+  }
+  std::ranges::copy(as_bytes(first.seed()), seed.begin());
+  return seed;
+}
+
 /// The one batch that is unpacked at a time, for all agreements.
 InputBatch& scratch_batch(const Settings& settings, std::size_t steps) {
   thread_local InputBatch batch(settings, steps);
@@ -72,18 +83,26 @@ Agreement::Agreement(const AgreementContext& context, Role role, std::uint64_t n
       machine_(context.settings, role, draw_weights(context.settings, context.random)),
       batch_(batch) {}
 
-Agreement::Agreement(const AgreementContext& context, std::uint64_t number, v1::Purpose purpose,
-                     std::size_t batch, v1::PeerMessage& first)
-    : Agreement(context, Role::leader, number, purpose,
-                std::min(batch, largest_batch(context.settings))) {
+Agreement::Agreement(const AgreementContext& context, std::uint64_t number, const Plan& plan,
+                     v1::PeerMessage& first)
+    : Agreement(context, Role::leader, number, plan.purpose,
+                std::min(plan.batch, largest_batch(context.settings))) {
   v1::Inputs& inputs = *first.mutable_inputs();
-  inputs.clear_previous_outputs();
+  inputs.Clear();
+  inputs.set_purpose(purpose_);
+  inputs.set_batch(static_cast<std::uint32_t>(batch_));
+  if (plan.form == InputForm::seed) {
+    assign(inputs.mutable_seed(), context.random.public_bytes(sizeof(Seed)));
+    seeded_.emplace(checked_seed(context, inputs));
+  }
   send_inputs(scratch_batch(context.settings, batch_), inputs);
 }
 
 Agreement::Agreement(const AgreementContext& context, const v1::Inputs& first)
     : Agreement(context, Role::follower, first.agreement(), checked_purpose(first),
-                checked_batch(context.settings, first)) {}
+                checked_batch(context.settings, first)) {
+  if (!first.seed().empty()) seeded_.emplace(checked_seed(context, first));
+}
 
 Agreement::Event Agreement::receive(const v1::PeerMessage& message, v1::PeerMessage& reply) {
   // Whatever throws below leaves the agreement dead.
@@ -115,14 +134,27 @@ Root Agreement::take_root() { return std::exchange(root_, std::nullopt).value();
 void Agreement::send_inputs(InputBatch& batch, v1::Inputs& inputs) {
   inputs.set_agreement(number_);
   inputs.set_round(round_);
-  inputs.set_purpose(round_ == 0 ? purpose_ : v1::PURPOSE_UNSPECIFIED);
-  inputs.set_batch(round_ == 0 ? static_cast<std::uint32_t>(batch_) : 0);
-  batch.draw(context_.random, *inputs.mutable_first_inputs());
+  PublicRandom& source = seeded_ ? static_cast<PublicRandom&>(*seeded_) : context_.random;
+  batch.draw(source, first_);
   assign(inputs.mutable_first_outputs(), machine_.evaluate(batch));
-  batch.draw_packed(context_.random, *inputs.mutable_second_inputs());
-  first_ = inputs.first_inputs();
-  second_ = inputs.second_inputs();
+  batch.draw_packed(source, second_);
+  if (!seeded_) {
+    inputs.set_first_inputs(first_);
+    inputs.set_second_inputs(second_);
+  }
   awaiting_ = Awaiting::outputs;
+}
+
+/// Follower: the next batch, from the seed or as it was `written`. Its packed form goes to
+/// `second_`.
+void Agreement::take_inputs(InputBatch& batch, const std::string& written) {
+  if (!seeded_) {
+    unpack(batch, context_.settings, second_ = written);
+  } else if (written.empty()) {
+    batch.draw(*seeded_, second_);
+  } else {
+    throw ProtocolError("malformed message: agreement {} has both a seed and vectors", number_);
+  }
 }
 
 Agreement::Event Agreement::on_inputs(const v1::Inputs& inputs, v1::PeerMessage& reply) {
@@ -132,6 +164,7 @@ Agreement::Event Agreement::on_inputs(const v1::Inputs& inputs, v1::PeerMessage&
   }
   InputBatch& batch = scratch_batch(context_.settings, batch_);
   if (round_ > 0) {
+    if (!inputs.seed().empty()) throw ProtocolError("malformed message: a seed after round 0");
     unpack(batch, context_.settings, second_);
     learn(batch, inputs.previous_outputs());
   }
@@ -139,14 +172,13 @@ Agreement::Event Agreement::on_inputs(const v1::Inputs& inputs, v1::PeerMessage&
   v1::Outputs& outputs = *reply.mutable_outputs();
   outputs.set_agreement(number_);
   outputs.set_round(round_++);
-  unpack(batch, context_.settings, inputs.first_inputs());
+  take_inputs(batch, inputs.first_inputs());
   assign(outputs.mutable_first_outputs(), machine_.evaluate(batch));
   learn(batch, inputs.first_outputs());
   // The weights now rest until the leader answers, so a Confirm finds the very ones tagged here.
   assign(outputs.mutable_tag(), tag());
-  unpack(batch, context_.settings, inputs.second_inputs());
+  take_inputs(batch, inputs.second_inputs());
   assign(outputs.mutable_second_outputs(), machine_.evaluate(batch));
-  second_ = inputs.second_inputs();
   awaiting_ = Awaiting::inputs_or_confirm;
   return Event::learned;
 }
@@ -168,6 +200,7 @@ Agreement::Event Agreement::on_outputs(const v1::Outputs& outputs, v1::PeerMessa
     return give_up(v1::Abort::REASON_NO_CONVERGENCE, reply);
   }
   v1::Inputs& inputs = *reply.mutable_inputs();
+  inputs.Clear();
   unpack(batch, context_.settings, second_);
   assign(inputs.mutable_previous_outputs(), machine_.evaluate(batch));
   learn(batch, outputs.second_outputs());

@@ -13,6 +13,14 @@ struct AgreementContext {
   Settings settings;
   const LinkKeys& keys;
   Random& random;
+  bool seeds = false;  ///< both sides have said that they understand them
+};
+
+/// What the leader chooses for each agreement.
+struct Plan {
+  v1::Purpose purpose = v1::PURPOSE_CURRENT;
+  std::size_t batch = 1;
+  InputForm form = InputForm::vectors;
 };
 
 /// The most steps that a batch may have, so that two batches fit a frame.
@@ -30,7 +38,8 @@ std::optional<std::uint64_t> agreement_of(const v1::PeerMessage& message);
 ///     Confirm                        →
 ///                                    ←      Confirm
 ///
-/// The sides take strict turns, and either may send Abort in place of its next message.
+/// The sides take strict turns, and either may send Abort in place of its next message. With a seed
+/// in the first Inputs, none of them carries vectors.
 class Agreement {
  public:
   /// What a message did, and what the caller must do about it.
@@ -43,8 +52,8 @@ class Agreement {
   };
 
   /// The leader's side. `first` becomes the message to send.
-  Agreement(const AgreementContext& context, std::uint64_t number, v1::Purpose purpose,
-            std::size_t batch, v1::PeerMessage& first);
+  Agreement(const AgreementContext& context, std::uint64_t number, const Plan& plan,
+            v1::PeerMessage& first);
   /// The follower's side, for the leader's first message, which goes to receive() next.
   Agreement(const AgreementContext& context, const v1::Inputs& first);
 
@@ -58,6 +67,7 @@ class Agreement {
   [[nodiscard]] const Secret& equalized() const { return equalized_; }
 
   [[nodiscard]] v1::Purpose purpose() const { return purpose_; }
+  [[nodiscard]] InputForm form() const { return seeded_ ? InputForm::seed : InputForm::vectors; }
   /// In one batch.
   [[nodiscard]] std::size_t inputs() const { return batch_ * context_.settings.size(); }
   /// The steps learnt so far.
@@ -72,6 +82,7 @@ class Agreement {
             std::size_t batch);
 
   void send_inputs(InputBatch& batch, v1::Inputs& inputs);
+  void take_inputs(InputBatch& batch, const std::string& written);
   Event on_inputs(const v1::Inputs& inputs, v1::PeerMessage& reply);
   Event on_outputs(const v1::Outputs& outputs, v1::PeerMessage& reply);
   Event on_confirm(const v1::Confirm& confirm, v1::PeerMessage& reply);
@@ -89,6 +100,7 @@ class Agreement {
   Awaiting awaiting_;
   Machine machine_;
   std::size_t batch_;
+  std::optional<SeedStream> seeded_;
   // The inputs still to be learnt. Packed, those of hundreds of agreements stay in the cache.
   std::string first_;
   std::string second_;

@@ -52,6 +52,8 @@ v1::Hello encode_hello(const Greeting& own, const LinkKeys& keys, Role own_role)
   hello.set_has_psk(own.has_psk);
   hello.mutable_proof()->assign(as_chars(keys.proof(own_role)));
   hello.set_sequence(own.sequence);
+  hello.set_seeds(own.seeds);
+  hello.set_keepalive_ms(to_milliseconds(own.keepalive.value_or(Duration())));
   return hello;
 }
 
@@ -65,10 +67,14 @@ Greeting decode_hello(const v1::Hello& hello) {
                     .rotate = from_milliseconds(hello.rotate_ms()),
                     .keep = from_milliseconds(hello.keep_ms()),
                     .has_psk = hello.has_psk(),
-                    .sequence = hello.sequence()};
+                    .sequence = hello.sequence(),
+                    .seeds = hello.seeds()};
+  if (hello.keepalive_ms() != 0) greeting.keepalive = from_milliseconds(hello.keepalive_ms());
   if (greeting.rotate < shortest_rotate || greeting.keep < shortest_keep ||
+      greeting.keepalive.value_or(default_keepalive) < shortest_keepalive ||
       hello.store_id().size() != greeting.store_id.size() || greeting.sequence > largest_sequence) {
-    throw ProtocolError("malformed message: Hello has a bad rotate, keep, store ID or sequence");
+    throw ProtocolError(
+        "malformed message: Hello has a bad rotate, keep, keepalive, store ID or sequence");
   }
   std::ranges::copy(as_bytes(hello.store_id()), greeting.store_id.begin());
   return greeting;

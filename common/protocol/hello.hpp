@@ -1,5 +1,7 @@
 #pragma once
 
+#include <optional>
+
 #include "common/crypto/key_schedule.hpp"
 #include "common/util/clock.hpp"
 #include "proto/peer.pb.h"
@@ -9,6 +11,9 @@ namespace treekey {
 constexpr std::uint32_t protocol_version = 1;
 constexpr Duration shortest_rotate = std::chrono::seconds(1);
 constexpr Duration shortest_keep = std::chrono::seconds(1);
+constexpr Duration shortest_keepalive = std::chrono::seconds(1);
+/// Also the interval with a peer that names none.
+constexpr Duration default_keepalive = std::chrono::seconds(3);
 /// Far above any real count of links, and far enough below overflow.
 constexpr std::uint64_t largest_sequence = std::uint64_t{1} << 62;
 
@@ -23,6 +28,8 @@ struct Greeting {
   StoreId store_id{};
   bool has_psk = false;
   std::uint64_t sequence = 0;
+  bool seeds = false;  ///< see Hello.seeds
+  std::optional<Duration> keepalive;
 };
 
 v1::Hello encode_hello(const Greeting& own, const LinkKeys& keys, Role own_role);

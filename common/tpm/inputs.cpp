@@ -24,20 +24,20 @@ std::size_t InputBatch::packed_size(const Settings& settings, std::size_t steps)
   return (steps * settings.size() + digits - 1) / digits;
 }
 
-void InputBatch::draw(Random& random, std::string& packed) {
+void InputBatch::draw(PublicRandom& random, std::string& packed) {
   draw_packed(random, packed);
   [[maybe_unused]] const bool valid = unpack(as_bytes(packed));
   assert(valid);
 }
 
-void InputBatch::draw_packed(Random& random, std::string& packed) const {
+void InputBatch::draw_packed(PublicRandom& random, std::string& packed) const {
   const bool any_byte = packing_.range == 256;
   packed.resize(packed_size_ + kernel::sample_block);
   auto* const output = reinterpret_cast<std::uint8_t*>(packed.data());
   for (std::size_t filled = 0; filled < packed_size_;) {
     const std::size_t wanted = (packed_size_ - filled) * (any_byte ? 1 : 2);
-    const ByteView bytes = random.public_bytes(
-        std::min(boost::alignment::align_up(wanted, kernel::sample_block), Random::largest_view));
+    const ByteView bytes = random.public_bytes(std::min(
+        boost::alignment::align_up(wanted, kernel::sample_block), PublicRandom::largest_view));
     if (any_byte) {
       std::ranges::copy(bytes, output + filled);
       filled += bytes.size();

@@ -22,10 +22,11 @@ class InputBatch {
 
   static std::size_t packed_size(const Settings& settings, std::size_t steps);
 
-  /// Draws inputs uniform over ±1 … ±M, and leaves their packed form in `packed`.
-  void draw(Random& random, std::string& packed);
+  /// Draws inputs uniform over ±1 … ±M, and leaves their packed form in `packed`. How it
+  /// uses the bytes is part of the protocol, since both hosts expand a seed with it.
+  void draw(PublicRandom& random, std::string& packed);
   /// The same, but the batch keeps its values.
-  void draw_packed(Random& random, std::string& packed) const;
+  void draw_packed(PublicRandom& random, std::string& packed) const;
   /// Takes the inputs from their packed form. False if its size is wrong or a byte is out of range.
   [[nodiscard]] bool unpack(ByteView packed);
 

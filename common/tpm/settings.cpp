@@ -38,6 +38,8 @@ Rule parse_rule(std::string_view name) {
   reject("rule {} is unknown; choose hebbian, anti-hebbian or random-walk", quote(name));
 }
 
+std::string_view to_string(InputForm form) { return form == InputForm::seed ? "seed" : "vectors"; }
+
 Settings::Settings(std::int64_t k, std::int64_t l, std::int64_t m, std::int64_t n, Rule rule)
     : k_(within("k", k, max_k)),
       l_(within("l", l, max_l)),

@@ -19,6 +19,11 @@ std::string_view to_string(Rule rule);
 /// Accepts any letter case, and `_` or a space for `-`.
 Rule parse_rule(std::string_view name);
 
+/// How an agreement's inputs cross the wire: written out, or as a seed that both sides expand.
+enum class InputForm : std::uint8_t { vectors, seed };
+
+std::string_view to_string(InputForm form);
+
 /// The shape of a tree parity machine, in the paper's symbols: K hidden units with N inputs each,
 /// weights in [-L, L], and inputs in ±1 … ±M. It cannot be constructed outside the limits.
 class Settings {

@@ -1,6 +1,7 @@
 #include "daemon/engine/agreements.hpp"
 
 #include "common/protocol/framing.hpp"
+#include "daemon/engine/liveness.hpp"
 #include "daemon/engine/pace.hpp"
 
 namespace treekey {
@@ -11,45 +12,71 @@ using Event = Agreement::Event;
 /// Some settings leave too little entropy for a block every time.
 constexpr int max_empty_secrets_in_a_row = 50;
 
+/// A leader that does not pace itself closes a link on which no agreement has moved for 10 s.
+constexpr Duration longest_hold = std::chrono::seconds(4);
+/// Seeded messages that take half a second at 9.6 kbit/s.
+constexpr std::size_t first_seeded_window = 8;
+
 /// One for all links, so that its buffers are reused and an idle link holds none.
 v1::PeerMessage& scratch_message() {
   thread_local v1::PeerMessage message;
   return message;
 }
 
+KeyState state_for(v1::Purpose purpose, Role role) {
+  if (purpose == v1::PURPOSE_CURRENT) return KeyState::rotating;
+  return purpose == pool_of(role) ? KeyState::pooled : KeyState::held;
+}
+
 }  // namespace
 
-Agreements::Agreements(const AgreementContext& context, Role role, std::optional<std::size_t> batch,
-                       const Lifetimes& lifetimes, KeyRing& ring, Send send, Report report)
+Agreements::Agreements(const AgreementContext& context, const Terms& terms, KeyRing& ring,
+                       Send send, Report report)
     : context_(context),
-      role_(role),
-      fixed_batch_(batch),
-      lifetimes_(lifetimes),
+      role_(terms.role),
+      fixed_batch_(terms.settings.batch),
+      fixed_form_(context.seeds ? terms.settings.inputs : InputForm::vectors),
+      lifetimes_(terms.lifetimes),
       ring_(ring),
       send_(std::move(send)),
-      report_(std::move(report)) {}
+      report_(std::move(report)),
+      window_(terms.round_trip, fixed_form_ == InputForm::vectors ? 1 : first_seeded_window),
+      slow_(terms.round_trip >= slow_round) {}
 
-void Agreements::start_current(Time now) { start(v1::PURPOSE_CURRENT, batch_for(1), now); }
+void Agreements::start_current(Time now) {
+  current_ = Current::running;
+  start(plan_for(v1::PURPOSE_CURRENT, 1), now);
+}
 
 void Agreements::top_up(std::size_t wanted, Time now) {
-  if (role_ == Role::follower) {
-    const std::size_t count = std::min(wanted, max_agreements_in_flight - making_);
-    if (count == 0) return;
-    v1::PeerMessage message;
-    message.mutable_demand()->set_count(static_cast<std::uint32_t>(count));
-    send_(message);
-    making_ += count;
-    return;
-  }
-  const std::size_t batch = batch_for(running_.size() + wanted + owed_);
-  const std::size_t limit = choose_parallelism(context_.settings, batch);
-  while (running_.size() < limit && wanted + owed_ > 0) {
+  release_held(now);
+  if (role_ == Role::follower) return demand(wanted);
+  Plan plan = plan_for(v1::PURPOSE_LEADER_POOL, running_.size() + wanted + owed_);
+  const std::size_t inputs = plan.batch * context_.settings.size();
+  const std::size_t turn_ends = inputs_ + inputs_started_in_turn;
+  while (wanted + owed_ > 0 && may_send() && running_.size() < max_agreements_in_flight &&
+         inputs_ + inputs <= max_inputs_in_flight && inputs_ < turn_ends) {
     // When both sides want keys, each gets half the places.
     const bool own = owed_ == 0 || (wanted > 0 && 2 * making_ < running_.size());
     --(own ? wanted : owed_);
     making_ += own ? 1 : 0;
-    start(own ? v1::PURPOSE_LEADER_POOL : v1::PURPOSE_FOLLOWER_POOL, batch, now);
+    plan.purpose = own ? v1::PURPOSE_LEADER_POOL : v1::PURPOSE_FOLLOWER_POOL;
+    start(plan, now);
   }
+}
+
+// A leader that paces itself is asked for a little more than it has taken on, since a Demand cannot
+// be taken back. Any other starts all that it is asked for, so this side's window must do.
+void Agreements::demand(std::size_t wanted) {
+  const std::size_t limit =
+      std::min(context_.seeds ? first_seeded_window + 2 * running_.size() : window_.size(),
+               max_agreements_in_flight);
+  const std::size_t count = std::min(wanted, limit - std::min(limit, making_));
+  if (count == 0 || !settled()) return;
+  v1::PeerMessage message;
+  message.mutable_demand()->set_count(static_cast<std::uint32_t>(count));
+  send_(message);
+  making_ += count;
 }
 
 void Agreements::owe(std::size_t count) {
@@ -60,34 +87,37 @@ void Agreements::owe(std::size_t count) {
   }
 }
 
-void Agreements::receive(const v1::PeerMessage& message, Time now) {
+std::size_t Agreements::receive(const v1::PeerMessage& message, Time now) {
   const std::uint64_t number = agreement_of(message).value();
-  if (role_ == Role::follower && message.has_inputs() && number > last_number_) {
-    admit(message.inputs());
-  }
+  const bool first = role_ == Role::follower && message.has_inputs() && number > last_number_;
+  if (first) admit(message.inputs());
   const auto entry = running_.find(number);
   if (entry == running_.end()) {
     throw ProtocolError("out-of-order message: agreement {} is not running", number);
   }
-  if (entry->second.ripe) {
-    throw ProtocolError("out-of-order message: it is the leader's turn in agreement {}", number);
-  }
   Running& running = entry->second;
-  if (role_ == Role::leader) round_trip_ = std::min(round_trip_, now - running.sent);
-  running.sent = last_progress_ = now;
+  if (!first && running.unanswered == 0) {
+    throw ProtocolError("out-of-order message: it is the {}'s turn in agreement {}",
+                        role_ == Role::leader ? "leader" : "follower", number);
+  }
+  if (!first) note_answer(running, now);
+  const std::size_t work = 2 * running.agreement.inputs();
 
   v1::PeerMessage& reply = scratch_message();
   switch (running.agreement.receive(message, reply)) {
     case Event::learned:
-      send_(reply);
+      if (role_ == Role::leader && !fixed_form_ && slow_ &&
+          running.agreement.form() == InputForm::vectors) {
+        abort(number, v1::Abort::REASON_SLOW_PATH, now);
+      } else {
+        reply_in_turn(running, reply, now);
+      }
       break;
     case Event::derived:
-      running.ripe = true;
       ripe_.push_back({std::move(*reply.mutable_confirm()), now});
       break;
     case Event::gave_up:
-      send_(reply);
-      finish(number, explain(reply.abort().reason(), true), now);
+      abort(number, reply.abort().reason(), now);
       break;
     case Event::aborted:
       finish(number, explain(message.abort().reason(), false), now);
@@ -96,36 +126,86 @@ void Agreements::receive(const v1::PeerMessage& message, Time now) {
       finish(number, std::nullopt, now);
       break;
   }
-  if (ripe_.empty()) return;
-  if (role_ == Role::leader &&
-      should_gather(ripe_.size(), running_.size(), now - ripe_.front().since, round_trip_)) {
-    return;
+  if (role_ == Role::follower || ripe_.empty() ||
+      !should_gather(ripe_.size(), running_.size(), now - ripe_.front().since,
+                     window_.round_trip())) {
+    for (Ripe& each : std::exchange(ripe_, {})) confirm(std::move(each.confirm), now);
   }
-  for (Ripe& each : std::exchange(ripe_, {})) confirm(std::move(each.confirm), now);
+  return work;
+}
+
+void Agreements::note_answer(Running& running, Time now) {
+  const Duration took = now - running.sent;
+  unanswered_bytes_ -= std::exchange(running.unanswered, 0);
+  if (running.one_time()) {
+    window_.adjust(took, unanswered_--);
+  } else {
+    window_.measure(took);
+    slow_ = slow_ || (vectors_ && took >= slow_round);
+  }
+}
+
+// Each answer of a follower draws the leader's next vectors, so by holding answers it can pace a
+// leader that does not pace itself. On a local path that leader may wait for them; see
+// should_gather.
+bool Agreements::may_send() const {
+  if (role_ == Role::follower && (context_.seeds || window_.round_trip() < local_round_trip)) {
+    return true;
+  }
+  return settled() && !giving_way_ && unanswered_ < window_.size();
+}
+
+void Agreements::reply_in_turn(Running& running, const v1::PeerMessage& message, Time now) {
+  if (!running.one_time() || (held_.empty() && may_send())) return ask(running, message, now);
+  held_.emplace(agreement_of(message).value(), message);
+}
+
+void Agreements::release_held(Time now) {
+  const auto overdue = [&] { return role_ == Role::follower && now - last_asked_ >= longest_hold; };
+  while (!held_.empty() && (may_send() || overdue())) {
+    const auto oldest = held_.extract(held_.begin());
+    ask(running_.at(oldest.key()), oldest.mapped(), now);
+  }
+}
+
+/// Sends a message that the peer must answer.
+void Agreements::ask(Running& running, const v1::PeerMessage& message, Time now) {
+  send_(message);
+  running.sent = last_asked_ = now;
+  running.unanswered = frame_header_size + message.GetCachedSize();
+  unanswered_bytes_ += running.unanswered;
+  unanswered_ += running.one_time() ? 1 : 0;
 }
 
 void Agreements::confirm(v1::Confirm confirm, Time now) {
   const std::uint64_t number = confirm.agreement();
   Running& running = running_.at(number);
-  const KeyState state = state_for(running.agreement.purpose());
-  v1::PeerMessage message;
-  if (!ring_.has_room(state)) {
-    message.mutable_abort()->set_agreement(number);
-    message.mutable_abort()->set_reason(v1::Abort::REASON_STORE_FULL);
-    send_(message);
-    return finish(number, explain(v1::Abort::REASON_STORE_FULL, true), now);
-  }
+  const KeyState state = state_for(running.agreement.purpose(), role_);
+  if (!ring_.has_room(state)) return abort(number, v1::Abort::REASON_STORE_FULL, now);
   running.stored = ring_.add(running.agreement.take_root(), state, now, lifetimes_);
-  running.ripe = false;
-  running.sent = now;
+  v1::PeerMessage message;
   *message.mutable_confirm() = std::move(confirm);
+  if (role_ == Role::leader) return ask(running, message, now);
   send_(message);
-  if (role_ == Role::follower) finish(number, std::nullopt, now);
+  finish(number, std::nullopt, now);
 }
 
-Time Agreements::waiting_since() const {
-  const bool waiting = !running_.empty() || (role_ == Role::follower && !current_begun_);
-  return waiting ? last_progress_ : Time::max();
+void Agreements::abort(std::uint64_t number, v1::Abort::Reason reason, Time now) {
+  v1::PeerMessage message;
+  message.mutable_abort()->set_agreement(number);
+  message.mutable_abort()->set_reason(reason);
+  send_(message);
+  finish(number, explain(reason, true), now);
+}
+
+bool Agreements::expecting() const {
+  if (unanswered_bytes_ > 0) return true;
+  return role_ == Role::follower && (current_ == Current::to_come || making_ > running_.size());
+}
+
+bool Agreements::expecting_large() const {
+  if (vectors_) return role_ == Role::follower && expecting();
+  return unanswered_bytes_ > large_message;  // seeded answers are about as large as the questions
 }
 
 void Agreements::abandon() {
@@ -136,21 +216,23 @@ void Agreements::abandon() {
   }
 }
 
-KeyState Agreements::state_for(v1::Purpose purpose) const {
-  if (purpose == v1::PURPOSE_CURRENT) return KeyState::rotating;
-  return purpose == pool_of(role_) ? KeyState::pooled : KeyState::held;
+Plan Agreements::plan_for(v1::Purpose purpose, std::size_t agreements) const {
+  const Duration round_trip = window_.round_trip();
+  const bool narrow = slow_ || window_.narrow();
+  const bool costless = purpose == v1::PURPOSE_CURRENT && round_trip < local_round_trip && !narrow;
+  const InputForm form = fixed_form_.value_or(costless ? InputForm::vectors : InputForm::seed);
+  const std::size_t batch =
+      fixed_batch_.value_or(choose_batch(context_.settings, form, round_trip, narrow, agreements));
+  return {purpose, std::min(batch, largest_batch(context_.settings)), form};
 }
 
-std::size_t Agreements::batch_for(std::size_t agreements) const {
-  return fixed_batch_.value_or(choose_batch(context_.settings, round_trip_, agreements));
-}
-
-void Agreements::start(v1::Purpose purpose, std::size_t batch, Time now) {
+void Agreements::start(const Plan& plan, Time now) {
   v1::PeerMessage& first = scratch_message();
   const std::uint64_t number = ++last_number_;
-  if (running_.empty()) last_progress_ = now;
-  running_.try_emplace(number, context_, number, purpose, batch, first).first->second.sent = now;
-  send_(first);
+  Running& running = running_.try_emplace(number, context_, number, plan, first).first->second;
+  inputs_ += running.agreement.inputs();
+  vectors_ = plan.form == InputForm::vectors;
+  ask(running, first, now);
 }
 
 void Agreements::admit(const v1::Inputs& first) {
@@ -158,10 +240,12 @@ void Agreements::admit(const v1::Inputs& first) {
     throw ProtocolError("the peer runs over {} agreements at once, which is the limit",
                         max_agreements_in_flight);
   }
-  if (first.purpose() == v1::PURPOSE_CURRENT && std::exchange(current_begun_, true)) {
+  if (first.purpose() == v1::PURPOSE_CURRENT &&
+      std::exchange(current_, Current::running) != Current::to_come) {
     throw ProtocolError("out-of-order message: a second current key on one link");
   }
   last_number_ = first.agreement();
+  vectors_ = first.seed().empty();
   inputs_ += running_.try_emplace(last_number_, context_, first).first->second.agreement.inputs();
   if (inputs_ > max_inputs_in_flight) {
     throw ProtocolError("the peer's agreements have over {} inputs in a batch, which is the limit",
@@ -183,6 +267,9 @@ std::string Agreements::explain(v1::Abort::Reason reason, bool own) {
     case v1::Abort::REASON_STORE_FULL:
       return fmt::format("the key store on {} is full; claim keys or free space in runtime_dir",
                          own ? "this host" : "the peer");
+    case v1::Abort::REASON_SLOW_PATH:
+      if (own || role_ == Role::follower) return "";
+      [[fallthrough]];
     default:
       return "the peer gave up an agreement; see its log";
   }
@@ -194,8 +281,10 @@ void Agreements::finish(std::uint64_t number, std::optional<std::string> failure
   Outcome outcome{.purpose = agreement.purpose(),
                   .key = entry.mapped().stored,
                   .steps = agreement.steps(),
-                  .round_trips = agreement.round_trips()};
-  if (role_ == Role::follower) inputs_ -= agreement.inputs();
+                  .round_trips = agreement.round_trips(),
+                  .form = agreement.form()};
+  inputs_ -= agreement.inputs();
+  if (outcome.purpose == v1::PURPOSE_CURRENT) current_ = Current::settled;
   if (outcome.purpose == pool_of(role_) && making_ > 0) --making_;
   if (!failure) {
     empty_secrets_ = 0;
@@ -204,7 +293,7 @@ void Agreements::finish(std::uint64_t number, std::optional<std::string> failure
   if (outcome.key) ring_.discard(*std::exchange(outcome.key, std::nullopt));
   outcome.failure = std::move(*failure);
   if (outcome.purpose == v1::PURPOSE_CURRENT && outcome.failure.empty()) {
-    current_begun_ = false;
+    current_ = Current::to_come;
     if (role_ == Role::leader) start_current(now);
   }
   report_(outcome);

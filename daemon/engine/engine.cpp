@@ -3,7 +3,6 @@
 #include <algorithm>
 #include <set>
 
-#include "daemon/engine/pace.hpp"
 #include "daemon/engine/session.hpp"
 
 namespace treekey {
@@ -80,11 +79,6 @@ Engine::~Engine() = default;
 
 bool Engine::knows(const PublicKey& key) const { return state_->peers.with_key(key) != nullptr; }
 
-std::size_t Engine::turn_size(const PublicKey& key) const {
-  const Peer* peer = state_->peers.with_key(key);
-  return choose_turn_size(peer != nullptr ? peer->role() : Role::leader);
-}
-
 void Engine::stranger_refused(std::string text) { state_->peers.note_stranger(std::move(text)); }
 
 void Engine::link_opened(LinkId link, Handshake handshake) {
@@ -94,10 +88,9 @@ void Engine::link_opened(LinkId link, Handshake handshake) {
   state_->peers.touch(*peer).link_opened(link, std::move(handshake));
 }
 
-void Engine::link_received(LinkId link, ByteView bytes) {
-  if (Peer* peer = state_->peers.with_link(link)) {
-    state_->peers.touch(*peer).link_received(link, bytes);
-  }
+ByteView Engine::link_received(LinkId link, ByteView bytes) {
+  Peer* peer = state_->peers.with_link(link);
+  return peer != nullptr ? state_->peers.touch(*peer).link_received(link, bytes) : ByteView();
 }
 
 void Engine::link_closed(LinkId link, const Trouble& trouble) {

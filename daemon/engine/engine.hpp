@@ -23,13 +23,13 @@ class Engine {
   ~Engine();
 
   [[nodiscard]] bool knows(const PublicKey& key) const;
-  /// The most bytes from that peer to pass on between two flushes, for the best pace.
-  [[nodiscard]] std::size_t turn_size(const PublicKey& key) const;
   /// A handshake with a caller failed on one side's identity.
   void stranger_refused(std::string text);
 
   void link_opened(LinkId link, Handshake handshake);
-  void link_received(LinkId link, ByteView bytes);
+  /// Does one turn's work, and returns the bytes that it left. Pass those again in a later turn,
+  /// before any others. No bytes at all mean that a part of a TLS record has arrived.
+  [[nodiscard]] ByteView link_received(LinkId link, ByteView bytes);
   void link_closed(LinkId link, const Trouble& trouble);
   void dial_failed(const PublicKey& peer, const Trouble& trouble);
 

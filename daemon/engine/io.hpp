@@ -16,6 +16,7 @@ struct Handshake {
   bool post_quantum = false;  ///< the group includes ML-KEM
   bool dialled = false;       ///< by this host
   Time started;               ///< when the dial began, or the connection was accepted
+  Duration round_trip{};      ///< from this host's first flight until the answer was complete
 };
 
 /// Why a link or a dial ended.

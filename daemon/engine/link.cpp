@@ -1,19 +1,15 @@
 #include "daemon/engine/link.hpp"
 
 #include "common/util/text.hpp"
+#include "daemon/engine/pace.hpp"
 
 namespace treekey {
 namespace {
 
-using namespace std::chrono_literals;
 using Body = v1::PeerMessage::BodyCase;
 
-constexpr Duration keep_alive_interval = 3s;
-constexpr Duration silence_limit = 10s;
-/// For a link that is starting or retiring, which has no reason to be quiet.
-constexpr Duration short_silence_limit = 4s;
-
 constexpr std::size_t max_ids_in_assign = Order::window;
+constexpr std::size_t bytes_for_id = 2 + sizeof(KeyId);
 
 Error refusal_to_assign(v1::Assigned::Result result, const std::string& peer) {
   if (result == v1::Assigned::RESULT_TOO_MANY_UNCLAIMED) {
@@ -38,8 +34,10 @@ Link::Link(const Context& context, LinkId id, Handshake handshake)
                 .keep = context.config.link.keep,
                 .store_id = context.ring.record().store_id,
                 .has_psk = !context.config.psk.empty(),
-                .sequence = context.ring.record().sequence},
-      last_heard_(context.io.now()) {}
+                .sequence = context.ring.record().sequence,
+                .seeds = true,
+                .keepalive = context.config.link.keepalive},
+      liveness_(context.io.now()) {}
 
 void Link::begin() {
   if (context_.config.require_post_quantum && !post_quantum()) {
@@ -55,30 +53,29 @@ void Link::begin() {
 
 bool Link::post_quantum() const { return handshake_.post_quantum || greeting_.has_psk; }
 
-void Link::receive(ByteView bytes) {
+ByteView Link::receive(ByteView bytes) {
   thread_local v1::PeerMessage message;  // shared, so that an idle link holds no buffers
-  // Until the link is selected, only a step forward counts as a sign of life.
-  if (agreements_) last_heard_ = context_.io.now();
+  const Time now = context_.io.now();
+  const std::size_t size = bytes.size();
+  std::size_t work = 0;
   try {
-    while (phase_ != Phase::closed && reader_.read(bytes, message)) dispatch(message);
+    while (work < inputs_in_turn && phase_ != Phase::closed && reader_.read(bytes, message)) {
+      work += message_cost + dispatch(message, now);
+    }
   } catch (const ProtocolError& error) {
     refuse(error.what());
   }
+  liveness_.received(size, work > 0, now);
+  return phase_ != Phase::closed ? bytes : ByteView();
 }
 
-void Link::maintain() {
+void Link::maintain(bool rotating) {
   if (phase_ == Phase::closed) return;
   const Time now = context_.io.now();
-  const Duration limit = phase_ == Phase::active ? silence_limit : short_silence_limit;
-  if (now - last_heard_ >= limit) {
-    return close(Trouble{fmt::format("the peer has been silent for {}", format_duration(limit))});
-  }
-  if (agreements_ && now - std::max(agreements_->waiting_since(), selected_at_) >= silence_limit) {
-    return close(Trouble{fmt::format("the peer has left an agreement waiting for {}",
-                                     format_duration(silence_limit))});
-  }
+  if (const auto cause = liveness_.check(activity(), now)) return close(Trouble{*cause});
   v1::PeerMessage message;
   if (phase_ == Phase::retiring) {
+    agreements_->give_way(rotating);
     agreements_->top_up(0, now);
     if (!done_sent_ && agreements_->idle() && assignments_.empty()) {
       done_sent_ = true;
@@ -87,15 +84,42 @@ void Link::maintain() {
     }
     if (done_sent_ && done_received_) return close(std::nullopt);
   }
-  if (agreements_ && now - last_sent_ >= keep_alive_interval) {
-    message.mutable_keep_alive();
+  if (now >= liveness_.next_keepalive()) {
+    message.mutable_keep_alive()->set_busy(liveness_.take_busy(now) && seeds_);
     send(message);
   }
 }
 
-Time Link::due() const {
-  if (phase_ != Phase::active || agreements_->waiting_since() != Time::max()) return {};
-  return std::min(last_sent_ + keep_alive_interval, last_heard_ + silence_limit);
+Liveness::Activity Link::activity() const {
+  using Stage = Liveness::Activity::Stage;
+  if (!agreements_) {
+    // The first vectors may share a packet with Select.
+    return {.round_trip = handshake_.round_trip,
+            .large_expected = phase_ == Phase::awaiting_select};
+  }
+  const bool large = agreements_->unanswered_bytes() + assigning_ * bytes_for_id > large_message;
+  return {.stage = phase_ == Phase::active ? Stage::active : Stage::retiring,
+          .round_trip = agreements_->window().round_trip(),
+          .expecting = agreements_->expecting() || !assignments_.empty(),
+          .holding = agreements_->holding(),
+          .large_sent = large,
+          .large_expected = agreements_->expecting_large()};
+}
+
+Time Link::due() const { return activity().expecting ? Time() : liveness_.due(); }
+
+// TLS delivers nothing of a record until all of it has come. On a slow path, vectors in the same
+// record would make Select miss its deadline.
+std::size_t Link::flush() {
+  const ByteView output = as_bytes(output_);
+  const std::size_t early = std::exchange(select_end_, 0);
+  const std::size_t split = output.size() > early + large_message ? early : 0;
+  for (const ByteView part : {output.first(split), output.subspan(split)}) {
+    if (!part.empty()) context_.io.send(id_, part);
+  }
+  output_.clear();
+  if (!agreements_ || agreements_->idle()) output_.shrink_to_fit();
+  return output.size();
 }
 
 void Link::select(std::uint64_t sequence) {
@@ -105,6 +129,7 @@ void Link::select(std::uint64_t sequence) {
   v1::PeerMessage message;
   message.mutable_select()->set_sequence(sequence);
   send(message);
+  select_end_ = output_.size();
   activate(sequence);
   agreements_->start_current(context_.io.now());
 }
@@ -112,7 +137,7 @@ void Link::select(std::uint64_t sequence) {
 void Link::retire() {
   if (phase_ != Phase::active) return;
   phase_ = Phase::retiring;
-  last_heard_ = context_.io.now();
+  liveness_.heard(context_.io.now());
 }
 
 void Link::ask_to_redial() {
@@ -123,6 +148,14 @@ void Link::ask_to_redial() {
 
 void Link::make_keys(std::size_t wanted) { agreements_->top_up(wanted, context_.io.now()); }
 
+bool Link::making_current_key() const { return phase_ == Phase::active && !agreements_->settled(); }
+
+// Keys that are agreed already need not wait for the current key, but they delay it only once.
+std::size_t Link::room_to_assign() const {
+  const std::size_t limit = choose_assignments(handshake_.round_trip, agreements_->window().size());
+  return limit - std::min(limit, agreements_->settled() ? assigning_ : assigned_early_);
+}
+
 void Link::assign(const std::shared_ptr<Order>& order, std::vector<KeyRecord> keys) {
   v1::PeerMessage message;
   v1::Assign& assign = *message.mutable_assign();
@@ -131,6 +164,8 @@ void Link::assign(const std::shared_ptr<Order>& order, std::vector<KeyRecord> ke
   assign.set_bits(order->use.bits());
   send(message);
   order->assigning += keys.size();
+  assigning_ += keys.size();
+  if (!agreements_->settled()) assigned_early_ += keys.size();
   assignments_.push_back({order, std::move(keys)});
 }
 
@@ -152,27 +187,34 @@ void Link::close(const std::optional<Trouble>& trouble) {
   context_.owner.ended(*this, was_retiring ? std::nullopt : trouble);
 }
 
-void Link::dispatch(const v1::PeerMessage& message) {
+void Link::broke(Trouble trouble) {
+  trouble.text += liveness_.explain_end(context_.io.now());
+  close(trouble);
+}
+
+std::size_t Link::dispatch(const v1::PeerMessage& message, Time now) {
   const Body body = message.body_case();
-  if (body == Body::kClose) return on_close(message.close());
-  if (phase_ == Phase::awaiting_hello) {
-    if (body == Body::kHello) return on_hello(message.hello());
-    throw ProtocolError("out-of-order message: the first must be Hello");
+  if (body == Body::kClose) {
+    on_close(message.close());
+  } else if (phase_ == Phase::awaiting_hello) {
+    if (body != Body::kHello) throw ProtocolError("out-of-order message: the first must be Hello");
+    on_hello(message.hello());
+  } else if (body == Body::BODY_NOT_SET || body == Body::kKeepAlive) {
+    if (seeds_ && message.keep_alive().busy()) liveness_.progressed();
+  } else if (phase_ == Phase::awaiting_select) {
+    if (body != Body::kSelect) throw ProtocolError("out-of-order message: Select must come first");
+    on_select(message.select());
+  } else if (agreement_of(message)) {
+    liveness_.progressed();
+    return agreements_->receive(message, now);
+  } else {
+    dispatch_work(message);
   }
-  if (body == Body::BODY_NOT_SET || body == Body::kKeepAlive) return;
-  if (phase_ != Phase::awaiting_select) return dispatch_work(message);
-  if (body != Body::kSelect) throw ProtocolError("out-of-order message: Select must come first");
-  if (message.select().sequence() <= greeting_.sequence ||
-      message.select().sequence() > largest_sequence) {
-    throw ProtocolError("malformed message: Select has a bad sequence");
-  }
-  activate(message.select().sequence());
+  return 0;
 }
 
 void Link::dispatch_work(const v1::PeerMessage& message) {
-  if (agreement_of(message)) {
-    agreements_->receive(message, last_heard_);
-  } else if (message.has_demand() && context_.role == Role::leader) {
+  if (message.has_demand() && context_.role == Role::leader) {
     agreements_->owe(message.demand().count());
   } else if (message.has_assign()) {
     on_assign(message.assign());
@@ -192,9 +234,19 @@ void Link::dispatch_work(const v1::PeerMessage& message) {
 void Link::on_hello(const v1::Hello& hello) {
   const Greeting theirs = accept_hello(hello, greeting_, keys_, context_.role);
   lifetimes_ = {std::min(greeting_.rotate, theirs.rotate), std::min(greeting_.keep, theirs.keep)};
+  seeds_ = theirs.seeds;
+  liveness_.set_keepalive(theirs.keepalive ? std::min(*theirs.keepalive, *greeting_.keepalive)
+                                           : default_keepalive);
   phase_ = Phase::awaiting_select;
-  last_heard_ = context_.io.now();
+  liveness_.heard(context_.io.now());
   context_.owner.greeted(*this, theirs);
+}
+
+void Link::on_select(const v1::Select& select) {
+  if (select.sequence() <= greeting_.sequence || select.sequence() > largest_sequence) {
+    throw ProtocolError("malformed message: Select has a bad sequence");
+  }
+  activate(select.sequence());
 }
 
 void Link::on_assign(const v1::Assign& assign) {
@@ -223,6 +275,8 @@ void Link::on_assigned(const v1::Assigned& assigned) {
   }
   Assignment assignment = std::move(assignments_.front());
   assignments_.pop_front();
+  assigning_ -= assignment.keys.size();
+  liveness_.progressed();
   const std::shared_ptr<Order> order = assignment.order.lock();
   if (!order) return;
   order->assigning -= assignment.keys.size();
@@ -244,11 +298,12 @@ void Link::on_close(const v1::Close& close_message) {
 void Link::activate(std::uint64_t sequence) {
   phase_ = Phase::active;
   sequence_ = sequence;
-  selected_at_ = last_heard_ = context_.io.now();
+  selected_at_ = context_.io.now();
+  liveness_.heard(selected_at_);
   agreements_.emplace(
-      AgreementContext{greeting_.settings, keys_, context_.random}, context_.role,
-      context_.config.link.batch, lifetimes_, context_.ring,
-      [this](const v1::PeerMessage& message) { send(message); },
+      AgreementContext{greeting_.settings, keys_, context_.random, seeds_},
+      Agreements::Terms{context_.role, context_.config.link, lifetimes_, handshake_.round_trip},
+      context_.ring, [this](const v1::PeerMessage& message) { send(message); },
       [this](const Outcome& outcome) { context_.owner.agreed(*this, outcome); });
   context_.owner.selected(*this);
 }
@@ -262,7 +317,7 @@ void Link::refuse(const std::string& cause) {
 }
 
 void Link::send(const v1::PeerMessage& message) {
-  if (output_.empty()) last_sent_ = context_.io.now();  // one flush takes it all
+  if (output_.empty()) liveness_.sent(context_.io.now());  // one flush takes it all
   append_frame(message, output_);
 }
 

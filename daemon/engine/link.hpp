@@ -5,6 +5,7 @@
 #include "common/protocol/framing.hpp"
 #include "daemon/engine/agreements.hpp"
 #include "daemon/engine/io.hpp"
+#include "daemon/engine/liveness.hpp"
 #include "daemon/engine/order.hpp"
 
 namespace treekey {
@@ -49,22 +50,29 @@ class Link {
   /// Sends Hello, or refuses a link that is not post-quantum where that is required.
   void begin();
 
-  void receive(ByteView bytes);
-  /// Keeps the link alive, gives up on a silent one, and closes a retiring one that is done.
-  void maintain();
+  /// See Engine::link_received.
+  ByteView receive(ByteView bytes);
+  /// Keeps the link alive, gives up on a dead one, and closes a retiring one that is done. While
+  /// another link is `rotating`, the agreements of this one wait.
+  void maintain(bool rotating);
   /// Unless an event comes, maintain() has no work before this.
   [[nodiscard]] Time due() const;
-  /// The frames to send. Nothing may leave before the store has committed.
-  std::string& output() { return output_; }
+  /// Sends the queued frames, and returns their size. Call it after the store has committed.
+  std::size_t flush();
+  void discard_output() { output_.clear(); }
 
   void select(std::uint64_t sequence);
   void retire();
   void ask_to_redial();
   void make_keys(std::size_t wanted);
+  /// How many keys assign() may be given now.
+  [[nodiscard]] std::size_t room_to_assign() const;
   void assign(const std::shared_ptr<Order>& order, std::vector<KeyRecord> keys);
 
   void close_as_duplicate();
   void close(const std::optional<Trouble>& trouble);
+  /// The connection has ended.
+  void broke(Trouble trouble);
 
   [[nodiscard]] LinkId id() const { return id_; }
   [[nodiscard]] Phase phase() const { return phase_; }
@@ -75,11 +83,15 @@ class Link {
   [[nodiscard]] Time selected_at() const { return selected_at_; }
   [[nodiscard]] const Lifetimes& lifetimes() const { return lifetimes_; }
   [[nodiscard]] std::size_t making() const { return agreements_ ? agreements_->making() : 0; }
-  [[nodiscard]] bool idle() const { return !agreements_ || agreements_->idle(); }
+  [[nodiscard]] bool making_current_key() const;
+  [[nodiscard]] bool stalling() const { return liveness_.stalling(context_.io.now()); }
 
  private:
-  void dispatch(const v1::PeerMessage& message);
+  [[nodiscard]] Liveness::Activity activity() const;
+  /// Returns the inputs that it worked on.
+  std::size_t dispatch(const v1::PeerMessage& message, Time now);
   void dispatch_work(const v1::PeerMessage& message);
+  void on_select(const v1::Select& select);
   void on_hello(const v1::Hello& hello);
   void on_assign(const v1::Assign& assign);
   void on_assigned(const v1::Assigned& assigned);
@@ -94,19 +106,22 @@ class Link {
   LinkKeys keys_;
   Greeting greeting_;
   Lifetimes lifetimes_{};
+  bool seeds_ = false;
 
   Phase phase_ = Phase::awaiting_hello;
   std::uint64_t sequence_ = 0;
   std::optional<Agreements> agreements_;  // once selected
   std::deque<Assignment> assignments_;
+  std::size_t assigning_ = 0;       // the keys in those
+  std::size_t assigned_early_ = 0;  // before the current key
   bool done_sent_ = false;
   bool done_received_ = false;
 
   FrameReader reader_;
   std::string output_;
+  std::size_t select_end_ = 0;  // in the output, if Select is there
   Time selected_at_;
-  Time last_heard_;
-  Time last_sent_;
+  Liveness liveness_;
 };
 
 }  // namespace treekey

@@ -13,28 +13,42 @@ constexpr std::size_t max_agreements_in_flight = 512;
 /// The protocol's bound on the inputs in one batch of each of them, which bounds their memory.
 constexpr std::size_t max_inputs_in_flight = 1 << 24;
 
-/// A larger batch saves round trips but wastes steps, so it pays on a slow path, and when too few
-/// `agreements` are wanted at once to fill the time between messages.
-inline std::size_t choose_batch(const Settings& settings, Duration round_trip,
-                                std::size_t agreements) {
+/// The work of one turn of the loop, in inputs, however few bytes asked for it: some 50 messages at
+/// the default machine. A host that answered all it had at once would leave its peer idle, and its
+/// clients waiting.
+constexpr std::size_t inputs_in_turn = 3 << 17;
+/// What any message costs on top of its inputs, in the same unit.
+constexpr std::size_t message_cost = 2048;
+/// The inputs in one batch of each agreement that the leader starts in one turn.
+constexpr std::size_t inputs_started_in_turn = 3 << 19;
+
+/// A path is local when a round trip takes less. Vectors cost nothing there.
+constexpr Duration local_round_trip = std::chrono::milliseconds(10);
+/// Where a handshake or a round of vectors takes this long, the path's rate may be the limit. It
+/// can have looked local until then, since a shaper lets a handshake through in one burst.
+constexpr Duration slow_round = std::chrono::milliseconds(200);
+
+/// A larger batch saves round trips but wastes steps, so it pays on a long path, and when too few
+/// `agreements` are wanted at once to fill the time between messages. On a `narrow` path bytes
+/// count: steps are nearly all the bytes of vectors, and messages most of those of a seed.
+inline std::size_t choose_batch(const Settings& settings, InputForm form, Duration round_trip,
+                                bool narrow, std::size_t agreements) {
   using namespace std::chrono_literals;
   constexpr std::size_t most_inputs = 1 << 18;  // keeps one message's work well under a millisecond
   const std::size_t smallest = agreements < 32 ? 32 : 16;
-  const std::size_t batch = round_trip < 2ms ? smallest : round_trip < 10ms ? 64 : 128;
+  std::size_t batch = round_trip < 2ms ? smallest : round_trip < local_round_trip ? 64 : 128;
+  if (narrow) batch = form == InputForm::vectors ? 32 : 128;
   return std::min(batch, most_inputs / settings.size());
 }
 
-/// Enough one-time agreements to keep one host busy while the other commits, and few enough that a
-/// round of them all is about a megabyte.
-inline std::size_t choose_parallelism(const Settings& settings, std::size_t batch) {
-  constexpr std::size_t most_inputs = 3 << 19;
-  return std::clamp<std::size_t>(most_inputs / (batch * settings.size()), 2,
-                                 max_agreements_in_flight);
+/// How many key IDs may be in unanswered Assign messages: about what the path carries in a second.
+/// It carried a kilobyte during the handshake, and four IDs are as large as a message in the
+/// window.
+inline std::size_t choose_assignments(Duration handshake, std::size_t window) {
+  constexpr Duration ids_in_kilobyte = 56 * std::chrono::seconds(1);
+  const auto sure = static_cast<std::size_t>(ids_in_kilobyte / std::max(handshake, Duration(1)));
+  return std::max(sure, 4 * window);
 }
-
-/// Bytes from the peer that hold 30 to 70 messages at the default machine. A host that answered all
-/// it had at once would leave its peer idle, and its clients waiting.
-inline std::size_t choose_turn_size(Role role) { return role == Role::leader ? 3 << 10 : 64 << 10; }
 
 /// Whether the leader lets `ripe` of its `running` agreements wait for more before it stores and
 /// confirms them. Keys that are confirmed together share every later commit, on both hosts. The

@@ -16,6 +16,12 @@ constexpr Duration failure_pause = 3s;
 constexpr Duration redial_patience = 400ms;
 constexpr Duration rotation_overdue = 5s;
 
+/// A key is current for 1.5 × `rotate`. Where the last one `took` much of that half, the next
+/// begins early, with time to take twice as long.
+Duration until_rotation(Duration rotate, Duration took) {
+  return std::clamp(rotate * 3 / 2 - 2 * took, rotate / 2, rotate);
+}
+
 }  // namespace
 
 Peer::Peer(Io& io, Random& random, Store& store, PeerConfig config, Role role, StoredPeer stored)
@@ -55,13 +61,15 @@ void Peer::link_opened(LinkId id, Handshake handshake) {
   links_.emplace_back(context, id, std::move(handshake)).begin();
 }
 
-void Peer::link_received(LinkId id, ByteView bytes) {
-  counters_.set_bytes_received(counters_.bytes_received() + bytes.size());
-  if (Link* link = find(id)) link->receive(bytes);
+ByteView Peer::link_received(LinkId id, ByteView bytes) {
+  Link* link = find(id);
+  const ByteView rest = link != nullptr ? link->receive(bytes) : ByteView();
+  counters_.set_bytes_received(counters_.bytes_received() + bytes.size() - rest.size());
+  return rest;
 }
 
 void Peer::link_closed(LinkId id, const Trouble& trouble) {
-  if (Link* link = find(id)) link->close(trouble);
+  if (Link* link = find(id)) link->broke(trouble);
 }
 
 void Peer::dial_failed(const Trouble& trouble) {
@@ -78,7 +86,8 @@ void Peer::succeed(const Peer& earlier, const Trouble& trouble) {
 
 void Peer::advance() {
   const Time now = io_.now();
-  for (Link& link : links_) link.maintain();
+  const bool rotating = active_ != nullptr && active_->making_current_key();
+  for (Link& link : links_) link.maintain(rotating);
   if (active_ != nullptr && active_->phase() != Phase::active) active_ = nullptr;
   if (active_ == nullptr && !link_pending()) go_down();
   if (rotate_at_ && now >= *rotate_at_) rotate();
@@ -97,11 +106,7 @@ Time Peer::due() const {
 std::vector<LinkId> Peer::flush() {
   std::vector<LinkId> closed;
   links_.remove_if([&](Link& link) {
-    std::string& output = link.output();
-    counters_.set_bytes_sent(counters_.bytes_sent() + output.size());
-    if (!output.empty()) io_.send(link.id(), as_bytes(output));
-    output.clear();
-    if (link.idle()) output.shrink_to_fit();
+    counters_.set_bytes_sent(counters_.bytes_sent() + link.flush());
     if (link.phase() != Phase::closed) return false;
     io_.close(link.id());
     closed.push_back(link.id());
@@ -114,7 +119,7 @@ std::vector<LinkId> Peer::disconnect(const Trouble& trouble) {
   cancel_dial();
   for (Link& link : links_) {
     link.close(trouble);
-    link.output().clear();
+    link.discard_output();
   }
   return flush();
 }
@@ -142,6 +147,10 @@ v1::PeerReport Peer::report() const {
     report.set_key_age_ms(to_milliseconds(io_.now() - key->stored));
   }
   report.set_last_error(trouble_.text);
+  // A request times out before its link does, and the next link's key clears the cause.
+  if (trouble_.text.empty() && active_ != nullptr && active_->stalling()) {
+    report.set_last_error(fmt::format("the link has stalled{}", mtu_advice));
+  }
   report.set_pool(static_cast<std::uint32_t>(ring_.pool_size()));
   report.set_pool_target(static_cast<std::uint32_t>(config_.pool));
   report.set_unclaimed(static_cast<std::uint32_t>(ring_.unclaimed()));
@@ -179,6 +188,7 @@ void Peer::agreed(Link& link, const Outcome& outcome) {
   if (outcome.key) {
     counters_.set_steps(outcome.steps);
     counters_.set_round_trips(outcome.round_trips);
+    counters_.mutable_inputs()->assign(to_string(outcome.form));
     counters_.set_agreements(counters_.agreements() + 1);
     return current ? got_current_key(link, outcome) : ring_.enter_pool(*outcome.key);
   }
@@ -202,7 +212,9 @@ void Peer::got_current_key(const Link& link, const Outcome& outcome) {
   log::say(Level::debug, "{}: key {} after {} steps in {} round trips", config_.name,
            to_string(*outcome.key), outcome.steps, outcome.round_trips);
   if (&link != active_) return;
-  if (role_ == Role::leader) rotate_at_ = now + link.lifetimes().rotate;
+  if (role_ == Role::leader) {
+    rotate_at_ = now + until_rotation(link.lifetimes().rotate, now - link.handshake().started);
+  }
   backoff_.succeed(now);
   trouble_ = {};
   counters_.set_group(link.handshake().group);
@@ -242,7 +254,9 @@ bool Peer::link_pending() const {
 void Peer::seek_link(Time now) {
   if (active_ != nullptr && !wish_) return;
   const bool own_wish = active_ != nullptr && wish_->own;
-  if (own_wish && trouble_.text.empty() && now - wish_->since >= rotation_overdue) {
+  const Duration round_trip = active_ != nullptr ? active_->handshake().round_trip : Duration();
+  if (own_wish && trouble_.text.empty() &&
+      now - wish_->since >= fit_to_path(rotation_overdue, 2 * round_trip)) {
     note(
         {"the rotation is overdue: no new link has come; one host must be able to dial the other"});
   }
@@ -255,7 +269,7 @@ void Peer::seek_link(Time now) {
   if (ask) active_->ask_to_redial();
   if (dial) io_.dial(config_);
   dialling_ = dialling_ || dial;
-  backoff_.attempt(now, random_, first ? redial_patience : Duration());
+  backoff_.attempt(now, random_, first ? fit_to_path(redial_patience, round_trip) : Duration());
 }
 
 void Peer::supply_keys(Time now) {
@@ -265,7 +279,7 @@ void Peer::supply_keys(Time now) {
   for (const auto& placed : orders_) {
     const std::shared_ptr<Order> order = placed.lock();
     std::vector<KeyRecord> keys;
-    while (keys.size() < order->open()) {
+    while (keys.size() < std::min(order->open(), active_->room_to_assign())) {
       std::optional<KeyRecord> key = ring_.take_from_pool(now);
       if (!key) break;
       keys.push_back(std::move(*key));

@@ -20,7 +20,7 @@ class Peer final : private Link::Owner {
   void reconfigure(PeerConfig config);
 
   void link_opened(LinkId id, Handshake handshake);
-  void link_received(LinkId id, ByteView bytes);
+  ByteView link_received(LinkId id, ByteView bytes);
   void link_closed(LinkId id, const Trouble& trouble);
   void dial_failed(const Trouble& trouble);
   /// Takes over the counters and the log's limit from an object that `trouble` has ended.

@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "common/util/fail.hpp"
+#include "daemon/engine/liveness.hpp"
 
 namespace treekey {
 namespace {
@@ -11,7 +12,16 @@ using Failure = TlsSession::Failure;
 using Kind = Failure::Kind;
 using log::Level;
 
-constexpr std::size_t plain_buffer_size = 144 << 10;
+/// One read, and the TLS record that it completes.
+constexpr std::size_t plain_buffer_size = Stream::largest_read + (16 << 10);
+
+std::string too_slow(Duration limit, bool large) {
+  return fmt::format("no handshake within {}{}", format_duration(limit), large ? mtu_advice : "");
+}
+
+Duration patience_for(Duration round_trip) {
+  return std::min(fit_to_path(Network::time_to_answer, round_trip), Network::time_to_authenticate);
+}
 
 /// For a connection that this host dialled, or that has authenticated.
 Trouble describe(const Failure& failure, const std::string& remote) {
@@ -74,22 +84,38 @@ void Network::listen(Descriptor listener) {
 
 void Network::tick() {
   const Time now = BootClock::now();
-  const std::string too_slow = "no handshake within " + format_duration(time_to_authenticate);
-  while (!callers_.empty() && callers_.begin()->second <= now) {
-    failed(callers_.begin()->first, {Kind::other, too_slow});
+  std::vector<LinkId> overdue;
+  for (const auto& [id, deadline] : deadlines_) {
+    if (deadline <= now) overdue.push_back(id);
+  }
+  for (const LinkId id : overdue) {
+    const Connection& connection = *connections_.at(id);
+    failed(id, {Kind::other, too_slow(deadlines_.at(id) - connection.started, connection.large)});
   }
   std::vector<std::string> late;
   for (const auto& [peer, dial] : dials_) {
     if (dial.deadline && *dial.deadline <= now) late.push_back(peer);
   }
-  for (const std::string& peer : late) {
-    address_failed(peer, {fmt::format("cannot connect to {}: {}",
-                                      to_string(dials_.at(peer).address), too_slow)});
+  for (const std::string& peer : late) dial_timed_out(peer);
+}
+
+// Behind a proxy, a slow path looks like a dead one until the first answer comes. So the next try
+// goes ahead, which heals an outage soon, while one late handshake gets the time to finish.
+void Network::dial_timed_out(const std::string& peer) {
+  Dial& dial = dials_.at(peer);
+  const bool large = dial.connection && connections_.at(*dial.connection)->large;
+  if (LinkId& straggler = routes_[peer].straggler;
+      dial.connection && !deadlines_.contains(straggler)) {
+    straggler = *std::exchange(dial.connection, std::nullopt);
+    deadlines_[straggler] = *dial.deadline - dial.patience + time_to_authenticate;
   }
+  address_failed(peer, {fmt::format("cannot connect to {}: {}", to_string(dial.address),
+                                    too_slow(dial.patience, large))});
 }
 
 Time Network::due() const {
-  Time due = callers_.empty() ? Time::max() : callers_.begin()->second;
+  Time due = Time::max();
+  for (const auto& [id, deadline] : deadlines_) due = std::min(due, deadline);
   for (const auto& [peer, dial] : dials_) due = std::min(due, dial.deadline.value_or(due));
   return due;
 }
@@ -106,6 +132,7 @@ bool Network::make_room(int cause) {
 // Dials wait their turn. Thousands of handshakes at once would take memory for each, keep clients
 // waiting, and all finish too late.
 void Network::dial(const PeerConfig& peer) {
+  end_dial(peer.name);
   dials_[peer.name] = {.key = peer.public_key,
                        .address = peer.address.value(),
                        .step = loop_.in_turn([this, name = peer.name] { begin_dial(name); })};
@@ -119,7 +146,7 @@ void Network::begin_dial(const std::string& name) {
         if (found.empty()) return address_failed(name, {cause});
         // A dead first address would otherwise delay every rotation.
         const auto good = std::ranges::find_if(
-            found, [&](const Endpoint& e) { return e.address().host == last_good_[name]; });
+            found, [&](const Endpoint& e) { return e.address().host == routes_[name].host; });
         if (good != found.end()) std::rotate(found.begin(), good, good + 1);
         dials_.at(name).untried.assign(found.begin(), found.end());
         try_next_address(name);
@@ -127,6 +154,13 @@ void Network::begin_dial(const std::string& name) {
 }
 
 void Network::cancel_dial(const std::string& peer) {
+  end_dial(peer);
+  if (const LinkId straggler = routes_[peer].straggler; deadlines_.contains(straggler)) {
+    drop(straggler);
+  }
+}
+
+void Network::end_dial(const std::string& peer) {
   const auto dial = dials_.extract(peer);
   if (!dial.empty() && dial.mapped().connection) drop(*dial.mapped().connection);
 }
@@ -152,7 +186,7 @@ LinkId Network::open(Descriptor socket, std::string remote, const std::string& d
   const LinkId id{++last_id_};
   send_without_delay(socket);
   Stream::Handlers handlers{
-      .received = [this, id](ByteView bytes) { received(id, bytes); },
+      .received = [this, id](ByteView bytes) { return received(id, bytes); },
       .ended = [this, id](const std::string& cause) { failed(id, {Kind::closed, cause}); }};
   connections_[id].reset(
       new Connection{TlsSession(tls_, !dialled_peer.empty(), std::move(pin)),
@@ -164,7 +198,7 @@ LinkId Network::open(Descriptor socket, std::string remote, const std::string& d
 void Network::accepted(Descriptor socket, const Endpoint& from) {
   const LinkId id = open(std::move(socket), from.address().host, "",
                          [this](const PublicKey& key) { return engine_.knows(key); });
-  callers_[id] = BootClock::now() + time_to_authenticate;
+  deadlines_[id] = connections_.at(id)->started + time_to_answer;
   if (const std::optional<LinkId> oldest = gate_.admit(id, from.source())) {
     stranger_log_.write(BootClock::now(), Level::warning,
                         fmt::format("too many handshakes in progress; dropped one from {}",
@@ -177,17 +211,22 @@ void Network::try_next_address(const std::string& peer) {
   Dial& dial = dials_.at(peer);
   const Endpoint endpoint = dial.untried.front();
   dial.untried.pop_front();
-  dial.deadline = BootClock::now() + time_to_authenticate;
-  dial.step = loop_.connect(endpoint, [this, peer, endpoint](Descriptor socket, int cause) {
+  const Time begun = BootClock::now();
+  dial.patience = patience_for(routes_[peer].round_trip);
+  dial.deadline = begun + dial.patience;
+  dial.step = loop_.connect(endpoint, [this, peer, endpoint, begun](Descriptor socket, int cause) {
     Dial& current = dials_.at(peer);
     const std::string remote = to_string(current.address);
     if (!socket) {
       return address_failed(peer,
                             {fmt::format("cannot connect to {}: {}", remote, errno_text(cause))});
     }
-    last_good_[peer] = endpoint.address().host;
+    routes_[peer].host = endpoint.address().host;
+    current.patience = std::max(current.patience, patience_for(BootClock::now() - begun));
+    current.deadline = BootClock::now() + current.patience;
     const auto pin = [expected = current.key](const PublicKey& key) { return key == expected; };
     current.connection = open(std::move(socket), remote, peer, pin);
+    connections_.at(*current.connection)->started = current.started;
     received(*current.connection, {});
   });
 }
@@ -202,37 +241,73 @@ void Network::address_failed(const std::string& peer, const Trouble& trouble) {
   changed_();
 }
 
-void Network::received(LinkId id, ByteView bytes) {
-  Connection& connection = *connections_.at(id);
-  if (!connection.authenticated && connection.tls.handshake(bytes)) {
-    send_ciphertext(connection);
-    authenticated(id, connection);
-    if (!connections_.contains(id)) return;
-  }
-  for (bool more = connection.authenticated; more;) {
-    std::size_t size = 0;
-    while (more && size < plain_.size()) {
-      const std::size_t decrypted = connection.tls.read(bytes, ByteSpan(plain_).subspan(size));
-      size += decrypted;
-      more = decrypted > 0;
-    }
-    if (size == 0) break;
-    engine_.link_received(id, ByteView(plain_).first(size));
-    changed_();
-  }
-  send_ciphertext(connection);
-  if (connection.tls.failure()) failed(id, Failure(*connection.tls.failure()));
+Network::Dial* Network::dial_of(LinkId id, const Connection& connection) {
+  const auto dial = dials_.find(connection.dialled_peer);
+  return dial != dials_.end() && dial->second.connection == id ? &dial->second : nullptr;
 }
 
-void Network::authenticated(LinkId id, Connection& connection) {
+bool Network::received(LinkId id, ByteView bytes) {
+  Connection& connection = *connections_.at(id);
+  if (!connection.authenticated) shake_hands(id, connection, bytes);
+  if (!connections_.contains(id)) return false;
+  if (connection.authenticated) deliver(id, connection, bytes);
+  if (!connection.backlog.empty()) return true;
+  if (connection.tls.failure()) failed(id, Failure(*connection.tls.failure()));
+  return false;
+}
+
+void Network::shake_hands(LinkId id, Connection& connection, ByteView& bytes) {
+  const Time now = BootClock::now();
+  if (Dial* dial = dial_of(id, connection)) {
+    dial->deadline = std::min(now + dial->patience,
+                              connection.first_flight.value_or(now) + time_to_authenticate);
+  } else if (connection.dialled_peer.empty()) {
+    deadlines_[id] = connection.started + time_to_authenticate;
+  }
+  const bool complete = connection.tls.handshake(bytes);
+  const ByteView flight = connection.tls.take_output();
+  connection.stream.send(flight);
+  connection.large = connection.large || flight.size() > large_message;
+  if (!flight.empty() && !connection.first_flight) connection.first_flight = BootClock::now();
+  if (complete) authenticated(id, connection, now - connection.first_flight.value_or(now));
+}
+
+void Network::deliver(LinkId id, Connection& connection, ByteView bytes) {
+  if (connection.backlog.empty()) {
+    if (bytes.empty()) return;
+    std::size_t size = 0;
+    while (const std::size_t more = connection.tls.read(bytes, ByteSpan(plain_).subspan(size))) {
+      size += more;
+    }
+    send_ciphertext(connection);
+    if (size == 0 && connection.tls.failure()) return;  // an alert, and no part of a message
+    connection.backlog = as_chars(engine_.link_received(id, ByteView(plain_).first(size)));
+  } else {
+    const ByteView all = as_bytes(connection.backlog);
+    connection.backlog_done =
+        all.size() - engine_.link_received(id, all.subspan(connection.backlog_done)).size();
+    if (connection.backlog_done == all.size()) {
+      connection.backlog_done = 0;
+      std::string().swap(connection.backlog);
+    }
+  }
+  changed_();
+}
+
+void Network::authenticated(LinkId id, Connection& connection, Duration round_trip) {
   connection.authenticated = true;
-  callers_.erase(id);
+  deadlines_.erase(id);
   gate_.release(id);
   Handshake handshake = connection.tls.result();
   handshake.started = connection.started;
-  if (handshake.dialled)
-    handshake.started = dials_.extract(connection.dialled_peer).mapped().started;
-  connection.stream.limit_reads(engine_.turn_size(handshake.peer_key));
+  handshake.round_trip = round_trip;
+  if (handshake.dialled) {
+    const std::string& peer = connection.dialled_peer;
+    routes_[peer].round_trip = round_trip;
+    if (Dial* dial = dial_of(id, connection)) dial->connection.reset();
+    // A straggler's success ends the dial that followed it, unless the name is now another host's.
+    if (dials_.contains(peer) && dials_.at(peer).key == handshake.peer_key) cancel_dial(peer);
+  }
   engine_.link_opened(id, std::move(handshake));
   changed_();
 }
@@ -251,6 +326,8 @@ void Network::failed(LinkId id, const Failure& failure) {
     engine_.link_closed(id, describe(failure, connection.remote));
     changed_();
   } else if (!connection.dialled_peer.empty()) {
+    // A straggler's dial has been reported already.
+    if (dial_of(id, connection) == nullptr) return;
     address_failed(std::string(connection.dialled_peer), describe(failure, connection.remote));
   } else if (on_identity) {
     const std::string text = describe_caller(failure, connection.remote);
@@ -263,7 +340,7 @@ void Network::failed(LinkId id, const Failure& failure) {
 
 void Network::drop(LinkId id) {
   connections_.erase(id);
-  callers_.erase(id);
+  deadlines_.erase(id);
   gate_.release(id);
 }
 

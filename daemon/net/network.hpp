@@ -15,8 +15,11 @@ namespace treekey {
 /// The TCP and TLS side of links. The engine hears of a connection once it is authenticated.
 class Network {
  public:
-  /// For a caller from the accept, and for each address of a dial from the connect.
-  static constexpr Duration time_to_authenticate = std::chrono::seconds(4);
+  /// For a connect, a caller's first byte, and each step of a dialled handshake on an ordinary
+  /// path.
+  static constexpr Duration time_to_answer = std::chrono::seconds(4);
+  /// For a whole handshake. ML-KEM at 9.6 kbit/s with a round trip of 3 s takes up to 14 s.
+  static constexpr Duration time_to_authenticate = std::chrono::seconds(20);
 
   /// `changed` is called after the engine was told of an event.
   Network(Loop& loop, Engine& engine, const Identity& identity, std::size_t max_handshakes,
@@ -43,7 +46,11 @@ class Network {
     std::string remote;  // the other end's address, for messages
     Time started;
     std::string dialled_peer;  // empty for a caller
+    std::optional<Time> first_flight;
+    bool large = false;  // a flight of the handshake was larger than a small packet
     bool authenticated = false;
+    std::string backlog;  // plaintext that the engine has left for later turns
+    std::size_t backlog_done = 0;
   };
 
   /// One try of every address of a peer.
@@ -55,7 +62,15 @@ class Network {
     Pending step;  // waiting its turn, resolving or connecting
     std::optional<LinkId> connection;
     std::optional<Time> deadline;
+    Duration patience{};
     std::optional<Trouble> trouble;
+  };
+
+  /// What earlier dials of a peer have shown.
+  struct Route {
+    std::string host;  // the address that last answered
+    Duration round_trip{};
+    LinkId straggler{};  // a handshake that was given up on, and may yet finish
   };
 
   LinkId open(Descriptor socket, std::string remote, const std::string& dialled_peer,
@@ -64,8 +79,14 @@ class Network {
   void begin_dial(const std::string& name);
   void try_next_address(const std::string& peer);
   void address_failed(const std::string& peer, const Trouble& trouble);
-  void received(LinkId id, ByteView bytes);
-  void authenticated(LinkId id, Connection& connection);
+  void end_dial(const std::string& peer);
+  void dial_timed_out(const std::string& peer);
+  [[nodiscard]] Dial* dial_of(LinkId id, const Connection& connection);
+  /// Returns whether the engine has left work for a later turn.
+  bool received(LinkId id, ByteView bytes);
+  void shake_hands(LinkId id, Connection& connection, ByteView& bytes);
+  void deliver(LinkId id, Connection& connection, ByteView bytes);
+  void authenticated(LinkId id, Connection& connection, Duration round_trip);
   static void send_ciphertext(Connection& connection);
   void failed(LinkId id, const TlsSession::Failure& failure);
   void drop(LinkId id);
@@ -77,9 +98,9 @@ class Network {
   Gate gate_;
   std::uint64_t last_id_ = 0;
   std::map<LinkId, std::unique_ptr<Connection>> connections_;
-  std::map<LinkId, Time> callers_;  // not yet authenticated, with their deadlines
+  std::map<LinkId, Time> deadlines_;  // of callers and stragglers, until they authenticate
   std::map<std::string, Dial> dials_;
-  std::map<std::string, std::string> last_good_;  // the address that each peer last answered at
+  std::map<std::string, Route> routes_;
   std::vector<std::uint8_t> plain_;
   log::Limiter stranger_log_;
   log::Limiter identity_log_;

@@ -15,14 +15,14 @@ namespace {
 
 using Socket = asio::posix::stream_descriptor;
 
-constexpr std::size_t largest_read = 128 << 10;
 constexpr std::size_t max_queued = 64 << 20;
 constexpr Duration linger = std::chrono::seconds(1);
 
 ByteSpan shared_read_buffer() {
   // Left untouched, so that only the pages in use take memory.
-  thread_local const auto buffer = std::make_unique_for_overwrite<std::uint8_t[]>(largest_read);
-  return {buffer.get(), largest_read};
+  thread_local const auto buffer =
+      std::make_unique_for_overwrite<std::uint8_t[]>(Stream::largest_read);
+  return {buffer.get(), Stream::largest_read};
 }
 
 }  // namespace
@@ -35,14 +35,17 @@ struct Stream::State : std::enable_shared_from_this<State> {
     for (SocketError error; self->socket.is_open();) {
       co_await self->socket.async_wait(Socket::wait_read, into(error));
       if (error || !self->socket.is_open()) break;
-      const ByteSpan buffer = shared_read_buffer().first(self->read_size);
+      const ByteSpan buffer = shared_read_buffer();
       const ssize_t size =
           recv(self->socket.native_handle(), buffer.data(), buffer.size(), MSG_DONTWAIT);
       if (size < 0 && (errno == EAGAIN || errno == EINTR)) continue;
       if (size <= 0) {
         self->end(size == 0 ? "it was closed at the other end" : errno_text());
-      } else if (self->listening) {
-        self->handlers.received(buffer.first(size));
+        break;
+      }
+      for (ByteView bytes = buffer.first(size);
+           self->listening && self->handlers.received(std::exchange(bytes, {}));) {
+        co_await asio::post(self->context, asio::use_awaitable);
       }
     }
   }
@@ -107,7 +110,6 @@ struct Stream::State : std::enable_shared_from_this<State> {
   asio::steady_timer timer{context};
   Handlers handlers;
   bool listening = true;
-  std::size_t read_size = largest_read;
   std::list<WipedVector<std::uint8_t>> queue;
   std::size_t written = 0;  // of the first in the queue
   std::size_t queued = 0;
@@ -121,8 +123,6 @@ Stream::Stream(asio::io_context& context, Descriptor socket, Handlers handlers)
 Stream::~Stream() {
   if (state_->listening) state_->abort();
 }
-
-void Stream::limit_reads(std::size_t size) { state_->read_size = std::min(size, largest_read); }
 
 void Stream::send(ByteView bytes) {
   State& state = *state_;

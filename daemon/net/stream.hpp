@@ -15,10 +15,13 @@ namespace treekey {
 /// A connected socket, TCP or Unix. It holds no buffer while it is idle.
 class Stream {
  public:
+  static constexpr std::size_t largest_read = 128 << 10;
+
   /// They are called from the event loop alone, and never after close() or destruction.
   struct Handlers {
-    /// The bytes are valid during the call.
-    std::function<void(ByteView)> received;
+    /// The bytes are valid during the call. While it returns true, nothing more is read, and it is
+    /// called again with no bytes in each turn of the loop.
+    std::function<bool(ByteView)> received;
     /// Everything sent so far has been written.
     std::function<void()> drained;
     std::function<void(const std::string& cause)> ended;
@@ -30,8 +33,6 @@ class Stream {
   /// Closes at once, unless close() came first.
   ~Stream();
 
-  /// One read is one turn of the event loop, so a smaller one lets other work in sooner.
-  void limit_reads(std::size_t size);
   /// Never blocks. A reader that falls too far behind ends the stream.
   void send(ByteView bytes);
   /// Whether the other end of a Unix socket has closed it, even if its last bytes are unread.

@@ -24,7 +24,7 @@ class Side {
     const LinkKeys keys = greet();
     const AgreementContext context{options_.settings, keys, random_};
     if (role_ == Role::leader) {
-      Agreement agreement(context, 1, v1::PURPOSE_CURRENT, options_.batch, outgoing_);
+      Agreement agreement(context, 1, {.batch = options_.batch}, outgoing_);
       send();
       receive();
       return finish(agreement);

@@ -77,6 +77,13 @@ need_pypi() (
   "$venv/bin/pip" install --quiet --disable-pip-version-check "$@" >&2
 )
 
+# need_namespaces SUITE
+need_namespaces() {
+  [ "$(id -u)" = 0 ] || skip "network namespaces need root; run: sudo scripts/test $1"
+  unshare --net --mount true 2>/dev/null || skip "this machine does not allow network namespaces"
+  need iproute2
+}
+
 need_python_packages() {
   need python3-pytest python3-pytest-xdist python3-cryptography python3-openssl python3-protobuf \
     python3-seccomp libfaketime

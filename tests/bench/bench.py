@@ -7,41 +7,22 @@ import resource
 import statistics
 import subprocess
 import sys
-import tempfile
 import time
 from functools import partial
 from pathlib import Path
 
 from etsi_rate import keys_per_second
-from hosts import BIN, Host, eventually, pair, same_key
+from hosts import BIN, eventually, pair, same_key
+from links import metered, relayed, sizes, slow, tc
 from messages import Control
-from relay import Relay
+from rows import REPEATS, at_least, at_most, by_role, hosts, make_keys, row, timed
 
 PROGRAMS = BIN.parent / "tests"
 BULK = 20000
-REPEATS = 5
-
-
-def row(what, measured, figure="", target="", met=True):
-    print(f"| {what} | {measured} | {figure} | {target}{'' if met else ' (missed)'} |", flush=True)
-
-
-def at_most(what, measured, ratio, limit, unit="×"):
-    row(what, measured, f"{ratio:.2f} {unit}", f"≤ {limit}", ratio <= limit)
-
-
-def at_least(what, measured, ratio, limit):
-    row(what, measured, f"{ratio:.2f} ×", f"≥ {limit}", ratio >= limit)
 
 
 def micro(seconds):
     return f"{seconds * 1e6:,.{0 if seconds >= 1e-4 else 1}f} µs"
-
-
-def timed(action):
-    start = time.perf_counter()
-    action()
-    return time.perf_counter() - start
 
 
 def in_memory(pattern):
@@ -58,31 +39,14 @@ def x25519():
     return in_memory("x25519")["x25519_exchange"]
 
 
-@contextlib.contextmanager
-def hosts(*names):
-    """In memory, like the default runtime_dir."""
-    with tempfile.TemporaryDirectory(dir="/dev/shm") as folder, contextlib.ExitStack() as stack:
-        yield [stack.enter_context(contextlib.closing(Host(folder, name))) for name in names]
-
-
-@contextlib.contextmanager
-def relayed(*lines, delay=0.0):
-    with hosts("alice", "bob") as (alice, bob), contextlib.closing(Relay(bob.port, delay)) as path:
-        alice.add_peer(bob, *lines, address=path.address)
-        bob.add_peer(alice, *lines, dial=False)
-        same_key(bob.start(), alice.start())
-        yield alice, bob, path
-
-
-def make_keys(host, count):
-    host.cli("new", "--count", count, "--timeout", 60)
-
-
 def memory():
-    seconds = in_memory("x25519|agreement/16$|kernel|plain")
-    ours, theirs = seconds["agreement/16"], seconds["x25519_exchange"]
-    measured = f"{micro(ours)}; X25519 {micro(theirs)}"
-    at_most("One agreement in memory, both sides", measured, ours / theirs, 0.5)
+    seconds = in_memory("x25519|agreement/.*/(16|128)$|kernel|plain")
+    theirs = seconds["x25519_exchange"]
+    for form in ("seed", "vectors"):
+        ours, distant = (seconds[f"agreement/{form}/{batch}"] for batch in (16, 128))
+        measured = f"{micro(ours)}; X25519 {micro(theirs)}"
+        at_most(f"One agreement in memory, both sides, `{form}`", measured, ours / theirs, 0.5)
+        row("The same at a batch of 128", micro(distant), f"{distant / theirs:.2f} ×")
     for n in (60, 1024):
         ours, theirs = seconds[f"kernel/{n}"], seconds[f"plain_reference/{n}"]
         measured = f"{micro(ours)}; plain loops {micro(theirs)}"
@@ -91,10 +55,9 @@ def memory():
 
 @contextlib.contextmanager
 def taking_turns(turn, *lines):
-    """Two paired hosts: the follower first on an even turn, the leader on an odd one."""
     with hosts("alice", "bob") as both:
         pair(*both, *lines)
-        yield sorted(both, key=lambda each: each.status()["role"], reverse=turn % 2)
+        yield by_role(both, turn)
 
 
 def bulk():
@@ -109,24 +72,18 @@ def bulk():
         gateway.append((*on_demand, pooled.enc_and_dec_keys))
     rate, baseline = statistics.median(rates), statistics.median(baselines)
     measured = f"{rate:,.0f} keys/s; X25519 {baseline:,.0f}/s"
-    at_least(f"`new --count {BULK}` on loopback", measured, rate / baseline, 1.5)
+    at_least(f"`new --count {BULK}` on loopback", measured, rate / baseline, 2.2)
     names = ("`enc_keys`", "the same with `dec_keys`", "both, with a pool of 256")
     for what, figures in zip(names, zip(*gateway, strict=True), strict=True):
         through = statistics.median(figures)
         at_least(f"ETSI gateways: {what}", f"{through:,.0f} keys/s", through / rate, 0.7)
 
 
-def bytes_for_each_key(host, path, count):
-    before = path.bytes
-    make_keys(host, count)
-    return f"{(path.bytes - before) / count / 1000:.0f} kB"
-
-
 def distant():
     round_trip = 0.05
     for pool, limit in ((0, 12), (100, 1)):
-        with relayed(f"pool = {pool}", delay=round_trip / 2) as (alice, bob, path):
-            for host in sorted((alice, bob), key=lambda each: each.status()["role"], reverse=True):
+        with relayed(f"pool = {pool}", delay=round_trip / 2) as (alice, bob, _):
+            for host in by_role((alice, bob), 1):
                 role = host.wait_for(pool=pool)["role"]
                 with Control(host) as client:
 
@@ -139,10 +96,6 @@ def distant():
                 figure = f"{trips:.2f} round trips"
                 # Round trips are whole; the fraction is the time spent in the relay and the hosts.
                 row(what, f"{median * 1000:.0f} ms", figure, f"≤ {limit}", round(trips) <= limit)
-            if not pool:
-                row("TLS bytes for one agreement over 50 ms", bytes_for_each_key(alice, path, 200))
-    with relayed() as (alice, _, path):
-        row("TLS bytes for one agreement on loopback", bytes_for_each_key(alice, path, 2000))
 
 
 def latency(*arguments, during=None):
@@ -232,7 +185,8 @@ def partition():
 
 
 def main(names):
-    groups = {each.__name__: each for each in (memory, bulk, distant, get, peers, idle, partition)}
+    every = (memory, bulk, distant, sizes, slow, tc, metered, get, peers, idle, partition)
+    groups = {each.__name__: each for each in every}
     if not set(names) <= set(groups):
         sys.exit(f"choose from: {', '.join(groups)}")
     _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
@@ -240,7 +194,10 @@ def main(names):
     print(f"{os.cpu_count()} cores, load {os.getloadavg()[0]:.1f}\n")
     print("| What | Measured | Result | Target |\n|---|---|---|---|")
     for name in names or groups:
-        groups[name]()
+        if name in ("tc", "metered") and os.geteuid() != 0:
+            row(f"The group `{name}`", "left out: network namespaces need root")
+        else:
+            groups[name]()
 
 
 if __name__ == "__main__":

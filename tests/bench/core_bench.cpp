@@ -43,11 +43,12 @@ void x25519_exchange(benchmark::State& state) {
   }
 }
 
-void agreement(benchmark::State& state) {
+void agreement(benchmark::State& state, InputForm form) {
   SystemRandom random;
   const LinkKeys keys(Digest{}, {});
-  const AgreementContext context{Settings(), keys, random};
+  const AgreementContext context{Settings(), keys, random, true};
   testing::Exchange exchange;
+  exchange.form = form;
   std::uint64_t number = 0;
   for ([[maybe_unused]] auto _ : state) {
     const auto result = exchange.run(context, context, state.range(0), ++number);
@@ -91,7 +92,8 @@ void plain_reference(benchmark::State& state) {
 }
 
 BENCHMARK(x25519_exchange);
-BENCHMARK(agreement)->Arg(8)->Arg(16)->Arg(24)->Arg(32)->Arg(64)->Arg(128)->Arg(256);
+BENCHMARK_CAPTURE(agreement, vectors, InputForm::vectors)->RangeMultiplier(2)->Range(8, 256);
+BENCHMARK_CAPTURE(agreement, seed, InputForm::seed)->RangeMultiplier(2)->Range(8, 256);
 BENCHMARK(kernel)->Arg(60)->Arg(1024);
 BENCHMARK(plain_reference)->Arg(60)->Arg(1024);
 

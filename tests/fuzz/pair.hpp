@@ -8,7 +8,8 @@
 
 namespace treekey::testing {
 
-/// Two engines on one link, whose frames wait until the fuzzer passes them on.
+/// Two engines on one link, whose frames wait until the fuzzer passes them on. The current key has
+/// vectors, and one-time keys have seeds.
 class Pair {
  public:
   static constexpr LinkId link{1};
@@ -34,7 +35,7 @@ class Pair {
   Node& node(int side) { return nodes_.at(side); }
 
   void deliver(int side, std::string_view bytes) {
-    node(side).engine().link_received(link, as_bytes(bytes));
+    node(side).receive(link, as_bytes(bytes));
     node(side).settle();
   }
 

@@ -90,12 +90,21 @@ def starting(*purposes):
     return fault
 
 
+def seeded(fault):
+    def with_seeds(link):
+        link.peer.seeds = True
+        fault(link)
+
+    return with_seeds
+
+
 def large_batches(link):
     link.greet().select()
     steps = 1024
     inputs = bytes(steps * SETTINGS.k * SETTINGS.n // SETTINGS.digits)
     first = {"purpose": POOL, "batch": steps, "first_outputs": bytes(steps // 8)}
-    first |= {"first_inputs": inputs, "second_inputs": inputs}
+    vectors = {"first_inputs": inputs, "second_inputs": inputs}
+    first |= {"seed": bytes(16)} if link.peer.seeds else vectors
     for number in range(2**24 // (steps * SETTINGS.k * SETTINGS.n) + 1):
         link.send(inputs=first | {"agreement": number + 1})
 
@@ -133,6 +142,18 @@ FAULTS = {
         altered("inputs", "first_inputs", out_of_range),
         "input value is out of range",
     ),
+    "short seed": (LEADER, seeded(altered("inputs", "seed", shortened)), "a seed of 15 bytes"),
+    "seed not negotiated": (
+        LEADER,
+        altered("inputs", "seed", set_to(bytes(16))),
+        "malformed message: a seed that was not negotiated",
+    ),
+    "seed and vectors": (
+        LEADER,
+        seeded(altered("inputs", "second_inputs", set_to(bytes(1600)))),
+        "malformed message: agreement 1 has both a seed and vectors",
+    ),
+    "short keepalive": (LEADER, altered("hello", "keepalive_ms", set_to(999)), "keepalive"),
     "Select before Hello": (
         LEADER,
         before_hello(select={"sequence": 1}),
@@ -175,6 +196,7 @@ FAULTS = {
     ),
     "too many agreements": (LEADER, starting(CURRENT, *[POOL] * LIMIT), "runs over 512 agreements"),
     "too many inputs": (LEADER, large_batches, "over 16777216 inputs"),
+    "too many seeded inputs": (LEADER, seeded(large_batches), "over 16777216 inputs"),
     "too large a Demand": (FOLLOWER, after_select(demand={"count": LIMIT + 1}), TOO_MUCH_DEMAND),
     "too many Demands": (FOLLOWER, demands_that_add_up, TOO_MUCH_DEMAND),
 }
@@ -257,7 +279,7 @@ def test_the_trace_log_holds_no_secret(alice, model, role):
 
 
 def test_a_peer_that_only_keeps_the_link_alive_loses_it(alice, model):
-    model(FOLLOWER).dial().greet().select()
+    model(FOLLOWER, seeds=True).dial().greet().select()
     alice.wait_for(last_error="the peer has left an agreement waiting for 10s")
 
 

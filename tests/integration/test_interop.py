@@ -1,6 +1,7 @@
 """The daemon against a peer that was written from docs/protocol.md alone."""
 
 import contextlib
+import hashlib
 import json
 import os
 import re
@@ -17,6 +18,7 @@ from OpenSSL import SSL
 
 PAGE = (ROOT / "docs/protocol.md").read_text()
 either_role = pytest.mark.parametrize("role", [LEADER, FOLLOWER], ids=["leading", "following"])
+either_form = pytest.mark.parametrize("seeds", [False, True], ids=["vectors", "seed"])
 
 
 @pytest.fixture
@@ -64,6 +66,21 @@ def test_the_pages_example_of_packed_inputs_follows_from_its_rule():
     assert math.pack_inputs(Settings(m=3), [-3, -1, 1, 2, 3]) == bytes.fromhex(packed)
 
 
+def test_the_pages_vector_for_a_seed_follows_from_its_rule():
+    section = PAGE.split("### Seeds")[1].split("\n## ")[0]
+    batches = math.seeded_batches(Settings(), bytes(range(16)), 25)
+    packed = [next(batches) for _ in range(4)]
+    inputs = [x for each in packed for x in math.unpack_inputs(Settings(), each, 25)]
+    assert dict(re.findall(r"^\| (.+) \| `(.+)` \|$", section, re.M)) == {
+        "Batch 0, its first packed bytes": packed[0][:8].hex(),
+        "Batch 0, its first inputs": " ".join(map(str, inputs[:8])),
+        "Batch 1, its first packed bytes": packed[1][:8].hex(),
+        "SHA-256 of the inputs of batches 0 to 3, as signed bytes": hashlib.sha256(
+            bytes(x % 256 for x in inputs)
+        ).hexdigest(),
+    }
+
+
 def test_the_equalization_vectors_follow_from_the_page():
     cases = json.loads((ROOT / "tests/data/equalization.json").read_text())
     secrets = [math.equalized_secret(case["weights"], case["l"]).hex() for case in cases]
@@ -92,13 +109,17 @@ def test_both_get_the_same_current_key(alice, model, role, psk, listen):
     ],
     ids=lambda settings: "-".join(map(str, settings)),
 )
-def test_they_agree_under_every_rule_and_input_width(alice, model, role, settings):
-    assert_current(alice, model(role, settings=settings, batch=13).dial().establish().current)
+@either_form
+def test_they_agree_under_every_rule_and_input_width(alice, model, role, settings, seeds):
+    peer = model(role, settings=settings, batch=13, seeds=seeds)
+    assert_current(alice, peer.dial().establish().current)
+    assert alice.status()["inputs"] == ("seed" if seeds else "vectors")
 
 
 @either_role
-def test_the_model_gets_the_one_time_keys_that_the_daemon_hands_out(alice, model, role):
-    peer = model(role)
+@either_form
+def test_the_model_gets_the_one_time_keys_that_the_daemon_hands_out(alice, model, role, seeds):
+    peer = model(role, seeds=seeds)
     link = peer.dial().establish()
     client = alice.spawn("new", "--count", 3, "--label", "m", "--bits", 128, "--timeout", PATIENCE)
     link.serve(lambda: len(peer.assigned) == 3)

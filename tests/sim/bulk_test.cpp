@@ -104,7 +104,7 @@ TEST_F(Bulk, AMessageAboutAnAgreementThatWaitsForItsGroupIsRefused) {
     abort.mutable_abort()->set_agreement(arrived.outputs().agreement());
     std::string frame;
     append_frame(abort, frame);
-    leader.engine().link_received(link, as_bytes(frame));
+    leader.receive(link, as_bytes(frame));
     sent = true;
   };
   leader.ask(new_request(keys));

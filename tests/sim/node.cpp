@@ -29,6 +29,10 @@ void Node::kill() {
   undrained_.clear();
 }
 
+void Node::receive(LinkId link, ByteView bytes) {
+  while (!(bytes = engine().link_received(link, bytes)).empty()) settle();
+}
+
 void Node::settle() {
   for (bool more = true; more && running();) {
     engine().flush();
@@ -39,12 +43,14 @@ void Node::settle() {
   }
 }
 
-Handshake Node::handshake(std::uint64_t connection, bool dialled, Time started) const {
+Handshake Node::handshake(std::uint64_t connection, bool dialled, Time started,
+                          Duration round_trip) const {
   return {.peer_key = peer_key(),
           .tls_secret = Secret(sha256(Fields(connection).bytes())),
           .group = "X25519",
           .dialled = dialled,
-          .started = started};
+          .started = started,
+          .round_trip = round_trip};
 }
 
 ClientId Node::connect_client() {

@@ -33,11 +33,14 @@ class Node final : public Io {
   void kill();
   [[nodiscard]] bool running() const { return engine_.has_value(); }
   Engine& engine() { return engine_.value(); }
+  /// Passes all the bytes to the engine, which flushes between its turns but not after the last.
+  void receive(LinkId link, ByteView bytes);
   /// Flushes, with clients that read at once.
   void settle();
 
   [[nodiscard]] PublicKey peer_key() const { return key_of(1 - side_); }
-  [[nodiscard]] Handshake handshake(std::uint64_t connection, bool dialled, Time started) const;
+  [[nodiscard]] Handshake handshake(std::uint64_t connection, bool dialled, Time started,
+                                    Duration round_trip = {}) const;
 
   ClientId connect_client();
   /// Sends a request on a new connection.

@@ -7,9 +7,9 @@ namespace {
 
 using namespace std::chrono_literals;
 
-constexpr Duration stormy_time = 2500ms;
+constexpr Duration usual_storm = 2500ms;
 /// A silent link takes 10 s to notice, and keys must flow within 5 s more.
-constexpr Duration time_to_heal = 15s;
+constexpr Duration usual_healing = 15s;
 
 struct Violation : std::runtime_error {
   using runtime_error::runtime_error;
@@ -26,15 +26,17 @@ class Run {
   Verdict play() {
     try {
       set_up();
-      world_.run_for(stormy_time);
+      world_.run_for(stormy_time_);
       stormy_ = false;
-      require(world_.run_until([&] { return healed(); }, time_to_heal), "the link did not recover");
+      require(world_.run_until([&] { return healed(); }, time_to_heal_),
+              "the link did not recover");
       const std::size_t before = handed_.size();
       for (const int side : {0, 1}) ask(side, new_request(1));
-      require(world_.run_until([&] { return waiting_.empty(); }, time_to_heal),
+      require(world_.run_until([&] { return waiting_.empty(); }, time_to_serve_),
               "a request was never answered");
       require(handed_.size() >= before + 2, "new gave no key after the recovery");
       check_after_restarts();
+      require(world_.strays == 0, "a released peer was sent what it does not know");
     } catch (const Violation& violation) {
       verdict_.violation = violation.what();
     }
@@ -58,19 +60,42 @@ class Run {
   std::uint64_t pick(std::uint64_t choices) { return world_.random().below(choices); }
   Duration within(Duration span) { return Duration(pick(span.count())); }
 
-  void set_up() {
-    world_.least_delay = within(pick(2) == 0 ? 200us : 10ms);
+  /// Returns about how long a link and its key take on a slow path, and zero on any other.
+  Duration draw_path(bool vectors) {
+    const bool slow = pick(3) == 0;
+    world_.least_delay = within(slow           ? (pick(4) == 0 ? 1500ms : 150ms)
+                                : pick(2) == 0 ? 200us
+                                               : 10ms);
     world_.most_delay = world_.least_delay + within(pick(4) == 0 ? 40ms : 2ms);
+    if (!slow) return {};
+    world_.bandwidth = std::uint64_t{9600} << pick(10);
+    const std::uint64_t bytes = vectors ? 30'000 : 3000;
+    return 20 * world_.most_delay + 8 * bytes * Duration(1s) / world_.bandwidth;
+  }
+
+  void set_up() {
+    constexpr std::array<std::optional<InputForm>, 4> forms{
+        {std::nullopt, std::nullopt, InputForm::vectors, InputForm::seed}};
+    const std::optional<InputForm> form = forms.at(pick(forms.size()));
+    world_.released_messages = pick(4) == 0;
+    const Duration slowness = draw_path(world_.released_messages || form == InputForm::vectors);
+    stormy_time_ = usual_storm + 3 * slowness;
+    time_to_heal_ = usual_healing + 5 * slowness;
+    time_to_serve_ = usual_healing + 40 * slowness;  // for as many keys as may be on order
+    storm_end_ = world_.now() + stormy_time_;
     const std::uint64_t diallers = 1 + pick(3);
     const bool together = pick(2) == 0;
     for (const int side : {0, 1}) {
       Node& node = world_.node(side);
       node.dials = (diallers >> side & 1) != 0;
       node.pool = pick(3);
-      node.settings.rotate = 1s + within(1s);
+      node.settings.rotate = 1s + within(1s) + 2 * slowness;
+      node.settings.keep += 4 * time_to_serve_;
+      node.settings.keepalive = 1s + within(2s);
+      node.settings.inputs = form;
       world_.after(together ? 0s : within(300ms), [this, side] { start(side); });
     }
-    for (int i = 0; i < 8; ++i) world_.after(within(stormy_time), [this] { act(); });
+    for (int i = 0; i < 8; ++i) world_.after(within(stormy_time_), [this] { act(); });
     fault_odds_ = 10 + pick(150);
     world_.after_frame = [this](int side) { at_boundary(side); };
     world_.observer = [this] { collect(); };
@@ -88,10 +113,11 @@ class Run {
     if (!world_.node(side).running()) return;
     const std::uint64_t kind = pick(6);
     const auto count = static_cast<std::uint32_t>(1 + pick(3));
-    ask(side, kind == 0 ? rotate_request() : kind < 3 ? get_request("", 60s) : new_request(count));
+    ask(side, kind == 0 ? rotate_request() : kind < 3 ? get_request() : new_request(count));
   }
 
-  void ask(int side, const v1::Request& request) {
+  void ask(int side, v1::Request request) {
+    request.set_timeout_ms(to_milliseconds(4 * time_to_serve_));
     waiting_.push_back({side, world_.node(side).ask(request), request.has_new_keys()});
   }
 
@@ -158,7 +184,7 @@ class Run {
     if (world_.now() < next_look_ || !world_.node(0).running() || !world_.node(1).running()) {
       return false;
     }
-    next_look_ = world_.now() + 50ms;
+    next_look_ = world_.now() + stormy_time_ / 50;
     const v1::PeerReport leader = world_.node(0).report();
     const v1::PeerReport follower = world_.node(1).report();
     // Only a key agreed after the last fault shows that the link works.
@@ -178,7 +204,10 @@ class Run {
   World world_;
   Verdict verdict_;
   bool stormy_ = true;
-  Time storm_end_ = world_.now() + stormy_time;
+  Duration stormy_time_{};
+  Duration time_to_heal_{};
+  Duration time_to_serve_{};
+  Time storm_end_;
   Time next_look_;
   std::uint64_t fault_odds_ = 0;
   std::list<Waiting> waiting_;

@@ -1,4 +1,4 @@
-// TREEKEY_SCHEDULES sets how many schedules each test runs.
+// TREEKEY_SCHEDULES sets how many schedules each test runs, and TREEKEY_FIRST_SEED where it starts.
 
 #include <gtest/gtest.h>
 
@@ -10,10 +10,13 @@
 namespace treekey::testing {
 namespace {
 
-std::uint64_t schedules() {
-  const char* wanted = std::getenv("TREEKEY_SCHEDULES");
-  return wanted != nullptr ? std::stoull(wanted) : 150;
+std::uint64_t setting(const char* name, std::uint64_t usual) {
+  const char* wanted = std::getenv(name);
+  return wanted != nullptr ? std::stoull(wanted) : usual;
 }
+
+std::uint64_t schedules() { return setting("TREEKEY_SCHEDULES", 150); }
+std::uint64_t first_seed() { return setting("TREEKEY_FIRST_SEED", 0); }
 
 struct Totals {
   std::uint64_t runs = 0, faults = 0, keys = 0;
@@ -29,7 +32,7 @@ struct Totals {
 
 TEST(Simulation, ThePromiseHoldsUnderRandomFaults) {
   Totals totals;
-  for (std::uint64_t seed = 0; seed < schedules(); ++seed) {
+  for (std::uint64_t seed = first_seed(); totals.runs < schedules(); ++seed) {
     const Verdict verdict = run({.seed = seed});
     ASSERT_EQ(verdict.violation, "") << "seed " << seed;
     totals.add(verdict);
@@ -43,7 +46,7 @@ TEST(Simulation, ThePromiseHoldsUnderRandomFaults) {
 TEST(Simulation, ThePromiseHoldsWithAFaultAtEveryMessageBoundary) {
   Totals totals;
   for (std::uint64_t pass = 0; totals.runs < schedules(); ++pass) {
-    const std::uint64_t seed = pass / fault_kinds;
+    const std::uint64_t seed = first_seed() + pass / fault_kinds;
     const Verdict calm = run({.seed = seed, .frame = ~std::uint64_t{0}});
     ASSERT_EQ(calm.violation, "") << "seed " << seed;
     for (std::uint64_t frame = 0; frame < calm.frames; ++frame) {

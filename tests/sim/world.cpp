@@ -1,7 +1,8 @@
 #include "tests/sim/world.hpp"
 
 #include <algorithm>
-#include <numeric>
+
+#include "common/protocol/framing.hpp"
 
 namespace treekey::testing {
 
@@ -100,55 +101,89 @@ void World::dial(int side) {
     node(side).engine().dial_failed(node(side).peer_key(), {"cannot connect"});
     node(side).settle();
   };
-  // TCP and TLS take two round trips. A dial that nobody answers takes the time to authenticate.
-  unless_cancelled(delay() + delay() + delay() + delay(), [=, this, started = now_] {
-    if (partitioned) return unless_cancelled(4s, refuse);
-    if (!node(1 - side).running()) return refuse();
-    connect(side, started);
+  // TCP takes a round trip, and TLS another until the dialler is done. A dial that nobody answers
+  // takes the time to answer.
+  unless_cancelled(delay() + delay(), [=, this, started = now_] {
+    unless_cancelled(cross(1 - side, handshake_flight) - now_, [=, this, hello_sent = now_] {
+      unless_cancelled(cross(side, handshake_flight) - now_, [=, this, hello_answered = now_] {
+        if (partitioned) return unless_cancelled(4s, refuse);
+        if (!node(1 - side).running()) return refuse();
+        connect(side, started, hello_sent, hello_answered);
+      });
+    });
   });
 }
 
-void World::connect(int side, Time started) {
-  const std::uint64_t number = connections_.size() + 1;
-  Connection& connection = connections_.emplace_back(Connection{LinkId{number}});
-  const auto open = [this, &connection, number](int end, bool dialled, Time since) {
-    connection.ends.at(end).open = true;
-    node(end).engine().link_opened(connection.id, node(end).handshake(number, dialled, since));
-    node(end).settle();
-  };
-  travel(connection, 1 - side,
-         [=, this, &connection,
-          accepted =
-              std::midpoint(started.time_since_epoch().count(), now_.time_since_epoch().count())] {
-           if (connection.dead) return;
-           if (node(1 - side).running()) return open(1 - side, false, Time(Duration(accepted)));
-           after(delay(), [&, side] { tell_closed(side, connection); });
-         });
-  open(side, true, started);
+/// When the last of `size` bytes that are sent now reaches that side.
+Time World::cross(int to, std::size_t size) {
+  Time& queue_end = queue_ends_.at(to);
+  queue_end = std::max(queue_end, now_);
+  if (bandwidth != 0) queue_end += 8 * size * Duration(1s) / bandwidth;
+  return queue_end + delay();
 }
 
-void World::travel(Connection& connection, int to, const std::function<void()>& arrive) {
-  Time& busy_until = connection.ends.at(to).busy_until;
-  busy_until = std::max(busy_until, now_ + delay());
-  events_.emplace(busy_until, [this, &connection, arrive] {
+void World::connect(int side, Time started, Time hello_sent, Time hello_answered) {
+  const std::uint64_t number = connections_.size() + 1;
+  Connection& connection = connections_.emplace_back(Connection{LinkId{number}});
+  const auto open = [this, &connection, number](int end, bool dialled, Time since, Time sent) {
+    connection.ends.at(end).open = true;
+    node(end).engine().link_opened(connection.id,
+                                   node(end).handshake(number, dialled, since, now_ - sent));
+    node(end).settle();
+  };
+  const auto finish = [=, this, &connection] {
+    if (connection.dead) return;
+    if (node(1 - side).running()) return open(1 - side, false, hello_answered, hello_answered);
+    after(delay(), [&, side] { tell_closed(side, connection); });
+  };
+  travel(connection, 1 - side, finish, handshake_flight);
+  open(side, true, started, hello_sent);
+}
+
+void World::travel(Connection& connection, int to, const std::function<void()>& arrive,
+                   std::size_t size) {
+  End& end = connection.ends.at(to);
+  if (end.stalled) return;
+  end.busy_until = std::max(end.busy_until, cross(to, size));
+  events_.emplace(end.busy_until, [this, &connection, arrive] {
     connection.dead = connection.dead || partitioned;
     arrive();
   });
 }
 
+void World::keep_to_release(std::string& frame) {
+  v1::PeerMessage message;
+  ByteView bytes = as_bytes(frame);
+  FrameReader().read(bytes, message);
+  if (!message.inputs().seed().empty() || message.keep_alive().busy() ||
+      message.abort().reason() > v1::Abort::REASON_STORE_FULL) {
+    ++strays;
+  }
+  if (!message.has_hello()) return;
+  message.mutable_hello()->clear_seeds();
+  message.mutable_hello()->clear_keepalive_ms();
+  frame.clear();
+  append_frame(message, frame);
+}
+
 void World::send(int from, LinkId link, ByteView bytes) {
+  constexpr std::size_t packet = 1448;
   Connection& connection = find(link);
   const int to = 1 - from;
-  for (const std::string& frame : split_frames(bytes)) {
+  if (bytes.size() > largest_write) connection.ends.at(to).stalled = true;
+  for (std::string& frame : split_frames(bytes)) {
+    if (released_messages) keep_to_release(frame);
     for (std::size_t at = 0; at < frame.size();) {
       const std::size_t left = frame.size() - at;
-      const std::size_t size = random_.below(4) == 0 ? 1 + random_.below(left) : left;
-      travel(connection, to, [&, to, piece = frame.substr(at, size), last = size == left] {
+      const std::size_t most = bandwidth != 0 ? std::min(left, packet) : left;
+      const std::size_t size = random_.below(4) == 0 ? 1 + random_.below(most) : most;
+      const auto arrive = [&, to, piece = frame.substr(at, size), last = size == left] {
         if (connection.dead || !connection.ends.at(to).open) return;
-        node(to).engine().link_received(connection.id, as_bytes(piece));
+        node(to).receive(connection.id, as_bytes(piece));
         if (last) after_frame(to);
         node(to).settle();
-      });
+      };
+      travel(connection, to, arrive, size);
       at += size;
     }
   }

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <limits>
 #include <list>
 
 #include "tests/sim/node.hpp"
@@ -15,6 +16,18 @@ class World {
   /// One way, drawn anew between these for every piece of a frame. Order is kept on a connection.
   Duration least_delay = std::chrono::microseconds(50);
   Duration most_delay = std::chrono::microseconds(50);
+  /// Bits a second in each direction, or 0 for no limit. All connections share one queue, which
+  /// never drops, as behind a modem with a deep buffer.
+  std::uint64_t bandwidth = 0;
+  /// A larger write ends all traffic in its direction on its connection, as a lost packet does.
+  std::size_t largest_write = std::numeric_limits<std::size_t>::max();
+  /// The bytes of each of the three flights of TLS.
+  std::size_t handshake_flight = 700;
+  /// Takes from each Hello what release 0.1 does not send, so that each side meets a peer that
+  /// knows only that release's messages. `strays` counts the messages that such a peer would
+  /// misread.
+  bool released_messages = false;
+  std::size_t strays = 0;
   /// While set, nothing crosses and no dial is answered.
   bool partitioned = false;
   /// Runs when a frame has wholly reached that side's engine, before the engine has flushed.
@@ -48,6 +61,7 @@ class World {
   struct End {
     bool open = false;
     Time busy_until;  // keeps what travels to this end in order
+    bool stalled = false;
   };
   struct Connection {
     LinkId id;
@@ -58,8 +72,11 @@ class World {
   Duration delay();
   void tick(int side);
   void dial(int side);
-  void connect(int side, Time started);
-  void travel(Connection& connection, int to, const std::function<void()>& arrive);
+  Time cross(int to, std::size_t size);
+  void connect(int side, Time started, Time hello_sent, Time hello_answered);
+  void travel(Connection& connection, int to, const std::function<void()>& arrive,
+              std::size_t size = 0);
+  void keep_to_release(std::string& frame);
   void send(int from, LinkId link, ByteView bytes);
   void close(int side, Connection& connection);
   void tell_closed(int side, Connection& connection);
@@ -70,6 +87,7 @@ class World {
   Time now_{std::chrono::hours(1)};
   std::array<Node, 2> nodes_;
   std::array<std::uint64_t, 2> dial_attempt_{};  // changes when a dial is cancelled
+  std::array<Time, 2> queue_ends_{};             // towards each side
   std::size_t ticks_ = 0;
   std::list<Connection> connections_;
   std::multimap<Time, std::function<void()>> events_;

@@ -19,10 +19,12 @@ class Exchange {
   /// Sees each message on its way, and may change it.
   std::function<void(Role sender, v1::PeerMessage&)> tamper;
 
+  InputForm form = InputForm::vectors;
+
   Result run(const AgreementContext& leading, const AgreementContext& following, std::size_t batch,
              std::uint64_t number = 1) {
     Result result;
-    Agreement leader(leading, number, v1::PURPOSE_CURRENT, batch, from_leader_);
+    Agreement leader(leading, number, {.batch = batch, .form = form}, from_leader_);
     carry(Role::leader, result);
     Agreement follower(following, to_follower_.inputs());
     std::optional<Root> stored;

@@ -11,6 +11,7 @@ from collections import Counter
 from typing import NamedTuple
 
 from cryptography.hazmat.primitives import hashes, hmac
+from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from cryptography.hazmat.primitives.kdf.hkdf import HKDFExpand
 
 LEADER, FOLLOWER = b"\x01", b"\x02"
@@ -72,6 +73,23 @@ class Machine:
 def draw_inputs(settings, steps):
     values = [x for x in range(-settings.m, settings.m + 1) if x]
     return random.choices(values, k=steps * settings.size)
+
+
+def seeded_batches(settings, seed, steps):
+    """Yields the packed inputs of batch 0, 1, 2 and so on."""
+    stream = Cipher(algorithms.AES(seed), modes.CTR(bytes(16))).encryptor()
+    size = math.ceil(steps * settings.size / settings.digits)
+    limit = (2 * settings.m) ** settings.digits
+    while True:
+        packed = b""
+        while len(packed) < size:
+            block = stream.update(bytes(64))
+            products = [word * limit for word in struct.unpack("<32H", block)]
+            if limit == 256:
+                packed += block
+            elif all(product % 65536 >= 65536 % limit for product in products):
+                packed += bytes(products[i + half] >> 16 for i in range(16) for half in (0, 16))
+        yield packed[:size]
 
 
 def pack_inputs(settings, inputs):

@@ -32,11 +32,17 @@ class Closed(Exception):
 
 
 class ModelPeer:
-    """Adds itself to the peers of `host`, which dials it only if `listen` is set."""
+    """Adds itself to the peers of `host`, which dials it only if `listen` is set.
+
+    With `seeds` it says that it understands them, and every agreement has one.
+    """
 
     name = "model"
 
-    def __init__(self, host, role, *lines, psk=b"", listen=False, settings=SMALL, batch=16):
+    def __init__(
+        self, host, role, *lines, psk=b"", listen=False, settings=SMALL, batch=16, seeds=False
+    ):
+        self.seeds = seeds
         self.host, self.role, self.psk, self.settings, self.batch = host, role, psk, settings, batch
         self.pinned = base64.b64decode(host.public_key)
         while True:
@@ -55,7 +61,7 @@ class ModelPeer:
             self.listener.settimeout(PATIENCE)
             self.address = f"127.0.0.1:{self.listener.getsockname()[1]}"
         machine = (f"{name} = {value!r}" for name, value in settings._asdict().items())
-        table = f"machine = {{ {', '.join(machine)} }}"
+        table = f"machine = {{ {', '.join(machine)}, batch = 128, inputs = 'seed' }}"
         host.add_peer(self, *lines, table, dial=listen, psk=base64_text(psk))
 
     def dial(self, **tls):
@@ -121,6 +127,7 @@ class Link:
             has_psk=bool(peer.psk),
             proof=math.proof(self.key, self.role),
             sequence=peer.sequence,
+            seeds=peer.seeds,
         )
 
     def greet(self):
@@ -213,14 +220,21 @@ class Link:
         settings, steps = self.peer.settings, self.peer.batch
         machine = math.Machine(settings, LEADER)
         inputs = {"round": 0, "purpose": purpose, "batch": steps}
+        if self.peer.seeds:
+            assert self.received["hello"].seeds
+            inputs["seed"] = os.urandom(16)
+            seeded = math.seeded_batches(settings, inputs["seed"], steps)
         while True:
-            first, second = (math.draw_inputs(settings, steps) for _ in range(2))
-            inputs |= {
-                "agreement": number,
-                "first_inputs": math.pack_inputs(settings, first),
-                "first_outputs": math.pack_outputs(machine.outputs(first)),
-                "second_inputs": math.pack_inputs(settings, second),
-            }
+            if self.peer.seeds:
+                first, second = (
+                    math.unpack_inputs(settings, next(seeded), steps) for _ in range(2)
+                )
+            else:
+                first, second = (math.draw_inputs(settings, steps) for _ in range(2))
+                inputs["first_inputs"] = math.pack_inputs(settings, first)
+                inputs["second_inputs"] = math.pack_inputs(settings, second)
+            inputs["agreement"] = number
+            inputs["first_outputs"] = math.pack_outputs(machine.outputs(first))
             answer = yield {"inputs": inputs}
             assert answer.round == inputs["round"]
             machine.learn(math.unpack_outputs(answer.first_outputs, steps))
@@ -240,13 +254,20 @@ class Link:
         purpose, steps = message.purpose, message.batch
         machine = math.Machine(settings, FOLLOWER)
         rounds = 0
+        assert len(message.seed) == (16 if self.peer.seeds else 0)
+        seeded = math.seeded_batches(settings, message.seed, steps)
+
+        def take(written):
+            assert bool(written) != self.peer.seeds
+            return math.unpack_inputs(settings, written or next(seeded), steps)
+
         while isinstance(message, pb.Inputs):
             assert message.round == rounds
             if rounds:
                 machine.learn(math.unpack_outputs(message.previous_outputs, steps))
-            first = machine.outputs(math.unpack_inputs(settings, message.first_inputs, steps))
+            first = machine.outputs(take(message.first_inputs))
             machine.learn(math.unpack_outputs(message.first_outputs, steps))
-            second = machine.outputs(math.unpack_inputs(settings, message.second_inputs, steps))
+            second = machine.outputs(take(message.second_inputs))
             outputs = {
                 "agreement": number,
                 "round": rounds,

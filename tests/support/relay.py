@@ -1,16 +1,24 @@
-"""A TCP path on loopback that can delay what it carries, or silently carry nothing."""
+"""A TCP path on loopback that can be long or slow, or silently carry nothing."""
 
 import asyncio
 import contextlib
 import threading
 
+PACKET = 1448
+
 
 class Relay:
-    """Forwards `address` to a local port, `delay` seconds late in each direction."""
+    """Forwards `address` to a local port, `delay` seconds late in each direction.
 
-    def __init__(self, port, delay=0.0):
+    With a `rate`, in bits a second each way, all connections share one queue that never drops, as
+    behind a modem with a deep buffer. `enter` runs first in the relay's thread.
+    """
+
+    def __init__(self, port, delay=0.0, rate=None, host="127.0.0.1", enter=lambda: None):
         self.connections = self.bytes = 0
-        self._port, self._delay = port, delay
+        self.delay, self.rate = delay, rate
+        self._port, self._host, self._enter = port, host, enter
+        self._queue_ends = [0.0, 0.0]
         self._era = 0  # odd during a partition, which no connection outlives
         self._ready = threading.Event()
         self._thread = threading.Thread(target=asyncio.run, args=[self._serve()])
@@ -28,9 +36,10 @@ class Relay:
         self._thread.join()
 
     async def _serve(self):
+        self._enter()
         self._loop, self._stop = asyncio.get_running_loop(), asyncio.Event()
-        server = await asyncio.start_server(self._connect, "127.0.0.1", 0)
-        self.address = f"127.0.0.1:{server.sockets[0].getsockname()[1]}"
+        server = await asyncio.start_server(self._connect, self._host, 0)
+        self.address = f"{self._host}:{server.sockets[0].getsockname()[1]}"
         self._ready.set()
         await self._stop.wait()
         server.close()
@@ -45,16 +54,29 @@ class Relay:
             far_reader, far_writer = await asyncio.open_connection("127.0.0.1", self._port)
             with contextlib.closing(far_writer):
                 await asyncio.gather(
-                    self._carry(reader, far_writer, era), self._carry(far_reader, writer, era)
+                    self._carry(reader, far_writer, era, 0), self._carry(far_reader, writer, era, 1)
                 )
 
-    async def _carry(self, reader, writer, era):
+    async def _carry(self, reader, writer, era, direction):
+        def deliver(data):
+            if not writer.is_closing():
+                writer.write(data)
+
         with contextlib.suppress(OSError):
             while data := await reader.read(1 << 20):
                 if era == self._era:
                     self.bytes += len(data)
-                    self._loop.call_later(self._delay, writer.write, data)
+                    size = PACKET if self.rate else len(data)
+                    for start in range(0, len(data), size):
+                        piece = data[start : start + size]
+                        self._loop.call_at(self._arrival(direction, len(piece)), deliver, piece)
         if era != self._era:
             await self._stop.wait()
-        await asyncio.sleep(self._delay)
+        await asyncio.sleep(self._arrival(direction, 1) - self._loop.time())
         writer.close()
+
+    def _arrival(self, direction, size):
+        start = max(self._queue_ends[direction], self._loop.time())
+        # Timers that are due at the same instant run in any order.
+        self._queue_ends[direction] = start + (8 * size / self.rate if self.rate else 1e-6)
+        return self._queue_ends[direction] + self.delay

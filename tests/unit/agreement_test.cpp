@@ -57,7 +57,7 @@ TEST_F(Agreeing, ARoundTripCarriesTwoBatches) {
 TEST_F(Agreeing, TheLargestBatchOfTheLargestMachineFitsAFrame) {
   const AgreementContext context{Settings(16, 63, 63, 4096), keys, random};
   Message first;
-  const Agreement leader(context, ~std::uint64_t{0}, v1::PURPOSE_CURRENT, 1024, first);
+  const Agreement leader(context, ~std::uint64_t{0}, {.batch = 1024}, first);
   EXPECT_EQ(first.inputs().batch(), 7U);
   EXPECT_LT(first.ByteSizeLong(), max_frame_size);
 }
@@ -100,6 +100,56 @@ TEST_F(Agreeing, DamagedInputsAreNamed) {
     });
     EXPECT_FAILS_WITH(run(), entry.second);
   }
+}
+
+class Seeded : public Agreeing {
+ protected:
+  Exchange::Result run(const Settings& settings = {}, std::size_t batch = 32) {
+    exchange.form = InputForm::seed;
+    return exchange.run({settings, keys, random, true}, {settings, keys, random, true}, batch);
+  }
+};
+
+TEST_F(Seeded, BothSidesEndWithTheSameRootFromAFreshSeedAndNoVectors) {
+  std::set<std::string> seeds;
+  exchange.tamper = [&](Role, Message& m) {
+    EXPECT_EQ(m.inputs().first_inputs() + m.inputs().second_inputs(), "");
+    EXPECT_TRUE(m.inputs().seed().empty() || seeds.insert(m.inputs().seed()).second);
+  };
+  for (const Settings& settings : {Settings(), Settings(3, 8, 1, 60, Rule::random_walk),
+                                   Settings(1, 20, 10, 150), Settings(3, 4, 2, 1000)}) {
+    for (const std::size_t batch : {1, 7, 1024}) {
+      const Exchange::Result result = run(settings, batch);
+      ASSERT_TRUE(result.leader && result.follower) << to_string(settings) << ", batch " << batch;
+      EXPECT_EQ(result.leader->secret(), result.follower->secret());
+    }
+  }
+  EXPECT_EQ(seeds.size(), 12U);
+}
+
+TEST_F(Seeded, ABadSeedIsNamed) {
+  using Damage = std::function<void(v1::Inputs&)>;
+  const std::vector<std::tuple<std::uint32_t, Damage, std::string>> damages{
+      {0, [](v1::Inputs& m) { m.mutable_seed()->pop_back(); }, "a seed of 15 bytes"},
+      {0, [](v1::Inputs& m) { m.mutable_seed()->push_back(0); }, "a seed of 17 bytes"},
+      {0, [](v1::Inputs& m) { m.clear_seed(); }, "0 bytes of inputs"},
+      {0, [](v1::Inputs& m) { m.set_first_inputs("a"); }, "both a seed and vectors"},
+      {1, [](v1::Inputs& m) { m.set_second_inputs("a"); }, "both a seed and vectors"},
+      {1, [](v1::Inputs& m) { m.set_seed(std::string(16, 'a')); }, "a seed after round 0"}};
+  for (const auto& entry : damages) {
+    damage_once([&](Role, Message& m) {
+      if (!m.has_inputs() || m.inputs().round() != std::get<0>(entry)) return false;
+      std::get<1>(entry)(*m.mutable_inputs());
+      return true;
+    });
+    EXPECT_FAILS_WITH(run(), std::get<2>(entry));
+  }
+}
+
+TEST_F(Seeded, ASeedThatWasNotNegotiatedIsRefused) {
+  exchange.form = InputForm::seed;
+  EXPECT_FAILS_WITH(exchange.run({{}, keys, random, true}, {{}, keys, random, false}, 32),
+                    "not negotiated");
 }
 
 TEST_F(Agreeing, ABadStartIsRefused) {

@@ -160,6 +160,64 @@ TEST_P(EveryTarget, ASeedGivesTheSameInputsOnEveryCpu) {
             "aba02d09d6f8f0d55bfac0aff6f540d28cd6d14cb8943c04cc531bd49d3fdea8");
 }
 
+/// Gives every 16-bit word once, each in a block whose other words are never rejected.
+class EveryWord final : public PublicRandom {
+ public:
+  ByteView public_bytes(std::size_t count) override {
+    bytes_.assign(count, 0xff);
+    for (std::size_t at = 0; at < count; at += kernel::sample_block, ++word) {
+      bytes_[at] = static_cast<std::uint8_t>(word);
+      bytes_[at + 1] = static_cast<std::uint8_t>(word >> 8);
+    }
+    return bytes_;
+  }
+
+  unsigned word = 0;
+
+ private:
+  std::vector<std::uint8_t> bytes_;
+};
+
+// From the stream's bytes to the inputs: all that share a packed byte take every combination of
+// values equally often, so each is uniform and independent of the others.
+TEST_P(EveryTarget, SeededInputsAreExactlyUniform) {
+  for (const int m : {1, 3, 5, 63}) {
+    const kernel::Packing packing(Settings(1, m, m, 1));
+    InputBatch inputs(Settings(1, m, m, packing.digits), 1);
+    std::map<std::uint64_t, unsigned> counts;
+    std::string packed;
+    for (EveryWord words; words.word < 65536;) {
+      inputs.draw(words, packed);
+      std::uint64_t combination = 0;
+      for (const int x : inputs.values()) {
+        ASSERT_TRUE(x != 0 && std::abs(x) <= m);
+        combination = combination << 8 | static_cast<std::uint8_t>(x);
+      }
+      if (words.word <= 65536) ++counts[combination];
+    }
+    ASSERT_EQ(counts.size(), packing.range) << m;
+    for (const auto& [combination, count] : counts) ASSERT_EQ(count, 65536 / packing.range) << m;
+  }
+}
+
+TEST_P(EveryTarget, ASeedExpandsAsInTheProtocol) {
+  const std::map<int, std::string> digests{
+      {1, "cee5b4e456968d12ef34a5f337251cfb50708da374c5ce14230e01cf3034d256"},
+      {3, "221967654ac253875e70471dd79fc1a17e3e6a0866348d345b46c80d4ed132f7"},
+      {63, "2346e2aba09d6e6019e0a38fad2806b221a5e438dd54cfbbae1e3650d813bf6f"}};
+  for (const auto& [m, digest] : digests) {
+    SeedStream stream({0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15});
+    InputBatch inputs(Settings(3, 63, m, 60), 25);
+    std::string packed;
+    std::string values;
+    for (int batch = 0; batch < 4; ++batch) {
+      inputs.draw(stream, packed);
+      values.append(inputs.values().begin(), inputs.values().end());
+    }
+    EXPECT_EQ(to_hex(sha256(as_bytes(values))), digest) << m;
+  }
+}
+
 TEST_P(EveryTarget, EveryValidByteUnpacksToTheInputsThatPackToIt) {
   for (int m = 1; m <= Settings::max_l; ++m) {
     const kernel::Packing packing(Settings(1, m, m, 1));
