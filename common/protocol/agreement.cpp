@@ -134,11 +134,10 @@ Root Agreement::take_root() { return std::exchange(root_, std::nullopt).value();
 void Agreement::send_inputs(InputBatch& batch, v1::Inputs& inputs) {
   inputs.set_agreement(number_);
   inputs.set_round(round_);
-  PublicRandom& source = seeded_ ? static_cast<PublicRandom&>(*seeded_) : context_.random;
-  batch.draw(source, first_);
+  batch.draw(seeded_ ? static_cast<PublicRandom&>(*seeded_) : context_.random, first_);
   assign(inputs.mutable_first_outputs(), machine_.evaluate(batch));
-  batch.draw_packed(source, second_);
   if (!seeded_) {
+    batch.draw_packed(context_.random, second_);
     inputs.set_first_inputs(first_);
     inputs.set_second_inputs(second_);
   }
@@ -201,7 +200,11 @@ Agreement::Event Agreement::on_outputs(const v1::Outputs& outputs, v1::PeerMessa
   }
   v1::Inputs& inputs = *reply.mutable_inputs();
   inputs.Clear();
-  unpack(batch, context_.settings, second_);
+  if (seeded_) {
+    batch.draw(*seeded_, first_);  // only now, since the last round never needs it
+  } else {
+    unpack(batch, context_.settings, second_);
+  }
   assign(inputs.mutable_previous_outputs(), machine_.evaluate(batch));
   learn(batch, outputs.second_outputs());
   ++round_;

@@ -209,6 +209,7 @@ std::size_t sample(unsigned range, const std::uint8_t* random, std::size_t size,
 }
 
 /// Each byte's code as its input: minus M, and plus one from M on, to step over zero.
+template <int Digits>
 HWY_INLINE hn::Vec<Words> to_inputs(hn::Vec<Words> codes, int m) {
   const Words d;
 #if HWY_TARGET == HWY_SCALAR  // where a word is no vector of bytes
@@ -218,6 +219,11 @@ HWY_INLINE hn::Vec<Words> to_inputs(hn::Vec<Words> codes, int m) {
   return hn::Xor(hn::Add(raised, positive), hn::Set(d, 0x8080));
 #else
   const Bytes b;
+  if constexpr (Digits == 3) {  // the default M, where one lookup replaces three operations
+    alignas(16) static constexpr std::array<std::int8_t, 16> table{-3, -2, -1, 1, 2, 3};
+    return hn::BitCast(
+        d, hn::TableLookupBytes(hn::LoadDup128(b, table.data()), hn::BitCast(b, codes)));
+  }
   const auto x = hn::Sub(hn::BitCast(b, codes), hn::Set(b, static_cast<std::int8_t>(m)));
   return hn::BitCast(d, hn::Sub(x, hn::VecFromMask(b, hn::Gt(x, hn::Set(b, -1)))));
 #endif
@@ -239,10 +245,10 @@ HWY_INLINE hn::Vec<Words> unpack_vector(int m, const std::uint8_t* packed, std::
     low = hn::MulHigh(low, reciprocal);
     high = hn::MulHigh(high, reciprocal);
     const auto quotients = hn::Or(low, hn::ShiftLeft<8>(high));
-    store(to_inputs(hn::Sub(rest, hn::Mul(quotients, radix)), m), d, inputs);
+    store(to_inputs<Digits>(hn::Sub(rest, hn::Mul(quotients, radix)), m), d, inputs);
     rest = quotients;
   }
-  store(to_inputs(rest, m), d, inputs);
+  store(to_inputs<Digits>(rest, m), d, inputs);
   return largest;
 }
 

@@ -13,10 +13,10 @@ constexpr std::size_t max_agreements_in_flight = 512;
 /// The protocol's bound on the inputs in one batch of each of them, which bounds their memory.
 constexpr std::size_t max_inputs_in_flight = 1 << 24;
 
-/// The work of one turn of the loop, in inputs, however few bytes asked for it: some 50 messages at
-/// the default machine. A host that answered all it had at once would leave its peer idle, and its
-/// clients waiting.
-constexpr std::size_t inputs_in_turn = 3 << 17;
+/// The work of one turn of the loop, in inputs, however few bytes asked for it: some 100 messages
+/// at the default machine. A host that answered all it had at once would leave its peer idle, and
+/// its clients waiting.
+constexpr std::size_t inputs_in_turn = 3 << 18;
 /// What any message costs on top of its inputs, in the same unit.
 constexpr std::size_t message_cost = 2048;
 /// The inputs in one batch of each agreement that the leader starts in one turn.
