@@ -1,6 +1,5 @@
 #include "common/crypto/random.hpp"
 
-#include <openssl/evp.h>
 #include <openssl/rand.h>
 
 #include <algorithm>
@@ -8,36 +7,40 @@
 #include <cassert>
 
 #include "common/crypto/hash.hpp"
-#include "common/crypto/openssl.hpp"
 
 namespace treekey {
 
 using openssl::check;
 
-class Keystream {
- public:
-  explicit Keystream(const Digest& key_and_counter) {
-    // Naming the cipher here would look it up anew for each agreement.
-    static const openssl::Handle<EVP_CIPHER, EVP_CIPHER_free> aes(
-        check(EVP_CIPHER_fetch(nullptr, "AES-128-CTR", nullptr), "load AES"));
-    check(EVP_EncryptInit_ex2(context_.get(), aes.get(), key_and_counter.data(),
-                              key_and_counter.data() + 16, nullptr),
-          "set up AES");
-  }
+namespace {
 
-  void fill(ByteSpan output) {
-    static constexpr std::array<std::uint8_t, PublicRandom::largest_view> zeros{};
-    for (int written = 0; !output.empty(); output = output.subspan(written)) {
-      check(EVP_EncryptUpdate(context_.get(), output.data(), &written, zeros.data(),
-                              static_cast<int>(std::min(output.size(), zeros.size()))),
-            "run AES");
-    }
-  }
+Digest name_of_stream(std::uint64_t seed, std::uint64_t stream) {
+  std::array<std::uint8_t, 16> name{};
+  boost::endian::store_big_u64(name.data(), seed);
+  boost::endian::store_big_u64(name.data() + 8, stream);
+  return sha256(name);
+}
 
- private:
-  openssl::Handle<EVP_CIPHER_CTX, EVP_CIPHER_CTX_free> context_{
-      check(EVP_CIPHER_CTX_new(), "set up AES")};
-};
+}  // namespace
+
+Keystream::Keystream(std::span<const std::uint8_t, 32> key_and_counter)
+    : context_(check(EVP_CIPHER_CTX_new(), "set up AES")) {
+  // Naming the cipher in the call would look it up anew for each agreement.
+  static const openssl::Handle<EVP_CIPHER, EVP_CIPHER_free> aes(
+      check(EVP_CIPHER_fetch(nullptr, "AES-128-CTR", nullptr), "load AES"));
+  check(EVP_EncryptInit_ex2(context_.get(), aes.get(), key_and_counter.data(),
+                            key_and_counter.data() + 16, nullptr),
+        "set up AES");
+}
+
+void Keystream::fill(ByteSpan output) {
+  static constexpr std::array<std::uint8_t, Random::largest_view> zeros{};
+  for (int written = 0; !output.empty(); output = output.subspan(written)) {
+    check(EVP_EncryptUpdate(context_.get(), output.data(), &written, zeros.data(),
+                            static_cast<int>(std::min(output.size(), zeros.size()))),
+          "run AES");
+  }
+}
 
 ByteView Random::public_bytes(std::size_t count) {
   assert(count <= largest_view);
@@ -60,24 +63,6 @@ std::uint64_t Random::below(std::uint64_t bound) {
   }
 }
 
-SeedStream::SeedStream(const Seed& seed) {
-  Digest key_and_counter{};
-  std::ranges::copy(seed, key_and_counter.begin());
-  keystream_ = std::make_unique<Keystream>(key_and_counter);
-}
-
-SeedStream::~SeedStream() = default;
-
-ByteView SeedStream::public_bytes(std::size_t count) {
-  thread_local std::vector<std::uint8_t> shared(largest_view);  // so that it stays in the cache
-  const ByteSpan bytes = ByteSpan(shared).first(count);
-  keystream_->fill(bytes);
-  return bytes;
-}
-
-SystemRandom::SystemRandom() = default;
-SystemRandom::~SystemRandom() = default;
-
 void SystemRandom::fill_secret(ByteSpan output) {
   constexpr std::size_t reserve_size = 4096;
   if (reserve_.size() < output.size()) {
@@ -94,21 +79,15 @@ void SystemRandom::fill_public(ByteSpan output) {
   if (!keystream_) {
     Digest key_and_counter;
     fill_secret(key_and_counter);
-    keystream_ = std::make_unique<Keystream>(key_and_counter);
+    keystream_.emplace(key_and_counter);
     wipe(key_and_counter);
   }
   keystream_->fill(output);
 }
 
-SeededRandom::SeededRandom(std::uint64_t seed, std::uint64_t stream) {
-  std::array<std::uint8_t, 16> name{};
-  boost::endian::store_big_u64(name.data(), seed);
-  boost::endian::store_big_u64(name.data() + 8, stream);
-  keystream_ = std::make_unique<Keystream>(sha256(name));
-}
+SeededRandom::SeededRandom(std::uint64_t seed, std::uint64_t stream)
+    : keystream_(name_of_stream(seed, stream)) {}
 
-SeededRandom::~SeededRandom() = default;
-
-void SeededRandom::fill_secret(ByteSpan output) { keystream_->fill(output); }
+void SeededRandom::fill_secret(ByteSpan output) { keystream_.fill(output); }
 
 }  // namespace treekey

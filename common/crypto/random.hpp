@@ -1,33 +1,29 @@
 #pragma once
 
-#include <array>
-#include <memory>
+#include <openssl/evp.h>
+
+#include <optional>
 #include <vector>
 
+#include "common/crypto/openssl.hpp"
 #include "common/crypto/wipe.hpp"
 
 namespace treekey {
 
-/// Uniform bytes that the peer will see. Not for use by two threads at once.
-class PublicRandom {
+/// A cryptographic generator. Not for use by two threads at once.
+class Random {
  public:
   static constexpr std::size_t largest_view = 16384;
 
-  PublicRandom() = default;
-  PublicRandom(const PublicRandom&) = delete;
-  PublicRandom& operator=(const PublicRandom&) = delete;
-  virtual ~PublicRandom() = default;
+  Random() = default;
+  Random(const Random&) = delete;
+  Random& operator=(const Random&) = delete;
+  virtual ~Random() = default;
 
-  /// The next bytes, valid until the next call on any generator of this thread.
-  virtual ByteView public_bytes(std::size_t count) = 0;
-};
-
-/// A cryptographic generator.
-class Random : public PublicRandom {
- public:
   /// Bytes for a secret. No copy of them stays behind.
   virtual void fill_secret(ByteSpan output) = 0;
-  ByteView public_bytes(std::size_t count) final;
+  /// Bytes that the peer will see. They are drawn in bulk, and valid until the next call.
+  ByteView public_bytes(std::size_t count);
   /// A public number below `bound`, for jitter and for schedules in tests.
   std::uint64_t below(std::uint64_t bound);
 
@@ -39,20 +35,14 @@ class Random : public PublicRandom {
   std::size_t used_ = 0;
 };
 
-class Keystream;
-
-using Seed = std::array<std::uint8_t, 16>;
-
-/// The keystream of AES-128-CTR with a seed as its key and a counter from zero, so that two hosts
-/// draw the same bytes.
-class SeedStream final : public PublicRandom {
+/// AES-128-CTR's stream, from a key and then a big-endian counter.
+class Keystream {
  public:
-  explicit SeedStream(const Seed& seed);
-  ~SeedStream() override;
-  ByteView public_bytes(std::size_t count) override;
+  explicit Keystream(std::span<const std::uint8_t, 32> key_and_counter);
+  void fill(ByteSpan output);
 
  private:
-  std::unique_ptr<Keystream> keystream_;
+  openssl::Handle<EVP_CIPHER_CTX, EVP_CIPHER_CTX_free> context_;
 };
 
 /// Secrets come from OpenSSL's private generator. Public bytes, of which an agreement takes
@@ -60,28 +50,25 @@ class SeedStream final : public PublicRandom {
 /// are yet to be used, so only one side of a fork may go on with it.
 class SystemRandom final : public Random {
  public:
-  SystemRandom();
-  ~SystemRandom() override;
   void fill_secret(ByteSpan output) override;
 
  private:
   void fill_public(ByteSpan output) override;
 
   WipedVector<std::uint8_t> reserve_;  // a call to OpenSSL costs far more than a machine's bytes
-  std::unique_ptr<Keystream> keystream_;
+  std::optional<Keystream> keystream_;
 };
 
 /// A repeatable AES-CTR stream for experiments and tests. Each (seed, stream) pair is independent.
 class SeededRandom final : public Random {
  public:
   explicit SeededRandom(std::uint64_t seed, std::uint64_t stream = 0);
-  ~SeededRandom() override;
   void fill_secret(ByteSpan output) override;
 
  private:
   void fill_public(ByteSpan output) override { fill_secret(output); }
 
-  std::unique_ptr<Keystream> keystream_;
+  Keystream keystream_;
 };
 
 }  // namespace treekey

@@ -93,7 +93,7 @@ Agreement::Agreement(const AgreementContext& context, std::uint64_t number, cons
   inputs.set_batch(static_cast<std::uint32_t>(batch_));
   if (plan.form == InputForm::seed) {
     assign(inputs.mutable_seed(), context.random.public_bytes(sizeof(Seed)));
-    seeded_.emplace(checked_seed(context, inputs));
+    seeded_.emplace(context.settings, checked_seed(context, inputs));
   }
   send_inputs(scratch_batch(context.settings, batch_), inputs);
 }
@@ -101,7 +101,7 @@ Agreement::Agreement(const AgreementContext& context, std::uint64_t number, cons
 Agreement::Agreement(const AgreementContext& context, const v1::Inputs& first)
     : Agreement(context, Role::follower, first.agreement(), checked_purpose(first),
                 checked_batch(context.settings, first)) {
-  if (!first.seed().empty()) seeded_.emplace(checked_seed(context, first));
+  if (!first.seed().empty()) seeded_.emplace(context.settings, checked_seed(context, first));
 }
 
 Agreement::Event Agreement::receive(const v1::PeerMessage& message, v1::PeerMessage& reply) {
@@ -134,23 +134,24 @@ Root Agreement::take_root() { return std::exchange(root_, std::nullopt).value();
 void Agreement::send_inputs(InputBatch& batch, v1::Inputs& inputs) {
   inputs.set_agreement(number_);
   inputs.set_round(round_);
-  batch.draw(seeded_ ? static_cast<PublicRandom&>(*seeded_) : context_.random, first_);
-  assign(inputs.mutable_first_outputs(), machine_.evaluate(batch));
-  if (!seeded_) {
+  if (seeded_) {
+    seeded_->next(batch);
+  } else {
+    batch.draw(context_.random, first_);
     batch.draw_packed(context_.random, second_);
     inputs.set_first_inputs(first_);
     inputs.set_second_inputs(second_);
   }
+  assign(inputs.mutable_first_outputs(), machine_.evaluate(batch));
   awaiting_ = Awaiting::outputs;
 }
 
-/// Follower: the next batch, from the seed or as it was `written`. Its packed form goes to
-/// `second_`.
+/// Follower: the next batch, from the seed or as it was `written`.
 void Agreement::take_inputs(InputBatch& batch, const std::string& written) {
   if (!seeded_) {
     unpack(batch, context_.settings, second_ = written);
   } else if (written.empty()) {
-    batch.draw(*seeded_, second_);
+    seeded_->next(batch);
   } else {
     throw ProtocolError("malformed message: agreement {} has both a seed and vectors", number_);
   }
@@ -164,7 +165,7 @@ Agreement::Event Agreement::on_inputs(const v1::Inputs& inputs, v1::PeerMessage&
   InputBatch& batch = scratch_batch(context_.settings, batch_);
   if (round_ > 0) {
     if (!inputs.seed().empty()) throw ProtocolError("malformed message: a seed after round 0");
-    unpack(batch, context_.settings, second_);
+    seeded_ ? seeded_->repeat(batch) : unpack(batch, context_.settings, second_);
     learn(batch, inputs.previous_outputs());
   }
 
@@ -188,7 +189,7 @@ Agreement::Event Agreement::on_outputs(const v1::Outputs& outputs, v1::PeerMessa
     throw ProtocolError("malformed message: a tag of {} bytes", outputs.tag().size());
   }
   InputBatch& batch = scratch_batch(context_.settings, batch_);
-  unpack(batch, context_.settings, first_);
+  seeded_ ? seeded_->repeat(batch) : unpack(batch, context_.settings, first_);
   learn(batch, outputs.first_outputs());
   if (equal_in_constant_time(tag(), as_bytes(outputs.tag()))) {
     if (!derive(reply)) return give_up(v1::Abort::REASON_EMPTY_SECRET, reply);
@@ -200,11 +201,7 @@ Agreement::Event Agreement::on_outputs(const v1::Outputs& outputs, v1::PeerMessa
   }
   v1::Inputs& inputs = *reply.mutable_inputs();
   inputs.Clear();
-  if (seeded_) {
-    batch.draw(*seeded_, first_);  // only now, since the last round never needs it
-  } else {
-    unpack(batch, context_.settings, second_);
-  }
+  seeded_ ? seeded_->next(batch) : unpack(batch, context_.settings, second_);
   assign(inputs.mutable_previous_outputs(), machine_.evaluate(batch));
   learn(batch, outputs.second_outputs());
   ++round_;

@@ -100,8 +100,9 @@ class Agreement {
   Awaiting awaiting_;
   Machine machine_;
   std::size_t batch_;
-  std::optional<SeedStream> seeded_;
-  // The inputs still to be learnt. Packed, those of hundreds of agreements stay in the cache.
+  std::optional<SeededInputs> seeded_;
+  // Without a seed, the inputs still to be learnt. Packed, those of hundreds of agreements stay in
+  // the cache.
   std::string first_;
   std::string second_;
   std::uint32_t round_ = 0;

@@ -1,10 +1,21 @@
 #include "common/tpm/inputs.hpp"
 
 #include <algorithm>
+#include <bit>
 #include <boost/align/align_up.hpp>
 #include <cassert>
+#include <utility>
 
 namespace treekey {
+namespace {
+
+std::array<std::uint8_t, 32> with_counter_at_zero(const Seed& key) {
+  std::array<std::uint8_t, 32> both{};
+  std::ranges::copy(key, both.begin());
+  return both;
+}
+
+}  // namespace
 
 InputBatch::InputBatch(const Settings& settings, std::size_t steps) : packing_(settings) {
   reshape(settings, steps);
@@ -24,20 +35,20 @@ std::size_t InputBatch::packed_size(const Settings& settings, std::size_t steps)
   return (steps * settings.size() + digits - 1) / digits;
 }
 
-void InputBatch::draw(PublicRandom& random, std::string& packed) {
+void InputBatch::draw(Random& random, std::string& packed) {
   draw_packed(random, packed);
   [[maybe_unused]] const bool valid = unpack(as_bytes(packed));
   assert(valid);
 }
 
-void InputBatch::draw_packed(PublicRandom& random, std::string& packed) const {
+void InputBatch::draw_packed(Random& random, std::string& packed) const {
   const bool any_byte = packing_.range == 256;
   packed.resize(packed_size_ + kernel::sample_block);
   auto* const output = reinterpret_cast<std::uint8_t*>(packed.data());
   for (std::size_t filled = 0; filled < packed_size_;) {
     const std::size_t wanted = (packed_size_ - filled) * (any_byte ? 1 : 2);
-    const ByteView bytes = random.public_bytes(std::min(
-        boost::alignment::align_up(wanted, kernel::sample_block), PublicRandom::largest_view));
+    const ByteView bytes = random.public_bytes(
+        std::min(boost::alignment::align_up(wanted, kernel::sample_block), Random::largest_view));
     if (any_byte) {
       std::ranges::copy(bytes, output + filled);
       filled += bytes.size();
@@ -51,6 +62,30 @@ void InputBatch::draw_packed(PublicRandom& random, std::string& packed) const {
 bool InputBatch::unpack(ByteView packed) {
   return packed.size() == packed_size_ &&
          kernel::unpack(packing_, packed.data(), packed.size(), values_.data());
+}
+
+SeededInputs::SeededInputs(const Settings& settings, const Seed& seed)
+    : stream_(with_counter_at_zero(seed)), range_(kernel::Packing(settings).range) {}
+
+void SeededInputs::next(InputBatch& batch) {
+  constexpr std::size_t stride =
+      2 * kernel::sample_block;  // AES is fastest on eight blocks at once
+  std::array<std::uint8_t, 32 * stride> random;
+  std::copy(packed_.data() + used_, packed_.data() + drawn_, packed_.data());
+  drawn_ -= std::exchange(used_, batch.packed_size());
+  while (drawn_ < used_) {
+    const std::size_t likely = (used_ - drawn_) * std::bit_ceil(range_) / range_;
+    const std::size_t size = std::min(boost::alignment::align_up(likely, stride), random.size());
+    stream_.fill(ByteSpan(random).first(size));
+    packed_.resize(std::max(packed_.size(), drawn_ + size));
+    drawn_ += kernel::sift(range_, random.data(), size, packed_.data() + drawn_);
+  }
+  repeat(batch);
+}
+
+void SeededInputs::repeat(InputBatch& batch) const {
+  [[maybe_unused]] const bool valid = batch.unpack(ByteView(packed_).first(used_));
+  assert(valid);
 }
 
 }  // namespace treekey

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <array>
 #include <boost/align/aligned_allocator.hpp>
 #include <string>
 #include <vector>
@@ -22,11 +23,10 @@ class InputBatch {
 
   static std::size_t packed_size(const Settings& settings, std::size_t steps);
 
-  /// Draws inputs uniform over ±1 … ±M, and leaves their packed form in `packed`. How it
-  /// uses the bytes is part of the protocol, since both hosts expand a seed with it.
-  void draw(PublicRandom& random, std::string& packed);
+  /// Draws inputs uniform over ±1 … ±M, and leaves their packed form in `packed`.
+  void draw(Random& random, std::string& packed);
   /// The same, but the batch keeps its values.
-  void draw_packed(PublicRandom& random, std::string& packed) const;
+  void draw_packed(Random& random, std::string& packed) const;
   /// Takes the inputs from their packed form. False if its size is wrong or a byte is out of range.
   [[nodiscard]] bool unpack(ByteView packed);
 
@@ -42,6 +42,26 @@ class InputBatch {
   std::size_t packed_size_ = 0;
   // Unpacking is faster when no store straddles two cache lines.
   std::vector<std::int8_t, boost::alignment::aligned_allocator<std::int8_t, 64>> values_;
+};
+
+using Seed = std::array<std::uint8_t, 16>;
+
+/// The inputs that a seed stands for, batch after batch. docs/protocol.md has the rule.
+class SeededInputs {
+ public:
+  SeededInputs(const Settings& settings, const Seed& seed);
+
+  /// Fills `batch` with the next inputs. They stay at hand until the next call.
+  void next(InputBatch& batch);
+  /// Fills it with the same ones again.
+  void repeat(InputBatch& batch) const;
+
+ private:
+  Keystream stream_;
+  unsigned range_;
+  std::vector<std::uint8_t> packed_;  // the latest batch, then bytes drawn beyond it, then room
+  std::size_t used_ = 0;
+  std::size_t drawn_ = 0;
 };
 
 }  // namespace treekey

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <array>
+#include <bit>
 #include <cstring>
 
 #undef HWY_TARGET_INCLUDE
@@ -208,6 +209,51 @@ std::size_t sample(unsigned range, const std::uint8_t* random, std::size_t size,
   return written;
 }
 
+// The comparisons take whole vectors. A table then has the shuffle that closes the gaps in 8 bytes.
+std::size_t sift(unsigned range, const std::uint8_t* random, std::size_t size,
+                 std::uint8_t* result) {
+  const auto low_bits = static_cast<std::uint8_t>(std::bit_ceil(range) - 1);
+  std::uint8_t* end = result;
+#if HWY_TARGET == HWY_SCALAR
+  for (std::size_t i = 0; i < size; ++i) {
+    *end = random[i] & low_bits;
+    end += *end < range ? 1 : 0;
+  }
+#else
+  static constexpr auto shuffles = [] {
+    std::array<std::array<std::uint8_t, 8>, 256> table{};
+    for (unsigned kept = 0; kept < table.size(); ++kept) {
+      for (std::uint8_t from = 0, to = 0; from < 8; ++from) {
+        if ((kept >> from & 1) != 0) table[kept][to++] = from;
+      }
+    }
+    return table;
+  }();
+  const hn::CappedTag<std::uint8_t, widest> d;
+  const hn::CappedTag<std::uint8_t, 8> eight;
+  const auto mask = hn::Set(d, low_bits);
+  const auto largest = hn::Set(d, static_cast<std::uint8_t>(range - 1));
+  for (const std::uint8_t* block = random; block < random + size; block += sample_block) {
+    std::array<std::uint8_t, sample_block> cut;
+    std::array<std::uint8_t, sample_block / 8 + 8> kept;
+    for (std::size_t i = 0; i < sample_block; i += hn::Lanes(d)) {
+      const auto bytes = hn::And(load(d, block + i), mask);
+      store(bytes, d, cut.data() + i);
+      hn::StoreMaskBits(d, hn::Eq(hn::Min(bytes, largest), bytes), kept.data() + i / 8);
+    }
+#pragma GCC unroll 8
+    for (std::size_t i = 0; i < sample_block / 8; ++i) {
+      const unsigned bits = kept[i];
+      store(
+          hn::TableLookupBytes(load(eight, cut.data() + 8 * i), load(eight, shuffles[bits].data())),
+          eight, end);
+      end += hwy::PopCount(bits);
+    }
+  }
+#endif
+  return end - result;
+}
+
 /// Each byte's code as its input: minus M, and plus one from M on, to step over zero.
 template <int Digits>
 HWY_INLINE hn::Vec<Words> to_inputs(hn::Vec<Words> codes, int m) {
@@ -287,6 +333,7 @@ namespace treekey::kernel {
 HWY_EXPORT(fields);
 HWY_EXPORT(update);
 HWY_EXPORT(sample);
+HWY_EXPORT(sift);
 HWY_EXPORT(unpack);
 
 void fields(const Settings& settings, const std::int8_t* weights, const std::int8_t* inputs,
@@ -302,6 +349,11 @@ void update(const Settings& settings, std::int8_t* weights, const std::int8_t* i
 std::size_t sample(unsigned range, const std::uint8_t* random, std::size_t size,
                    std::uint8_t* result) {
   return HWY_DYNAMIC_DISPATCH(sample)(range, random, size, result);
+}
+
+std::size_t sift(unsigned range, const std::uint8_t* random, std::size_t size,
+                 std::uint8_t* result) {
+  return HWY_DYNAMIC_DISPATCH(sift)(range, random, size, result);
 }
 
 bool unpack(Packing packing, const std::uint8_t* packed, std::size_t size, std::int8_t* inputs) {

@@ -31,6 +31,12 @@ constexpr std::size_t sample_block = 64;
 std::size_t sample(unsigned range, const std::uint8_t* random, std::size_t size,
                    std::uint8_t* result);
 
+/// Cuts each of `size` random bytes, a multiple of `sample_block`, to the fewest low bits that can
+/// hold every value below `range`, and keeps those that then are below it. That takes fewer bytes
+/// than sample(). Returns how many it wrote to `result`, which needs room for `size`.
+std::size_t sift(unsigned range, const std::uint8_t* random, std::size_t size,
+                 std::uint8_t* result);
+
 /// A packed byte holds as many digits in base 2M as fit.
 struct Packing {
   explicit Packing(const Settings& settings) : m(settings.m()) {

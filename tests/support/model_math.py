@@ -80,16 +80,13 @@ def seeded_batches(settings, seed, steps):
     stream = Cipher(algorithms.AES(seed), modes.CTR(bytes(16))).encryptor()
     size = math.ceil(steps * settings.size / settings.digits)
     limit = (2 * settings.m) ** settings.digits
+    modulus = 1 << (limit - 1).bit_length()
+    packed = b""
     while True:
-        packed = b""
         while len(packed) < size:
-            block = stream.update(bytes(64))
-            products = [word * limit for word in struct.unpack("<32H", block)]
-            if limit == 256:
-                packed += block
-            elif all(product % 65536 >= 65536 % limit for product in products):
-                packed += bytes(products[i + half] >> 16 for i in range(16) for half in (0, 16))
+            packed += bytes(b % modulus for b in stream.update(bytes(size)) if b % modulus < limit)
         yield packed[:size]
+        packed = packed[size:]
 
 
 def pack_inputs(settings, inputs):

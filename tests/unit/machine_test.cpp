@@ -160,58 +160,43 @@ TEST_P(EveryTarget, ASeedGivesTheSameInputsOnEveryCpu) {
             "aba02d09d6f8f0d55bfac0aff6f540d28cd6d14cb8943c04cc531bd49d3fdea8");
 }
 
-/// Gives every 16-bit word once, each in a block whose other words are never rejected.
-class EveryWord final : public PublicRandom {
- public:
-  ByteView public_bytes(std::size_t count) override {
-    bytes_.assign(count, 0xff);
-    for (std::size_t at = 0; at < count; at += kernel::sample_block, ++word) {
-      bytes_[at] = static_cast<std::uint8_t>(word);
-      bytes_[at + 1] = static_cast<std::uint8_t>(word >> 8);
-    }
-    return bytes_;
-  }
-
-  unsigned word = 0;
-
- private:
-  std::vector<std::uint8_t> bytes_;
-};
-
-// From the stream's bytes to the inputs: all that share a packed byte take every combination of
-// values equally often, so each is uniform and independent of the others.
+// Given every byte once, the inputs that share a packed byte take every combination of values
+// equally often. So each is uniform, and independent of the others.
 TEST_P(EveryTarget, SeededInputsAreExactlyUniform) {
-  for (const int m : {1, 3, 5, 63}) {
+  SeededRandom random(1);
+  std::array<std::uint8_t, 256> every;
+  std::iota(every.begin(), every.end(), 0);
+  for (int m = 1; m <= Settings::max_l; ++m) {
+    for (std::uint8_t& byte : every) std::swap(byte, every.at(random.below(every.size())));
     const kernel::Packing packing(Settings(1, m, m, 1));
+    std::array<std::uint8_t, 256> packed;
+    const std::size_t size = kernel::sift(packing.range, every.data(), every.size(), packed.data());
+    std::map<Numbers, std::size_t> counts;
     InputBatch inputs(Settings(1, m, m, packing.digits), 1);
-    std::map<std::uint64_t, unsigned> counts;
-    std::string packed;
-    for (EveryWord words; words.word < 65536;) {
-      inputs.draw(words, packed);
-      std::uint64_t combination = 0;
-      for (const int x : inputs.values()) {
-        ASSERT_TRUE(x != 0 && std::abs(x) <= m);
-        combination = combination << 8 | static_cast<std::uint8_t>(x);
-      }
-      if (words.word <= 65536) ++counts[combination];
+    for (std::size_t i = 0; i < size; ++i) {
+      ASSERT_TRUE(inputs.unpack(ByteView(packed).subspan(i, 1)));
+      for (const int x : inputs.values()) ASSERT_TRUE(x != 0 && std::abs(x) <= m);
+      ++counts[numbers(inputs.values())];
     }
-    ASSERT_EQ(counts.size(), packing.range) << m;
-    for (const auto& [combination, count] : counts) ASSERT_EQ(count, 65536 / packing.range) << m;
+    ASSERT_EQ(counts.size(), std::pow(2 * m, packing.digits)) << m;
+    for (const auto& [combination, count] : counts) ASSERT_EQ(count * counts.size(), size) << m;
   }
 }
 
+// The digests are from the Python peer, and the second is in docs/protocol.md.
 TEST_P(EveryTarget, ASeedExpandsAsInTheProtocol) {
   const std::map<int, std::string> digests{
-      {1, "cee5b4e456968d12ef34a5f337251cfb50708da374c5ce14230e01cf3034d256"},
-      {3, "221967654ac253875e70471dd79fc1a17e3e6a0866348d345b46c80d4ed132f7"},
-      {63, "2346e2aba09d6e6019e0a38fad2806b221a5e438dd54cfbbae1e3650d813bf6f"}};
+      {1, "f2ce128e57582f4ee31f5b82f7b3a505a8786b248be8ff217f54f6b23759a925"},
+      {3, "bc10dcd6e525f45760c1fab7c808339f6931181e7ac95ca3b1c0ba1a44c3eb91"},
+      {5, "34705f8ac4439fa9385887cb7ebde8f5ff198784aa8eef8512ff87850f56aceb"},
+      {63, "672f1be7a5d1d5f609eff6b51b0696f955c887bd79f8208c87279ddfa64f22a1"}};
   for (const auto& [m, digest] : digests) {
-    SeedStream stream({0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15});
-    InputBatch inputs(Settings(3, 63, m, 60), 25);
-    std::string packed;
+    const Settings settings(3, 63, m, 60);
+    SeededInputs seeded(settings, {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15});
+    InputBatch inputs(settings, 25);
     std::string values;
     for (int batch = 0; batch < 4; ++batch) {
-      inputs.draw(stream, packed);
+      seeded.next(inputs);
       values.append(inputs.values().begin(), inputs.values().end());
     }
     EXPECT_EQ(to_hex(sha256(as_bytes(values))), digest) << m;
