@@ -3,6 +3,7 @@
 #include <gtest/gtest.h>
 
 #include "common/protocol/framing.hpp"
+#include "common/tpm/inputs.hpp"
 #include "daemon/engine/pace.hpp"
 #include "tests/sim/world.hpp"
 
