@@ -13,7 +13,7 @@ using Event = Agreement::Event;
 constexpr int max_empty_secrets_in_a_row = 50;
 
 /// A leader that does not pace itself closes a link on which no agreement has moved for 10 s.
-constexpr Duration longest_hold = std::chrono::seconds(4);
+constexpr Duration longest_hold = std::chrono::seconds(7);
 /// Seeded messages that take half a second at 9.6 kbit/s.
 constexpr std::size_t first_seeded_window = 8;
 
@@ -90,7 +90,7 @@ void Agreements::owe(std::size_t count) {
 std::size_t Agreements::receive(const v1::PeerMessage& message, Time now) {
   const std::uint64_t number = agreement_of(message).value();
   const bool first = role_ == Role::follower && message.has_inputs() && number > last_number_;
-  if (first) admit(message.inputs());
+  if (first) admit(message.inputs(), now);
   const auto entry = running_.find(number);
   if (entry == running_.end()) {
     throw ProtocolError("out-of-order message: agreement {} is not running", number);
@@ -149,9 +149,9 @@ void Agreements::note_answer(Running& running, Time now) {
 // leader that does not pace itself. On a local path that leader may wait for them; see
 // should_gather.
 bool Agreements::may_send() const {
-  if (role_ == Role::follower && (context_.seeds || window_.round_trip() < local_round_trip)) {
-    return true;
-  }
+  if (role_ == Role::follower && context_.seeds) return true;
+  if (role_ == Role::follower && window_.round_trip() < local_round_trip)
+    return settled() || !slow_;
   return settled() && !giving_way_ && unanswered_ < window_.size();
 }
 
@@ -235,7 +235,7 @@ void Agreements::start(const Plan& plan, Time now) {
   ask(running, first, now);
 }
 
-void Agreements::admit(const v1::Inputs& first) {
+void Agreements::admit(const v1::Inputs& first, Time now) {
   if (running_.size() >= max_agreements_in_flight) {
     throw ProtocolError("the peer runs over {} agreements at once, which is the limit",
                         max_agreements_in_flight);
@@ -244,6 +244,9 @@ void Agreements::admit(const v1::Inputs& first) {
       std::exchange(current_, Current::running) != Current::to_come) {
     throw ProtocolError("out-of-order message: a second current key on one link");
   }
+  if (first.purpose() == v1::PURPOSE_CURRENT) current_began_ = now;
+  // What a leader sent right behind the current key's first message has been this long on its way.
+  slow_ = slow_ || (current_ == Current::running && now - current_began_ >= slow_round);
   last_number_ = first.agreement();
   vectors_ = first.seed().empty();
   inputs_ += running_.try_emplace(last_number_, context_, first).first->second.agreement.inputs();

@@ -100,7 +100,7 @@ class Agreements {
   [[nodiscard]] bool may_send() const;
   void demand(std::size_t wanted);
   void start(const Plan& plan, Time now);
-  void admit(const v1::Inputs& first);
+  void admit(const v1::Inputs& first, Time now);
   void note_answer(Running& running, Time now);
   void reply_in_turn(Running& running, const v1::PeerMessage& message, Time now);
   void release_held(Time now);
@@ -127,6 +127,7 @@ class Agreements {
   std::size_t making_ = 0;
   std::size_t owed_ = 0;
   Current current_ = Current::to_come;
+  Time current_began_;  // follower
   int empty_secrets_ = 0;
 
   Window window_;

@@ -31,6 +31,8 @@ class Backoff {
   }
 
   void hurry() { next_ = {}; }
+  /// Ends a pause that was stretched for a path that is now gone.
+  void shorten(Time now) { next_ = std::min(next_, now + longest); }
 
  private:
   int attempts_ = 0;

@@ -9,6 +9,7 @@ namespace {
 using Body = v1::PeerMessage::BodyCase;
 
 constexpr std::size_t max_ids_in_assign = Order::window;
+constexpr std::size_t most_assigned_early = 16;
 constexpr std::size_t bytes_for_id = 2 + sizeof(KeyId);
 
 Error refusal_to_assign(v1::Assigned::Result result, const std::string& peer) {
@@ -37,6 +38,7 @@ Link::Link(const Context& context, LinkId id, Handshake handshake)
                 .sequence = context.ring.record().sequence,
                 .seeds = true,
                 .keepalive = context.config.link.keepalive},
+      assign_limit_(first_assign_limit(handshake_.round_trip)),
       liveness_(context.io.now()) {}
 
 void Link::begin() {
@@ -150,10 +152,15 @@ void Link::make_keys(std::size_t wanted) { agreements_->top_up(wanted, context_.
 
 bool Link::making_current_key() const { return phase_ == Phase::active && !agreements_->settled(); }
 
-// Keys that are agreed already need not wait for the current key, but they delay it only once.
+Duration Link::usual_handshake() const {
+  constexpr Duration flights_at_9600 = std::chrono::seconds(3);
+  return std::min(handshake_.round_trip, agreements_->window().round_trip() + flights_at_9600);
+}
+
+// A few keys that are agreed already need not wait for the current key.
 std::size_t Link::room_to_assign() const {
-  const std::size_t limit = choose_assignments(handshake_.round_trip, agreements_->window().size());
-  return limit - std::min(limit, agreements_->settled() ? assigning_ : assigned_early_);
+  if (!agreements_->settled()) return most_assigned_early - assigned_early_;
+  return assign_limit_ - std::min(assign_limit_, assigning_);
 }
 
 void Link::assign(const std::shared_ptr<Order>& order, std::vector<KeyRecord> keys) {
@@ -166,7 +173,7 @@ void Link::assign(const std::shared_ptr<Order>& order, std::vector<KeyRecord> ke
   order->assigning += keys.size();
   assigning_ += keys.size();
   if (!agreements_->settled()) assigned_early_ += keys.size();
-  assignments_.push_back({order, std::move(keys)});
+  assignments_.push_back({order, std::move(keys), context_.io.now()});
 }
 
 void Link::close_as_duplicate() {
@@ -200,7 +207,7 @@ std::size_t Link::dispatch(const v1::PeerMessage& message, Time now) {
     if (body != Body::kHello) throw ProtocolError("out-of-order message: the first must be Hello");
     on_hello(message.hello());
   } else if (body == Body::BODY_NOT_SET || body == Body::kKeepAlive) {
-    if (seeds_ && message.keep_alive().busy()) liveness_.progressed();
+    if (seeds_ && message.keep_alive().busy()) liveness_.excused();
   } else if (phase_ == Phase::awaiting_select) {
     if (body != Body::kSelect) throw ProtocolError("out-of-order message: Select must come first");
     on_select(message.select());
@@ -275,6 +282,8 @@ void Link::on_assigned(const v1::Assigned& assigned) {
   }
   Assignment assignment = std::move(assignments_.front());
   assignments_.pop_front();
+  const Duration waited = context_.io.now() - assignment.sent - agreements_->window().round_trip();
+  assign_limit_ = next_assign_limit(assign_limit_, assigning_, waited);
   assigning_ -= assignment.keys.size();
   liveness_.progressed();
   const std::shared_ptr<Order> order = assignment.order.lock();

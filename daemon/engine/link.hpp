@@ -84,6 +84,8 @@ class Link {
   [[nodiscard]] const Lifetimes& lifetimes() const { return lifetimes_; }
   [[nodiscard]] std::size_t making() const { return agreements_ ? agreements_->making() : 0; }
   [[nodiscard]] bool making_current_key() const;
+  /// The handshake's round trip, less the losses that the link's own messages show it to have had.
+  [[nodiscard]] Duration usual_handshake() const;
   [[nodiscard]] bool stalling() const { return liveness_.stalling(context_.io.now()); }
 
  private:
@@ -112,6 +114,7 @@ class Link {
   std::uint64_t sequence_ = 0;
   std::optional<Agreements> agreements_;  // once selected
   std::deque<Assignment> assignments_;
+  std::size_t assign_limit_;
   std::size_t assigning_ = 0;       // the keys in those
   std::size_t assigned_early_ = 0;  // before the current key
   bool done_sent_ = false;

@@ -17,6 +17,9 @@ constexpr Duration longest_wait = 10s;
 constexpr Duration keepalive_slack = 7s;
 /// For a link that is starting or retiring, which has no reason to be quiet.
 constexpr Duration short_silence_limit = 4s;
+/// However steadily its bytes arrive.
+constexpr Duration slowest_message = 5min;
+constexpr Duration slowest_start = 1min;
 constexpr std::size_t full_packet = 1500;
 
 void track(std::optional<Time>& since, bool holds, Time now) {
@@ -28,18 +31,24 @@ void track(std::optional<Time>& since, bool holds, Time now) {
 void Liveness::received(std::size_t size, bool completed, Time now) {
   large_arrived_ = large_arrived_ || size >= full_packet;
   arriving_ = !completed;
-  if (arriving_) progressed();
+  if (arriving_) excused();
   // Until the link is selected, a whole message counts only if it is a step forward.
   if (arriving_ || activity_.stage != Stage::starting) heard(now);
 }
 
 std::optional<std::string> Liveness::check(const Activity& activity, Time now) {
   activity_ = activity;
+  const bool starting = activity.stage == Stage::starting;
+  track(owed_since_, activity.expecting || starting, now);
   track(waiting_since_, activity.expecting, now);
   track(working_since_, activity.expecting || activity.holding || arriving_, now);
   if (now - last_heard_ >= silence_limit()) {
     return fmt::format("the peer has been silent for {}{}", format_duration(silence_limit()),
                        receiving_stalled() ? mtu_advice : "");
+  }
+  if (const Duration most = starting ? slowest_start : slowest_message;
+      now - owed_since_.value_or(now) >= most) {
+    return fmt::format("the peer has owed a message for {}", format_duration(most));
   }
   const Duration limit = fit_to_path(longest_wait, activity.round_trip);
   if (now - waiting_since_.value_or(now) < limit) return std::nullopt;

@@ -41,8 +41,10 @@ class Liveness {
   void heard(Time now) { last_heard_ = now; }
   /// `size` bytes have come. If they complete no message, they are the slow progress of one.
   void received(std::size_t size, bool completed, Time now);
-  /// The peer has sent what it owed, or has said that it is busy with it.
-  void progressed() { waiting_since_.reset(); }
+  /// The peer has sent what it owed.
+  void progressed() { waiting_since_ = owed_since_ = std::nullopt; }
+  /// It is busy with that, which earns it more time, though not without end.
+  void excused() { waiting_since_.reset(); }
   void sent(Time now) { last_sent_ = now; }
 
   /// Call it after any event, and as time passes. Returns the cause if the link is dead.
@@ -68,7 +70,8 @@ class Liveness {
   Activity activity_;
   Time last_heard_;
   Time last_sent_;
-  std::optional<Time> waiting_since_;
+  std::optional<Time> owed_since_;
+  std::optional<Time> waiting_since_;  // the same, or since the latest excuse
   std::optional<Time> working_since_;
   bool arriving_ = false;
   bool large_arrived_ = false;

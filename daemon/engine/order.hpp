@@ -28,6 +28,7 @@ struct Order {
 struct Assignment {
   std::weak_ptr<Order> order;
   std::vector<KeyRecord> keys;
+  Time sent;
 };
 
 }  // namespace treekey

@@ -41,13 +41,19 @@ inline std::size_t choose_batch(const Settings& settings, InputForm form, Durati
   return std::min(batch, most_inputs / settings.size());
 }
 
-/// How many key IDs may be in unanswered Assign messages: about what the path carries in a second.
-/// It carried a kilobyte during the handshake, and four IDs are as large as a message in the
-/// window.
-inline std::size_t choose_assignments(Duration handshake, std::size_t window) {
+/// How many key IDs may be in unanswered Assign messages on a new link: what the path carries in a
+/// second, if the `handshake` took its time for a kilobyte, and no more than that at 9.6 kbit/s.
+inline std::size_t first_assign_limit(Duration handshake) {
   constexpr Duration ids_in_kilobyte = 56 * std::chrono::seconds(1);
-  const auto sure = static_cast<std::size_t>(ids_in_kilobyte / std::max(handshake, Duration(1)));
-  return std::max(sure, 4 * window);
+  return std::clamp<std::size_t>(ids_in_kilobyte / std::max(handshake, Duration(1)), 16, 64);
+}
+
+/// The same after an answer that `waited` this long beyond a round trip, with `assigning` under
+/// way.
+inline std::size_t next_assign_limit(std::size_t limit, std::size_t assigning, Duration waited) {
+  using namespace std::chrono_literals;
+  if (waited > 1s) return std::max<std::size_t>(limit / 2, 16);
+  return waited < 250ms ? std::max(limit, 4 * assigning) : limit;
 }
 
 /// Whether the leader lets `ripe` of its `running` agreements wait for more before it stores and

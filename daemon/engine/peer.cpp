@@ -212,9 +212,10 @@ void Peer::got_current_key(const Link& link, const Outcome& outcome) {
   log::say(Level::debug, "{}: key {} after {} steps in {} round trips", config_.name,
            to_string(*outcome.key), outcome.steps, outcome.round_trips);
   if (&link != active_) return;
-  if (role_ == Role::leader) {
-    rotate_at_ = now + until_rotation(link.lifetimes().rotate, now - link.handshake().started);
-  }
+  // The follower's timer is for a link that has died unnoticed between two rare keep-alives.
+  const Duration period = link.lifetimes().rotate;
+  rotate_at_ = now + (role_ == Role::leader ? until_rotation(period, now - link.handshake().started)
+                                            : period + std::max(period / 4, 2 * rotation_overdue));
   backoff_.succeed(now);
   trouble_ = {};
   counters_.set_group(link.handshake().group);
@@ -235,7 +236,9 @@ void Peer::ended(Link& link, const std::optional<Trouble>& trouble) {
   // A connection that breaks beside a working link, with no new one wanted, is no news.
   const bool matters = active_ == nullptr || &link == active_ || wish_;
   if (trouble && (matters || trouble->needs_person)) note(*trouble);
-  if (&link == active_) active_ = nullptr;
+  if (&link != active_) return;
+  active_ = nullptr;
+  backoff_.shorten(io_.now());
 }
 
 Link* Peer::find(LinkId id) {
@@ -254,9 +257,9 @@ bool Peer::link_pending() const {
 void Peer::seek_link(Time now) {
   if (active_ != nullptr && !wish_) return;
   const bool own_wish = active_ != nullptr && wish_->own;
-  const Duration round_trip = active_ != nullptr ? active_->handshake().round_trip : Duration();
+  const Duration handshake = active_ != nullptr ? active_->usual_handshake() : Duration();
   if (own_wish && trouble_.text.empty() &&
-      now - wish_->since >= fit_to_path(rotation_overdue, 2 * round_trip)) {
+      now - wish_->since >= fit_to_path(rotation_overdue, 2 * handshake)) {
     note(
         {"the rotation is overdue: no new link has come; one host must be able to dial the other"});
   }
@@ -269,7 +272,7 @@ void Peer::seek_link(Time now) {
   if (ask) active_->ask_to_redial();
   if (dial) io_.dial(config_);
   dialling_ = dialling_ || dial;
-  backoff_.attempt(now, random_, first ? fit_to_path(redial_patience, round_trip) : Duration());
+  backoff_.attempt(now, random_, first ? fit_to_path(redial_patience, handshake) : Duration());
 }
 
 void Peer::supply_keys(Time now) {

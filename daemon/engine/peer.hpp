@@ -83,7 +83,7 @@ class Peer final : private Link::Owner {
   bool dialling_ = false;
   Backoff backoff_;
   std::optional<Wish> wish_;
-  std::optional<Time> rotate_at_;  // the leader's timer
+  std::optional<Time> rotate_at_;
 
   std::vector<std::weak_ptr<Order>> orders_;
   Time pool_paused_until_;

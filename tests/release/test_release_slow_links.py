@@ -21,6 +21,16 @@ def test_it_gets_vectors_whatever_the_setting(old_and_new):
     eventually(lambda: old.status()["bytes_received"] == heard + 12, "two keep-alives")
 
 
+def test_the_key_comes_first_behind_a_shaper_that_lets_the_handshake_through(old_and_new, relay):
+    old, new = old_and_new
+    path = relay(new.port, rate=2_000_000, burst=3000)
+    through(path, old, new, ["pool = 100"], ["pool = 100"])
+    same_key(old, new)
+    assert (
+        path.bytes < 4_000_000
+    )  # each of its five or more rounds would otherwise follow a megabyte
+
+
 def test_the_key_comes_and_rotates_long_before_the_pools_are_full(old_and_new, relay):
     old, new = old_and_new
     path = relay(new.port, delay=0.025, rate=1_000_000)

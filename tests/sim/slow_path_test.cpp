@@ -148,6 +148,7 @@ TEST_F(SlowPath, HandingOutAWholePoolDoesNotHoldUpARotation) {
   time_to_first_key();
   time_until([&] { return leader.report().pool() == 1000; });
   set_path(modem, 200ms);
+  world.handshake_flight = 0;  // as in a shaper's burst
   const double idle = time_to_rotate(leader);
   const ClientId client = leader.ask(new_request(1000));
   EXPECT_LT(time_to_rotate(leader), idle + 4);
@@ -184,7 +185,9 @@ TEST_P(WithVectors, AModemKeepsItsKeyWhileThePoolsFill) {
   set_path(modem, 200ms);
   EXPECT_LT(time_to_first_key(), 70);
   EXPECT_FALSE(world.run_until([&] { return leader.report().key_id().empty(); }, 9min));
-  EXPECT_GT(leader.report().pool() + follower.report().pool(), 3U);
+  // A released peer drops the work that gave way to a rotation, and a key takes half of the time
+  // left.
+  EXPECT_GT(leader.report().pool() + follower.report().pool(), GetParam() ? 1U : 3U);
 }
 
 TEST_F(SlowPath, AMessageThatTakesLongerThanAnyDeadlineIsNotSilence) {
@@ -268,6 +271,32 @@ TEST_F(SlowPath, WorkFindsADeadLinkInTenSecondsWhateverTheKeepalive) {
   follower.ask(new_request(1));
   EXPECT_NEAR(time_until([&] { return follower.report().state() != "up"; }), 10, 0.3);
   EXPECT_LT(time_until([&] { return leader.report().unclaimed() == 1; }), 2);
+}
+
+TEST_F(SlowPath, AKeyDoesNotLapseWhenALinkDiesBetweenRareKeepalives) {
+  leader.settings.keepalive = follower.settings.keepalive = 1h;
+  std::swap(leader.dials, follower.dials);
+  time_to_first_key();
+  world.cut(false);
+  EXPECT_FALSE(world.run_until([&] { return follower.report().key_id().empty(); }, 5min));
+}
+
+TEST_F(SlowPath, APeerThatIsBusyForEverLosesItsLink) {
+  leader.settings.rotate = follower.settings.rotate = 1h;
+  time_to_first_key();
+  world.kill(1, false);
+  leader.ask(new_request(1));
+  v1::PeerMessage message;
+  message.mutable_keep_alive()->set_busy(true);
+  std::string busy;
+  append_frame(message, busy);
+  const Time start = world.now();
+  while (world.connections_open() > 0) {
+    ASSERT_LT(world.now() - start, 6min);
+    leader.receive(LinkId{1}, as_bytes(busy));
+    world.run_for(1s);
+  }
+  EXPECT_GT(world.now() - start, 4min);
 }
 
 TEST_F(SlowPath, AReleasedPeerGetsAKeepaliveEveryThreeSeconds) {

@@ -11,14 +11,15 @@ class Relay:
     """Forwards `address` to a local port, `delay` seconds late in each direction.
 
     With a `rate`, in bits a second each way, all connections share one queue that never drops, as
-    behind a modem with a deep buffer. `enter` runs first in the relay's thread.
+    behind a modem with a deep buffer. After a pause, `burst` bytes pass at once.
+    `enter` runs first in the relay's thread.
     """
 
-    def __init__(self, port, delay=0.0, rate=None, host="127.0.0.1", enter=lambda: None):
+    def __init__(self, port, delay=0.0, rate=None, burst=0, host="127.0.0.1", enter=lambda: None):
         self.connections = self.bytes = 0
-        self.delay, self.rate = delay, rate
+        self.delay, self.rate, self._burst = delay, rate, burst
         self._port, self._host, self._enter = port, host, enter
-        self._queue_ends = [0.0, 0.0]
+        self._queue_ends, self._arrivals = [0.0, 0.0], [0.0, 0.0]
         self._era = 0  # odd during a partition, which no connection outlives
         self._ready = threading.Event()
         self._thread = threading.Thread(target=asyncio.run, args=[self._serve()])
@@ -76,7 +77,12 @@ class Relay:
         writer.close()
 
     def _arrival(self, direction, size):
-        start = max(self._queue_ends[direction], self._loop.time())
+        now = self._loop.time()
+        if self.rate:
+            start = max(self._queue_ends[direction], now - 8 * self._burst / self.rate)
+            self._queue_ends[direction] = start + 8 * size / self.rate
         # Timers that are due at the same instant run in any order.
-        self._queue_ends[direction] = start + (8 * size / self.rate if self.rate else 1e-6)
-        return self._queue_ends[direction] + self.delay
+        earliest = self._arrivals[direction] + 1e-6
+        due = max(self._queue_ends[direction], now) + self.delay
+        self._arrivals[direction] = max(due, earliest)
+        return self._arrivals[direction]
