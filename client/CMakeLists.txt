@@ -1,6 +1,6 @@
 add_subdirectory(etsi)
 
-add_library(treekey_client STATIC lib/client.cpp lib/connection.cpp lib/watcher.cpp)
+add_library(treekey_client STATIC lib/call.cpp lib/client.cpp lib/connection.cpp lib/watcher.cpp)
 target_include_directories(treekey_client PUBLIC include)
 target_link_libraries(treekey_client PUBLIC treekey_common)
 

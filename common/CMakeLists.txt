@@ -6,14 +6,13 @@ add_library(treekey_common STATIC
   crypto/hash.cpp
   crypto/identity.cpp
   crypto/key_id.cpp
-  crypto/key_schedule.cpp
   crypto/openssl.cpp
   crypto/random.cpp
-  crypto/secret.cpp
-  crypto/wipe.cpp
   protocol/agreement.cpp
   protocol/framing.cpp
   protocol/hello.cpp
+  protocol/key_schedule.cpp
+  protocol/peer_frames.cpp
   tpm/equalization.cpp
   tpm/inputs.cpp
   tpm/kernel.cpp
@@ -22,13 +21,20 @@ add_library(treekey_common STATIC
   util/clock.cpp
   util/encoding.cpp
   util/files.cpp
-  util/text.cpp)
+  util/log.cpp
+  util/secret.cpp
+  util/text.cpp
+  util/wipe.cpp)
 target_include_directories(treekey_common PUBLIC ${PROJECT_SOURCE_DIR} include)
 target_compile_definitions(treekey_common PUBLIC TREEKEY_VERSION="${PROJECT_VERSION}")
 target_link_libraries(treekey_common
   PUBLIC treekey_proto Boost::headers fmt::fmt OpenSSL::Crypto
-  PRIVATE PkgConfig::highway PkgConfig::toml)
+  PRIVATE PkgConfig::highway tomlplusplus::tomlplusplus)
 treekey_trace_for_fuzzing(treekey_common)
+
+# Apart, so that the client library links no Asio.
+add_library(treekey_net STATIC net/dial.cpp net/gate.cpp net/resolver.cpp net/sockets.cpp)
+target_link_libraries(treekey_net PUBLIC treekey_common Threads::Threads)
 
 if(NOT TREEKEY_SANITIZE AND NOT CMAKE_BUILD_TYPE STREQUAL "Debug")
   set_source_files_properties(tpm/kernel.cpp tpm/machine.cpp PROPERTIES COMPILE_OPTIONS -O3)

@@ -8,26 +8,22 @@ add_library(treekey_engine STATIC
   engine/peers.cpp
   engine/session.cpp
   engine/window.cpp
-  log.cpp
-  net/gate.cpp
   store/key_ring.cpp
   store/sqlite.cpp
   store/store.cpp)
-target_link_libraries(treekey_engine PUBLIC treekey_common PRIVATE spdlog::spdlog SQLite::SQLite3)
+target_link_libraries(treekey_engine PUBLIC treekey_common PRIVATE SQLite::SQLite3)
 treekey_trace_for_fuzzing(treekey_engine)
 
-add_executable(treekeyd
-  daemon.cpp
-  main.cpp
-  net/loop.cpp
+add_library(treekey_links STATIC
+  net/dial_queue.cpp
+  net/handshaker.cpp
   net/network.cpp
-  net/sockets.cpp
   net/stream.cpp
-  net/tls.cpp
-  runtime_folder.cpp
-  service_manager.cpp)
-target_link_libraries(treekeyd
-  PRIVATE treekey_engine CLI11::CLI11 OpenSSL::SSL PkgConfig::systemd Threads::Threads)
+  net/tls.cpp)
+target_link_libraries(treekey_links PUBLIC treekey_engine treekey_net PRIVATE OpenSSL::SSL)
+
+add_executable(treekeyd daemon.cpp main.cpp runtime_folder.cpp service_manager.cpp)
+target_link_libraries(treekeyd PRIVATE treekey_links CLI11::CLI11 PkgConfig::systemd)
 
 install(TARGETS treekeyd)
 treekey_install_units(systemd/treekeyd.service systemd/treekey-wireguard@.service)

@@ -1,9 +1,11 @@
 #include "daemon/daemon.hpp"
 
-#include <sys/resource.h>
+#include <sys/stat.h>
 
-#include <csignal>
+#include <boost/asio/local/stream_protocol.hpp>
+#include <boost/asio/signal_set.hpp>
 
+#include "common/net/sockets.hpp"
 #include "common/util/text.hpp"
 #include "daemon/net/network.hpp"
 #include "daemon/runtime_folder.hpp"
@@ -15,13 +17,25 @@ namespace {
 
 using log::Level;
 
-/// Raises the limit on open files as far as it goes, and gives strangers at most a quarter of it.
-std::size_t handshake_limit() {
-  rlimit files{};
-  getrlimit(RLIMIT_NOFILE, &files);
-  files.rlim_cur = files.rlim_max;
-  setrlimit(RLIMIT_NOFILE, &files);
-  return std::clamp<std::size_t>(files.rlim_max / 4, 2, Gate::max_in_all);
+using UnixSocket = asio::local::stream_protocol;
+
+/// Replaces a stale socket file. The socket's owner and group may connect.
+UnixSocket::acceptor listen_unix(asio::io_context& context, const Path& path) {
+  const SocketName name(path);
+  unlink(path.c_str());
+  try {
+    UnixSocket::acceptor acceptor(context, UnixSocket());
+    acceptor.bind(name.get());
+    // Nobody can connect before listen(), so the mode is in place in time, whatever the umask.
+    if (chmod(path.c_str(), 0660) != 0) {
+      throw boost::system::system_error(errno, boost::system::system_category());
+    }
+    acceptor.listen();
+    return acceptor;
+  } catch (const boost::system::system_error& error) {
+    fail(ErrorCode::failed, "cannot listen on {}: {}; check runtime_dir", printable(path.string()),
+         error.code().message());
+  }
 }
 
 /// Connects the engine to sockets, signals and the clock. It decides nothing.
@@ -34,25 +48,23 @@ class Daemon final : private Io {
         folder_(config.runtime_dir),
         store_(folder_.store_file(), read_boot_id()),
         engine_(*this, random_, store_, identity_.public_key(), std::move(config.peers)),
-        network_(loop_, engine_, identity_, handshake_limit(), [this] { flush_soon(); }) {}
+        network_(context_, engine_, identity_, [this] { flush_soon(); }) {}
 
   void run() {
-    for (const int number : {SIGTERM, SIGINT}) loop_.on_signal(number, [this] { loop_.stop(); });
-    loop_.on_signal(SIGHUP, [this] { reload(); });
+    spawn(context_.get_executor(), obey_signals());
     std::string addresses;
-    for (Descriptor& listener : listen_tcp(listen_)) {
-      addresses += " " + to_string(local_address(listener));
-      network_.listen(std::move(listener));
-    }
-    loop_.accept(
-        listen_unix(folder_.control_socket()),
-        [this](Descriptor socket, const Endpoint&) { open_client(std::move(socket)); },
-        [this](int cause) { return network_.make_room(cause); });
+    for (const Address& bound : network_.listen(listen_)) addresses += " " + to_string(bound);
+    UnixSocket::acceptor control = listen_unix(context_, folder_.control_socket());
+    const auto accepted = [this](UnixSocket::socket socket, const UnixSocket::endpoint&) {
+      open_client(std::move(socket));
+    };
+    spawn(context_.get_executor(),
+          accept_all(control, accepted, std::bind_front(&Network::make_room, &network_)));
 
     announce(addresses);
     tick();
     service_.ready();
-    loop_.run();
+    context_.run();
     service_.stopping();
     log::say(Level::info, "stopped");
   }
@@ -74,22 +86,30 @@ class Daemon final : private Io {
   }
 
   void tick() {
-    network_.tick();
     engine_.tick();
     engine_.flush();
     service_.tick(engine_.summary());
-    const Time others = std::min(network_.due(), service_.due());
-    tick_at(std::min(engine_.next_tick(), std::max(others, now() + Engine::tick_interval)));
+    tick_at(std::min(engine_.next_tick(), std::max(service_.due(), now() + Engine::tick_interval)));
   }
 
   void tick_at(Time time) {
     alarm_ = time;
-    loop_.set_alarm(time - now(), [this] { tick(); });
+    timer_.expires_after(time - now());
+    timer_.async_wait([this](const SocketError& replaced) {
+      if (!replaced) tick();
+    });
   }
 
   void flush() {
     engine_.flush();
     if (engine_.next_tick() < alarm_) tick_at(engine_.next_tick());
+  }
+
+  Task<> obey_signals() {
+    for (;;) {
+      const int number = co_await signals_.async_wait(asio::use_awaitable);
+      number == SIGHUP ? reload() : context_.stop();
+    }
   }
 
   void reload() {
@@ -104,13 +124,13 @@ class Daemon final : private Io {
   /// Events that are ready together share one commit and one write.
   void flush_soon() {
     if (std::exchange(flush_due_, true)) return;
-    loop_.soon([this] {
+    asio::post(context_, [this] {
       flush_due_ = false;
       flush();
     });
   }
 
-  void open_client(Descriptor socket) {
+  void open_client(Stream::Socket socket) {
     const ClientId id{++last_client_};
     const auto received = [this, id](ByteView bytes) {
       // A claim that its client gave up on would reserve keys that nobody gets.
@@ -126,13 +146,12 @@ class Daemon final : private Io {
       engine_.client_closed(id);
       clients_.erase(id);
     };
-    clients_.try_emplace(id, loop_.context(), std::move(socket),
-                         Stream::Handlers{received, drained, ended});
+    clients_.try_emplace(id, std::move(socket), Stream::Handlers{received, drained, ended});
     engine_.client_opened(id);
   }
 
   Time now() override { return BootClock::now(); }
-  void dial(const PeerConfig& peer) override { network_.dial(peer); }
+  void dial(const PeerConfig& peer, Urgency urgency) override { network_.dial(peer, urgency); }
   void cancel_dial(const std::string& peer) override { network_.cancel_dial(peer); }
   void send(LinkId link, ByteView bytes) override { network_.send(link, bytes); }
   void close(LinkId link) override { network_.close(link); }
@@ -164,7 +183,9 @@ class Daemon final : private Io {
   RuntimeFolder folder_;
   Store store_;
   SystemRandom random_;
-  Loop loop_;
+  asio::io_context context_{1};
+  asio::signal_set signals_{context_, SIGTERM, SIGINT, SIGHUP};
+  asio::steady_timer timer_{context_};
   Engine engine_;
   Network network_;
   ServiceManager service_;

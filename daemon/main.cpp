@@ -1,12 +1,33 @@
+#include <google/protobuf/message_lite.h>
+#if GOOGLE_PROTOBUF_VERSION >= 4022000
+#include <absl/log/globals.h>
+#endif
+
 #include <CLI/CLI.hpp>
 #include <csignal>
 
 #include "common/config/config.hpp"
+#include "common/util/log.hpp"
 #include "daemon/daemon.hpp"
-#include "daemon/log.hpp"
 
 namespace treekey {
 namespace {
+
+/// Protobuf would write a line of its own for each bad string from a peer or a client.
+void silence_protobuf() {
+#if GOOGLE_PROTOBUF_VERSION < 4022000
+  google::protobuf::SetLogHandler(nullptr);
+#else
+  absl::SetMinLogLevel(absl::LogSeverityAtLeast::kFatal);
+#endif
+}
+
+/// The cause of the daemon's end is written at every level.
+int give_up(const std::exception& error, int exit_code) {
+  log::start(log::Level::error, "treekeyd");
+  log::write(log::Level::error, error.what());
+  return exit_code;
+}
 
 int run(int argc, char** argv) {
   CLI::App app("Agrees keys with the configured peers, and serves them to \"treekey\".",
@@ -39,6 +60,7 @@ int run(int argc, char** argv) {
     return 0;
   }
   log::start(threshold);
+  silence_protobuf();
   if (locked != Locked::everything) {
     log::say(
         log::Level::info, "the limit on locked memory covers {}; the rest may be swapped",
@@ -58,10 +80,8 @@ int main(int argc, char** argv) {
   try {
     return treekey::run(argc, argv);
   } catch (const treekey::Error& error) {
-    treekey::log::fatal(error.what());
-    return error.exit_code();
+    return treekey::give_up(error, error.exit_code());
   } catch (const std::exception& error) {
-    treekey::log::fatal(error.what());
-    return 1;
+    return treekey::give_up(error, 1);
   }
 }

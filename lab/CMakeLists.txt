@@ -3,13 +3,13 @@ find_path(KISSFFT_INCLUDE_DIR kissfft/kissfft.hh REQUIRED)
 
 add_library(treekey_lab STATIC
   attacks/listener.cpp
-  attacks/trial.cpp
+  experiments/trial.cpp
   bare/connection.cpp
   bare/eavesdrop.cpp
   bare/exchange.cpp
   experiments/entropy.cpp
   experiments/paper.cpp
-  experiments/runs.cpp
+  runs.cpp
   experiments/simulation.cpp
   input/bits.cpp
   input/npy.cpp
@@ -19,7 +19,7 @@ add_library(treekey_lab STATIC
   nist/tests.cpp
   statistics.cpp)
 target_include_directories(treekey_lab SYSTEM PRIVATE ${KISSFFT_INCLUDE_DIR})
-target_link_libraries(treekey_lab PUBLIC treekey_common Threads::Threads)
+target_link_libraries(treekey_lab PUBLIC treekey_common Threads::Threads PRIVATE treekey_net)
 # A transform of bits meets no infinity, so its complex products need not check for one.
 set_source_files_properties(nist/spectrum.cpp PROPERTIES COMPILE_OPTIONS -fcx-limited-range)
 

@@ -29,7 +29,7 @@ target_link_libraries(treekey_simulation PUBLIC treekey_engine)
 treekey_test(engine_test
   SOURCES sim/bulk_test.cpp sim/engine_test.cpp sim/slow_path_test.cpp
           unit/gate_test.cpp unit/store_test.cpp
-  LIBRARIES treekey_simulation)
+  LIBRARIES treekey_simulation treekey_net)
 treekey_test(simulation_test SOURCES sim/simulation_test.cpp LIBRARIES treekey_simulation)
 
 treekey_optimize_when_sanitized(treekey_proto treekey_common treekey_engine treekey_test_support)

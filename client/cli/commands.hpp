@@ -25,7 +25,7 @@ struct Arguments {
 
   std::optional<std::string> listen;    // init
   std::string public_key;               // peer add
-  std::optional<std::string> address;   // peer add
+  std::vector<std::string> addresses;   // peer add
   std::optional<std::string> psk_file;  // peer add
 
   std::optional<std::string> out;    // watch

@@ -172,8 +172,12 @@ class Syntax {
     add.add_option("NAME", arguments_.peer, "What to call it on this host")->required();
     add.add_option("PUBLIC_KEY", arguments_.public_key, "From \"treekey pubkey\" on the peer")
         ->required();
-    option(add, "--address", "ADDR", "HOST[:PORT] to dial; without it, the peer must call",
-           into(arguments_.address));
+    option(
+        add, "--address", "ADDR",
+        "HOST[:PORT] to dial; repeat it for more, tried in order. Without it, the peer must call",
+        [this](const std::string& value) { arguments_.addresses.push_back(value); })
+        ->trigger_on_parse();
+    app_.get_option("--address")->trigger_on_parse();
     option(add, "--psk-file", "FILE", "A pre-shared key to copy, or - for standard input",
            into(arguments_.psk_file));
     command(peer, "remove", peer_remove, "Remove a peer and wipe its keys",

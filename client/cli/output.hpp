@@ -1,7 +1,7 @@
 #pragma once
 
 #include "client/cli/commands.hpp"
-#include "common/crypto/wipe.hpp"
+#include "common/util/wipe.hpp"
 
 namespace treekey::cli {
 

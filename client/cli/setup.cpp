@@ -1,6 +1,7 @@
 // The commands that write the configuration, the identity and the peers.
 
 #include <fcntl.h>
+#include <fmt/ranges.h>
 #include <pwd.h>
 #include <sys/stat.h>
 #include <unistd.h>
@@ -199,10 +200,13 @@ void peer_add(const Arguments& arguments) {
   std::string text =
       fmt::format("[peers.{}]\npublic_key = \"{}\"\n",
                   name.find('.') == std::string::npos ? name : quote(name), to_string(key));
-  if (arguments.address) {
-    text +=
-        fmt::format("address = \"{}\"\n", to_string(Address::parse_to_dial(*arguments.address)));
+  std::vector<std::string> addresses;
+  addresses.reserve(arguments.addresses.size());
+  for (const std::string& each : arguments.addresses) {
+    addresses.push_back(fmt::format("\"{}\"", to_string(Address::parse_to_dial(each))));
   }
+  if (addresses.size() == 1) text += fmt::format("address = {}\n", addresses.front());
+  if (addresses.size() > 1) text += fmt::format("address = [{}]\n", fmt::join(addresses, ", "));
   const Secret psk = arguments.psk_file ? read_psk(*arguments.psk_file) : Secret();
   if (!psk.empty()) text += fmt::format("psk_file = \"{}\"\n", peer_file(name, "psk").string());
 

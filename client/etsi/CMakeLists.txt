@@ -1,22 +1,20 @@
 find_package(Boost 1.81 CONFIG REQUIRED COMPONENTS url)
 
-# The request parser stands alone so that the fuzzer can drive it.
-add_library(treekey_etsi_request STATIC request.cpp)
+# The parsers stand alone so that the fuzzers can drive them.
+add_library(treekey_etsi_request STATIC http.cpp request.cpp)
 target_link_libraries(treekey_etsi_request PUBLIC treekey_common PRIVATE Boost::json Boost::url)
 treekey_trace_for_fuzzing(treekey_etsi_request)
 
 add_executable(treekey-etsi
   config.cpp
-  connections.cpp
-  log.cpp
   main.cpp
   server.cpp
   service.cpp
   tls.cpp
   trial.cpp)
 target_link_libraries(treekey-etsi
-  PRIVATE treekey_etsi_request treekey_client Boost::json CLI11::CLI11 OpenSSL::SSL
-          PkgConfig::systemd Threads::Threads)
+  PRIVATE treekey_etsi_request treekey_client treekey_net Boost::json CLI11::CLI11 OpenSSL::SSL
+          PkgConfig::systemd)
 
 install(TARGETS treekey-etsi)
 treekey_install_units(${PROJECT_SOURCE_DIR}/daemon/systemd/treekey-etsi.service)

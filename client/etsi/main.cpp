@@ -1,12 +1,10 @@
-#include <sys/resource.h>
-
 #include <CLI/CLI.hpp>
 #include <csignal>
 
-#include "client/etsi/log.hpp"
 #include "client/etsi/server.hpp"
 #include "client/etsi/trial.hpp"
 #include "common/util/fail.hpp"
+#include "common/util/log.hpp"
 #include "common/util/text.hpp"
 
 namespace treekey::etsi {
@@ -25,25 +23,17 @@ struct TrialOptions {
   std::vector<std::string> addresses;
 };
 
-/// The usual soft limit of 1,024 is less than max_connections may need.
-void raise_descriptor_limit() {
-  rlimit limit{};
-  if (getrlimit(RLIMIT_NOFILE, &limit) != 0) return;
-  limit.rlim_cur = limit.rlim_max;
-  setrlimit(RLIMIT_NOFILE, &limit);
-}
-
 void serve(const ServeOptions& options) {
   GatewayConfig config = load_gateway_config(options.config);
   if (!options.listen.empty()) config.listen = parse_listen(options.listen);
   if (!options.socket.empty()) config.socket = options.socket;
   const TlsContext tls(config);
   if (options.check) {
-    log_line(fmt::format("{} is valid; local SAEs: {}, remote SAEs: {}", printable(options.config),
-                         config.local_saes.size(), config.remote_saes.size()));
+    log::write(log::Level::info, fmt::format("{} is valid; local SAEs: {}, remote SAEs: {}",
+                                             printable(options.config), config.local_saes.size(),
+                                             config.remote_saes.size()));
     return;
   }
-  raise_descriptor_limit();
   static_cast<void>(std::signal(SIGPIPE, SIG_IGN));
   run_gateway(config, tls);
 }
@@ -64,6 +54,7 @@ CLI::App* add_trial(CLI::App& app, TrialOptions& options) {
 }
 
 int run(int argc, char** argv) {
+  log::start(log::Level::info, "treekey-etsi");
   protect_process();
   CLI::App app("Serves treekey's one-time keys over the ETSI GS QKD 014 REST API.", "treekey-etsi");
   ServeOptions options;
@@ -88,8 +79,9 @@ int run(int argc, char** argv) {
   }
   if (trial->parsed()) {
     make_trial(trial_options.folder, trial_options.hosts, trial_options.addresses);
-    log_line(fmt::format("{} has a folder for each host; copy it to /etc/treekey/etsi there",
-                         printable(trial_options.folder)));
+    log::write(log::Level::info,
+               fmt::format("{} has a folder for each host; copy it to /etc/treekey/etsi there",
+                           printable(trial_options.folder)));
   } else {
     serve(options);
   }
@@ -103,10 +95,10 @@ int main(int argc, char** argv) {
   try {
     return treekey::etsi::run(argc, argv);
   } catch (const treekey::Error& error) {
-    treekey::etsi::log_line(error.what());
+    treekey::log::write(treekey::log::Level::error, error.what());
     return error.exit_code();
   } catch (const std::exception& error) {
-    treekey::etsi::log_line(error.what());
+    treekey::log::write(treekey::log::Level::error, error.what());
     return 1;
   }
 }

@@ -5,7 +5,7 @@
 #include <boost/url/parse.hpp>
 #include <charconv>
 
-#include "common/crypto/key_schedule.hpp"
+#include "common/protocol/key_schedule.hpp"
 #include "common/util/fail.hpp"
 #include "common/util/text.hpp"
 

@@ -1,18 +1,16 @@
-// The one file of the gateway that includes Asio and Beast, which are slow to compile.
-
 #include "client/etsi/server.hpp"
 
 #include <systemd/sd-daemon.h>
 
-#include <boost/asio/io_context.hpp>
-#include <boost/asio/ip/tcp.hpp>
-#include <boost/asio/ip/v6_only.hpp>
 #include <boost/asio/signal_set.hpp>
-#include <boost/beast/http/parser.hpp>
-#include <boost/beast/http/string_body.hpp>
+#include <boost/asio/ssl/stream.hpp>
+#include <boost/asio/write.hpp>
+#include <set>
 
-#include "client/etsi/connections.hpp"
 #include "client/etsi/service.hpp"
+#include "common/crypto/openssl.hpp"
+#include "common/net/gate.hpp"
+#include "common/net/sockets.hpp"
 #include "common/util/fail.hpp"
 #include "common/util/text.hpp"
 
@@ -20,172 +18,173 @@ namespace treekey::etsi {
 namespace {
 
 using namespace std::chrono_literals;
-namespace asio = boost::asio;
-namespace http = boost::beast::http;
-using asio::ip::tcp;
-using boost::system::error_code;
-using HttpRequest = http::request<http::string_body>;
-using Parser = http::request_parser<http::string_body>;
+using log::Level;
 
-constexpr std::size_t max_header_size = 8 << 10;
-constexpr std::size_t max_body_size = 256 << 10;
+constexpr std::size_t max_strangers = 256;
 /// For a handshake, a request from its first byte, or an answer.
 constexpr Duration longest_transfer = 10s;
 constexpr Duration longest_goodbye = 2s;
-constexpr Duration accept_retry_pause = 100ms;
 
-/// HTTP/1 messages on a TLS stream.
-class HttpStream {
+/// HTTP on TLS. A call throws system_error if the connection breaks or runs out of time.
+class HttpsStream {
  public:
-  HttpStream(TlsStream& tls, Duration idle_timeout) : tls_(tls), idle_timeout_(idle_timeout) {}
-
-  [[nodiscard]] Time transfer_deadline() const {
-    return BootClock::now() + std::min(longest_transfer, idle_timeout_);
+  HttpsStream(tcp::socket connected, asio::ssl::context& context, Duration idle_timeout)
+      : tls_(std::move(connected), context),
+        idle_timeout_(idle_timeout),
+        transfer_timeout_(std::min(longest_transfer, idle_timeout)) {
+    make_prompt(socket());
   }
 
-  /// Throws ErrorCode::invalid for a message that is not HTTP or passes a limit.
-  HttpRequest read() {
-    await_request();
-    const Time deadline = transfer_deadline();
-    Parser parser;
-    parser.header_limit(max_header_size);
-    parser.body_limit(max_body_size);
-    // Beast counts the request line and the fields apart.
-    for (std::size_t size = 0; !parser.is_header_done();) {
-      size += feed(parser, deadline);
-      if (size > max_header_size) refuse(http::error::header_limit);
-    }
-    if (!parser.is_done() && to_lower(parser.get()[http::field::expect]) == "100-continue") {
-      tls_.write("HTTP/1.1 100 Continue\r\n\r\n", deadline);
-    }
-    while (!parser.is_done()) feed(parser, deadline);
-    return parser.release();
+  tcp::socket& socket() { return tls_.next_layer(); }
+  SSL* ssl() { return tls_.native_handle(); }
+
+  /// Returns the client's common name.
+  Task<std::string> accept() {
+    const Deadline deadline(socket(), transfer_timeout_);
+    co_await tls_.async_handshake(asio::ssl::stream_base::server, asio::use_awaitable);
+    co_return client_name(ssl());
   }
 
-  /// In one piece, and from storage that is wiped.
-  void write(const Response& response, bool keep_alive, bool with_body = true) {
-    const auto status = static_cast<unsigned>(response.status);
-    const std::string head = fmt::format(
-        "HTTP/1.1 {} {}\r\nContent-Type: application/json\r\nContent-Length: {}\r\n"
-        "Cache-Control: no-store\r\nConnection: {}\r\n\r\n",
-        status, std::string_view(http::obsolete_reason(http::int_to_status(status))),
-        response.body.size(), keep_alive ? "keep-alive" : "close");
-    WipedVector<char> message(head.size() + (with_body ? response.body.size() : 0));
-    head.copy(message.data(), head.size());
-    view(response.body).copy(message.data() + head.size(), message.size() - head.size());
-    tls_.write(view(message), transfer_deadline());
+  /// Also throws what HttpReader does.
+  Task<HttpRequest> read() {
+    std::optional<Deadline> deadline(std::in_place, socket(), idle_timeout_);
+    for (bool begun = false;;) {
+      if (std::optional<HttpRequest> request = reader_.next()) co_return std::move(*request);
+      if (reader_.in_request() && !std::exchange(begun, true)) {
+        deadline.emplace(socket(), transfer_timeout_);
+      }
+      if (reader_.take_expectation()) co_await write(format_continue());
+      const std::size_t size =
+          co_await tls_.async_read_some(asio::buffer(buffer_), asio::use_awaitable);
+      // A client that never pauses has no read to cancel.
+      if (deadline->passed()) throw boost::system::system_error(asio::error::timed_out);
+      reader_.add({buffer_.data(), size});
+    }
+  }
+
+  Task<> write(WipedVector<char> message) {
+    const Deadline deadline(socket(), transfer_timeout_);
+    co_await asio::async_write(tls_, asio::buffer(message), asio::use_awaitable);
+  }
+
+  /// Says goodbye, then discards input until the client closes. A socket closed with input unread
+  /// sends a reset, which can cost the client the last answer. Does not throw.
+  Task<> close() {
+    const Deadline deadline(socket(), longest_goodbye);
+    SocketError error;
+    if (SSL_is_init_finished(ssl()) == 1) {
+      SSL_set_shutdown(ssl(), SSL_RECEIVED_SHUTDOWN);  // so as not to wait for the client's
+      co_await tls_.async_shutdown(into(error));
+    }
+    ignore_failure([&] { socket().shutdown(tcp::socket::shutdown_send); });
+    for (error.clear(); !error && !deadline.passed();) {
+      co_await socket().async_read_some(asio::buffer(buffer_), into(error));
+    }
   }
 
  private:
-  [[noreturn]] static void refuse(const error_code& error) {
-    if (error == http::error::header_limit) {
-      reject("the header is longer than {} bytes; send long lists in the body", max_header_size);
-    }
-    if (error == http::error::body_limit) {
-      reject("the body is longer than {} bytes; send a shorter one", max_body_size);
-    }
-    reject("the request is malformed ({}); send HTTP/1.1", error.message());
-  }
-
-  /// Some clients end a body with a line break that they do not count (RFC 9112, section 2.2).
-  void await_request() {
-    const Time deadline = BootClock::now() + idle_timeout_;
-    while (unread_.erase(0, unread_.find_first_not_of("\r\n")).empty()) fill(deadline);
-  }
-
-  /// Returns how many bytes the parser took.
-  std::size_t feed(Parser& parser, Time deadline) {
-    error_code error = http::error::need_more;
-    const std::size_t used = unread_.empty() ? 0 : parser.put(asio::buffer(unread_), error);
-    unread_.erase(0, used);
-    if (error == http::error::need_more) {
-      // This also bounds chunk headers and trailers, which Beast does not.
-      if (unread_.size() >= max_header_size) refuse(http::error::header_limit);
-      fill(deadline);
-    } else if (error) {
-      refuse(error);
-    }
-    return used;
-  }
-
-  void fill(Time deadline) {
-    std::array<char, max_header_size> buffer;
-    unread_.append(buffer.data(), tls_.read(buffer, deadline));
-  }
-
-  TlsStream& tls_;
+  asio::ssl::stream<tcp::socket> tls_;
   Duration idle_timeout_;
-  std::string unread_;
+  Duration transfer_timeout_;
+  HttpReader reader_;
+  std::array<char, HttpReader::max_header_size> buffer_{};
 };
 
-/// What happens on one connection, from the handshake to the goodbye.
-class Conversations {
+/// Each connection is one coroutine. Callers who have yet to prove themselves an SAE are counted
+/// apart, so they can never take an SAE's place.
+class Server {
  public:
-  Conversations(const GatewayConfig& config, const TlsContext& tls)
+  Server(const GatewayConfig& config, const TlsContext& tls)
       : config_(config),
-        tls_(tls),
+        tls_(tls.share()),
         service_(config),
-        connections_(config.max_connections, [this](auto& connection) { serve(connection); }) {}
+        acceptor_(std::move(listen_tcp(context_, {config.listen}).front())) {}
 
-  void start(tcp::socket socket, const tcp::endpoint& source) {
-    try {
-      socket.set_option(tcp::no_delay(true));
-      socket.native_non_blocking(true);
-      connections_.start(Descriptor(socket.release()), source.address().to_string());
-    } catch (const std::exception& error) {
-      report(error.what());
-    }
-  }
-
-  void report(std::string_view cause) {
-    troubles_.write(fmt::format("cannot serve a connection: {}", cause));
+  void run() {
+    asio::signal_set signals(context_, SIGTERM, SIGINT);
+    signals.async_wait([this](const SocketError&, int) { stop(); });
+    const auto accepted = [this](tcp::socket socket, const tcp::endpoint& from) {
+      spawn(context_.get_executor(), serve(++last_id_, std::move(socket), from));
+    };
+    const auto starved = [this](const SocketError& error) {
+      report(error.message());
+      return evict(gate_.evict());
+    };
+    spawn(context_.get_executor(), accept_all(acceptor_, accepted, starved));
+    log::say(Level::info, "{} is ready on {}", printable(config_.kme_id),
+             to_string(to_address(acceptor_.local_endpoint())));
+    sd_notify(0, "READY=1");
+    context_.run();
   }
 
  private:
-  void serve(Connections::Connection& connection) {
-    try {
-      TlsStream tls(tls_, connection.socket.get());
-      try {
-        converse(tls, connection);
-      } catch (const StreamEnd& end) {
-        if (end.cause == StreamEnd::Cause::protocol) {
-          handshakes_.write(fmt::format(
-              "TLS with {} failed: {}; a client needs HTTPS, trust in this gateway's certificate, "
-              "and a certificate of its own from client_ca",
-              connection.source, end.what()));
-        }
-      }
-      tls.close(BootClock::now() + longest_goodbye);
-    } catch (const std::exception& error) {
-      report(error.what());
+  /// Ends every read. The loop runs on until the answers that are under way have left.
+  void stop() {
+    sd_notify(0, "STOPPING=1");
+    log::say(Level::info, "stopping");
+    acceptor_.close();
+    for (const auto& entry : sockets_) {
+      ignore_failure([&] { entry.second->shutdown(tcp::socket::shutdown_receive); });
     }
   }
 
-  void converse(TlsStream& tls, Connections::Connection& connection) {
-    HttpStream stream(tls, config_.idle_timeout);
-    const std::string caller = tls.accept(stream.transfer_deadline());
-    const std::optional<Response> denial = admit(caller, connection);
-    Client daemon = service_.make_client();
+  Task<> serve(Gate::Id id, tcp::socket socket, tcp::endpoint from) {
+    if (!acceptor_.is_open()) co_return;
+    std::optional<HttpsStream> stream;
+    try {
+      stream.emplace(std::move(socket), tls_, config_.idle_timeout);
+      sockets_[id] = &stream->socket();
+      evict(gate_.admit(id, source_of(from)));
+      co_await converse(id, *stream);
+    } catch (const boost::system::system_error& end) {
+      if (stream && end.code().category() == asio::error::get_ssl_category()) {
+        handshakes_.write(
+            BootClock::now(), Level::warning,
+            fmt::format("TLS with {} failed: {}; a client needs HTTPS, trust in this gateway's "
+                        "certificate, and a certificate of its own from client_ca",
+                        to_address(from).host,
+                        explain_failure(stream->ssl(), static_cast<unsigned>(end.code().value()))));
+      }
+    } catch (const std::exception& error) {
+      report(error.what());
+    }
+    if (stream) co_await stream->close();
+    sockets_.erase(id);
+    admitted_.erase(id);
+    gate_.release(id);
+  }
+
+  Task<> converse(Gate::Id id, HttpsStream& stream) {
+    const std::string caller = co_await stream.accept();
+    const std::optional<Response> denial = admit(id, caller);
+    Calls daemon = service_.make_calls();
     for (bool keep_alive = true; keep_alive;) {
       HttpRequest request;
+      std::optional<Response> refused;
       try {
-        request = stream.read();
+        request = co_await stream.read();
       } catch (const Error& error) {
-        return stream.write(refusal(HttpStatus::bad_request, error.what()), false);
+        refused = refusal(HttpStatus::bad_request, error.what());
       }
-      const bool with_body = request.method() != http::verb::head;
-      if (denial) return stream.write(*denial, false, with_body);
-      const Response response = service_.answer(daemon, caller, request.method_string(),
-                                                request.target(), request.body());
-      keep_alive = request.keep_alive() && !connections_.stopping();
-      stream.write(response, keep_alive, with_body);
+      const bool with_body = request.method != "HEAD";
+      if (refused || denial) {
+        co_await stream.write(format_response(refused ? *refused : *denial, false, with_body));
+        break;
+      }
+      const Response response = co_await service_.answer(daemon, caller, request);
+      keep_alive = request.keep_alive && acceptor_.is_open();
+      co_await stream.write(format_response(response, keep_alive, with_body));
     }
   }
 
   /// The answer for a caller who is not served, or nothing.
-  std::optional<Response> admit(const std::string& caller, Connections::Connection& connection) {
-    std::optional<Response> denial = service_.authorize(caller);
-    if (denial || connections_.admit(connection)) return denial;
+  std::optional<Response> admit(Gate::Id id, const std::string& caller) {
+    if (std::optional<Response> denial = service_.authorize(caller)) return denial;
+    if (admitted_.size() < config_.max_connections) {
+      admitted_.insert(id);
+      gate_.release(id);
+      return std::nullopt;
+    }
     const std::string message =
         fmt::format("the gateway has {} connections; close some, or raise max_connections",
                     config_.max_connections);
@@ -193,71 +192,34 @@ class Conversations {
     return refusal(HttpStatus::unavailable, message);
   }
 
+  bool evict(std::optional<Gate::Id> id) {
+    if (id) ignore_failure([&] { sockets_.at(*id)->close(); });
+    return id.has_value();
+  }
+
+  void report(std::string_view cause) {
+    troubles_.write(BootClock::now(), Level::warning,
+                    fmt::format("cannot serve a connection: {}", cause));
+  }
+
   const GatewayConfig& config_;
-  const TlsContext& tls_;
+  asio::ssl::context tls_;
   Service service_;
-  LimitedLog handshakes_;
-  LimitedLog troubles_;
-  Connections connections_;  // last, so that its threads end before what they use
+  asio::io_context context_{1};
+  tcp::acceptor acceptor_;
+  Gate gate_{max_strangers, max_strangers};
+  Gate::Id last_id_ = 0;
+  std::map<Gate::Id, tcp::socket*> sockets_;
+  std::set<Gate::Id> admitted_;
+  log::Limiter handshakes_;
+  log::Limiter troubles_;
 };
-
-error_code try_listen(tcp::acceptor& acceptor, const Address& address) {
-  try {
-    const tcp::endpoint endpoint(asio::ip::make_address(address.host), address.port);
-    if (acceptor.is_open()) acceptor.close();
-    acceptor.open(endpoint.protocol());
-    acceptor.set_option(tcp::acceptor::reuse_address(true));
-    if (endpoint.address().is_v6()) acceptor.set_option(asio::ip::v6_only(address.host != "::"));
-    acceptor.bind(endpoint);
-    acceptor.listen();
-    return {};
-  } catch (const boost::system::system_error& error) {
-    return error.code();
-  }
-}
-
-/// "[::]" means both families, or IPv4 on a host without IPv6. Returns where it listens.
-Address listen(tcp::acceptor& acceptor, const Address& address) {
-  error_code error = try_listen(acceptor, address);
-  if (address.host == "::" && (error.value() == EAFNOSUPPORT || error.value() == EADDRNOTAVAIL)) {
-    error = try_listen(acceptor, {"0.0.0.0", address.port});
-  }
-  if (error) {
-    fail(ErrorCode::failed, "cannot listen on {}: {}; change listen in the configuration",
-         to_string(address), error.message());
-  }
-  const tcp::endpoint bound = acceptor.local_endpoint();
-  return {bound.address().to_string(), bound.port()};
-}
 
 }  // namespace
 
 void run_gateway(const GatewayConfig& config, const TlsContext& tls) {
-  asio::io_context context(1);
-  asio::signal_set signals(context, SIGTERM, SIGINT);
-  Conversations conversations(config, tls);
-  tcp::acceptor acceptor(context);  // closes before the conversations are waited for
-  const Address address = listen(acceptor, config.listen);
-
-  tcp::socket socket(context);
-  tcp::endpoint source;
-  std::function<void(const error_code&)> accepted = [&](const error_code& error) {
-    if (error) {
-      conversations.report(error.message());
-      std::this_thread::sleep_for(accept_retry_pause);  // out of descriptors, most likely
-    } else {
-      conversations.start(std::move(socket), source);
-    }
-    acceptor.async_accept(socket, source, accepted);
-  };
-  acceptor.async_accept(socket, source, accepted);
-  signals.async_wait([&](const error_code& /*error*/, int /*signal*/) { context.stop(); });
-
-  log_line(fmt::format("{} is ready on {}", printable(config.kme_id), to_string(address)));
-  sd_notify(0, "READY=1");
-  context.run();
-  sd_notify(0, "STOPPING=1");
-  log_line("stopping");
+  raise_descriptor_limit();  // the usual 1,024 is less than max_connections may need
+  Server(config, tls).run();
 }
 
 }  // namespace treekey::etsi

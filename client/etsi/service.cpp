@@ -1,11 +1,12 @@
 #include "client/etsi/service.hpp"
 
+#include <boost/asio/posix/stream_descriptor.hpp>
 #include <boost/json/object.hpp>
 #include <boost/json/serialize.hpp>
 #include <boost/json/value.hpp>
 
 #include "client/etsi/request.hpp"
-#include "common/crypto/key_schedule.hpp"
+#include "common/protocol/key_schedule.hpp"
 #include "common/util/encoding.hpp"
 #include "common/util/fail.hpp"
 #include "common/util/text.hpp"
@@ -45,15 +46,39 @@ Response key_container(const std::vector<Key>& keys) {
   return {HttpStatus::ok, std::move(body)};
 }
 
+Task<> run(Call call) {
+  while (const std::optional<Call::Wait> wait = call.advance()) {
+    const Duration limit = wait->until - BootClock::now();
+    if (wait->descriptor < 0) {
+      co_await pause(limit);
+      continue;
+    }
+    // The call may close its descriptor, so Asio has it only for the wait.
+    asio::posix::stream_descriptor socket(co_await asio::this_coro::executor, wait->descriptor);
+    const Deadline deadline(socket, limit);
+    SocketError passed;
+    co_await socket.async_wait(asio::posix::stream_descriptor::wait_read, into(passed));
+    socket.release();
+  }
+}
+
+Task<> try_to_run(Call call) {
+  try {
+    co_await run(std::move(call));
+  } catch (const Error&) {
+    co_return;
+  }
+}
+
 }  // namespace
 
 Response refusal(HttpStatus status, std::string_view message) {
   return respond(status, {{"message", message}});
 }
 
-Client Service::make_client() const {
-  return Client({.socket = config_.socket,
-                 .timeout = std::chrono::milliseconds(to_milliseconds(config_.timeout))});
+Calls Service::make_calls() const {
+  return Calls({.socket = config_.socket,
+                .timeout = std::chrono::milliseconds(to_milliseconds(config_.timeout))});
 }
 
 std::optional<Response> Service::authorize(const std::string& caller) {
@@ -64,24 +89,34 @@ std::optional<Response> Service::authorize(const std::string& caller) {
                            "SAE {} is not served by this KME; add it to local_saes, or use "
                            "another client certificate",
                            quote(caller));
-  denials_.write(message);
+  denials_.write(BootClock::now(), log::Level::warning, message);
   return refusal(HttpStatus::unauthorized, message);
 }
 
-Response Service::answer(Client& daemon, const std::string& caller, std::string_view method,
-                         std::string_view target, std::string_view body) {
+Task<Response> Service::answer(Calls& daemon, const std::string& caller,
+                               const HttpRequest& message) {
   try {
-    const Request request = parse_request(method, target, body);
+    const Request request = parse_request(message.method, message.target, message.body);
     const std::string& other = request.other_sae;
-    if (request.operation == Operation::status) return status(daemon, caller, other);
     const std::string& peer = peer_of(other);
-    if (request.operation == Operation::enc_keys) {
-      return key_container(
-          daemon.new_keys(peer, request.number, {label_for(caller, other), request.size}));
+    if (request.operation == Operation::status) {
+      v1::StatusReply report;
+      co_await run(daemon.status(peer, report));
+      co_return status(report.peers().at(0), caller, other);
     }
-    return key_container(daemon.claim(peer, request.key_ids, label_for(other, caller)));
+    std::vector<Key> keys;
+    if (request.operation == Operation::enc_keys) {
+      const KeyOptions use{label_for(caller, other), request.size};
+      co_await run(
+          daemon.new_keys(peer, request.number, use, std::bind_front(append, std::ref(keys))));
+    } else {
+      const auto claim = Calls::prepare_claim(peer, request.key_ids, label_for(other, caller));
+      co_await run(daemon.claim(claim, keys));
+      co_await try_to_run(daemon.settle(claim, true));
+    }
+    co_return key_container(keys);
   } catch (const Error& error) {
-    return explain(error, caller);
+    co_return explain(error, caller);
   }
 }
 
@@ -94,21 +129,20 @@ const std::string& Service::peer_of(const std::string& sae) const {
   reject("SAE {} is unknown to this KME; correct the path, or add it to remote_saes", quote(sae));
 }
 
-Response Service::status(Client& daemon, const std::string& caller,
+Response Service::status(const v1::PeerReport& peer, const std::string& caller,
                          const std::string& other) const {
-  const PeerStatus peer = daemon.status(peer_of(other)).peers.at(0);
   // Even a key from the pool needs the link, since the peer must learn whom it is for.
-  if (peer.state != "up") {
-    fail(ErrorCode::timeout, R"(the link to {} is down ({}); see "treekey status")", peer.name,
-         peer.last_error.empty() ? peer.state : peer.last_error);
+  if (peer.state() != "up") {
+    fail(ErrorCode::timeout, R"(the link to {} is down ({}); see "treekey status")", peer.name(),
+         peer.last_error().empty() ? peer.state() : peer.last_error());
   }
   return respond(HttpStatus::ok, {{"source_KME_ID", config_.kme_id},
-                                  {"target_KME_ID", peer.name},
+                                  {"target_KME_ID", peer.name()},
                                   {"master_SAE_ID", caller},
                                   {"slave_SAE_ID", other},
                                   {"key_size", KeyUse::default_bits},
-                                  {"stored_key_count", peer.pool},
-                                  {"max_key_count", std::max(peer.pool_target, peer.pool)},
+                                  {"stored_key_count", peer.pool()},
+                                  {"max_key_count", std::max(peer.pool_target(), peer.pool())},
                                   {"max_key_per_request", max_key_per_request},
                                   {"max_key_size", KeyUse::max_bits},
                                   {"min_key_size", KeyUse::min_bits},
@@ -124,14 +158,14 @@ Response Service::explain(const Error& error, const std::string& caller) {
     const std::string message = fmt::format(
         "one or more keys specified were not made for SAE {} by the SAE in the path; check both",
         quote(caller));
-    denials_.write(message);
+    denials_.write(BootClock::now(), log::Level::warning, message);
     return refusal(HttpStatus::unauthorized, message);
   }
   const std::string_view what = error.code() == ErrorCode::unknown_peer
                                     ? "remote_saes names a peer that the daemon lacks"
                                     : "keys are unavailable";
   const std::string message = fmt::format("{}: {}", what, error.what());
-  outages_.write(message);
+  outages_.write(BootClock::now(), log::Level::warning, message);
   return refusal(HttpStatus::unavailable, message);
 }
 

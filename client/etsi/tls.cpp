@@ -3,10 +3,6 @@
 #include <openssl/err.h>
 #include <openssl/pem.h>
 #include <openssl/ssl.h>
-#include <poll.h>
-#include <sys/socket.h>
-
-#include <array>
 
 #include "common/config/secret_files.hpp"
 #include "common/crypto/openssl.hpp"
@@ -109,7 +105,30 @@ void set_policy(SSL_CTX* context) {
                       SSL_OP_NO_TICKET | SSL_OP_NO_RENEGOTIATION | SSL_OP_IGNORE_UNEXPECTED_EOF);
 }
 
-std::string common_name(const X509* certificate) {
+}  // namespace
+
+TlsContext::TlsContext(const GatewayConfig& config)
+    : context_(check(SSL_CTX_new(TLS_server_method()), "set up TLS"), SSL_CTX_free) {
+  const auto load = [&](const PemFile& file, void (*use)(SSL_CTX*, const Path&)) {
+    try {
+      use(context_.get(), file.path);
+    } catch (const Error& error) {
+      reject("{}: {}", file.origin, error.what());
+    }
+  };
+  set_policy(context_.get());
+  load(config.certificate, use_certificate);
+  load(config.private_key, use_private_key);
+  load(config.client_ca, trust);
+}
+
+SSL_CTX* TlsContext::share() const {
+  check(SSL_CTX_up_ref(context_.get()), "set up TLS");
+  return context_.get();
+}
+
+std::string client_name(const SSL* ssl) {
+  const X509* certificate = check(SSL_get0_peer_certificate(ssl), "find the client's certificate");
   const X509_NAME* subject = X509_get_subject_name(certificate);
   const int index = X509_NAME_get_index_by_NID(subject, NID_commonName, -1);
   if (index < 0 || X509_NAME_get_index_by_NID(subject, NID_commonName, index) >= 0) return "";
@@ -121,80 +140,9 @@ std::string common_name(const X509* certificate) {
   return name;
 }
 
-}  // namespace
-
-TlsContext::TlsContext(const GatewayConfig& config)
-    : context_(check(SSL_CTX_new(TLS_server_method()), "set up TLS"), SSL_CTX_free) {
-  const auto load = [&](const PemFile& file, void (*use)(SSL_CTX*, const Path&)) {
-    try {
-      use(get(), file.path);
-    } catch (const Error& error) {
-      reject("{}: {}", file.origin, error.what());
-    }
-  };
-  set_policy(get());
-  load(config.certificate, use_certificate);
-  load(config.private_key, use_private_key);
-  load(config.client_ca, trust);
-}
-
-TlsStream::TlsStream(const TlsContext& context, int socket)
-    : ssl_(check(SSL_new(context.get()), "start TLS"), SSL_free), socket_(socket) {
-  check(SSL_set_fd(ssl_.get(), socket), "start TLS");
-}
-
-template <typename Step>
-void TlsStream::complete(const Step& step, Time deadline) {
-  using Cause = StreamEnd::Cause;
-  for (;;) {
-    ERR_clear_error();
-    const int error = SSL_get_error(ssl_.get(), step());
-    if (error == SSL_ERROR_NONE) return;
-    if (error == SSL_ERROR_WANT_READ || error == SSL_ERROR_WANT_WRITE) {
-      if (await(error == SSL_ERROR_WANT_READ ? POLLIN : POLLOUT, deadline)) continue;
-      throw StreamEnd(Cause::timeout, "it took too long");
-    }
-    broken_ = error != SSL_ERROR_ZERO_RETURN;
-    if (error != SSL_ERROR_SSL) throw StreamEnd(Cause::closed, "the client went away");
-    const long verdict = SSL_get_verify_result(ssl_.get());
-    throw StreamEnd(Cause::protocol, verdict != X509_V_OK ? X509_verify_cert_error_string(verdict)
-                                                          : openssl::take_error());
-  }
-}
-
-std::string TlsStream::accept(Time deadline) {
-  complete([&] { return SSL_accept(ssl_.get()); }, deadline);
-  return common_name(check(SSL_get0_peer_certificate(ssl_.get()), "find the client's certificate"));
-}
-
-std::size_t TlsStream::read(std::span<char> buffer, Time deadline) {
-  // A client that never pauses would otherwise never meet its deadline.
-  if (BootClock::now() >= deadline) throw StreamEnd(StreamEnd::Cause::timeout, "it took too long");
-  std::size_t count = 0;
-  complete([&] { return SSL_read_ex(ssl_.get(), buffer.data(), buffer.size(), &count); }, deadline);
-  return count;
-}
-
-void TlsStream::write(std::string_view bytes, Time deadline) {
-  std::size_t count = 0;
-  complete([&] { return SSL_write_ex(ssl_.get(), bytes.data(), bytes.size(), &count); }, deadline);
-}
-
-void TlsStream::close(Time deadline) {
-  if (!broken_ && SSL_is_init_finished(ssl_.get()) == 1) SSL_shutdown(ssl_.get());
-  shutdown(socket_, SHUT_WR);
-  std::array<char, 4096> discarded{};
-  while (await(POLLIN, deadline) && recv(socket_, discarded.data(), discarded.size(), 0) > 0) {
-  }
-}
-
-bool TlsStream::await(short event, Time deadline) const {
-  constexpr std::uint64_t longest_poll = 60'000;  // keeps the milliseconds within an int
-  while (const std::uint64_t left = to_milliseconds(deadline - BootClock::now())) {
-    pollfd wanted{socket_, event, 0};
-    if (poll(&wanted, 1, static_cast<int>(std::min(left, longest_poll))) > 0) return true;
-  }
-  return false;
+std::string explain_failure(const SSL* ssl, unsigned long error) {
+  const long verdict = SSL_get_verify_result(ssl);
+  return verdict != X509_V_OK ? X509_verify_cert_error_string(verdict) : openssl::describe(error);
 }
 
 }  // namespace treekey::etsi

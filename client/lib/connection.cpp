@@ -8,7 +8,7 @@
 #include <cstdlib>
 
 #include "common/config/config.hpp"
-#include "common/crypto/key_schedule.hpp"
+#include "common/protocol/key_schedule.hpp"
 #include "common/util/text.hpp"
 
 namespace treekey {
@@ -40,7 +40,7 @@ void Connection::send(const v1::Request& request, Time deadline) {
   append_frame(request, frame);
   if (socket_ && write(as_bytes(frame), deadline)) return;
   close();
-  connect(deadline);
+  connect();
   // A daemon that turns us away closes at once; receive() then finds its reason or the end.
   write(as_bytes(frame), deadline);
 }
@@ -52,17 +52,25 @@ void Connection::send_more(const v1::Request& request, Time deadline) {
 }
 
 void Connection::receive(KeyReply& reply, Time deadline) {
+  while (!try_receive(reply, deadline)) wait_for(socket_.get(), POLLIN, deadline);
+}
+
+bool Connection::try_receive(KeyReply& reply, Time deadline) {
   try {
     while (!reader_.read(unread_, reply.message)) {
-      await(POLLIN, deadline);
       const ssize_t count = recv(socket_.get(), buffer_.writable().data(), buffer_.size(), 0);
-      if (count == 0 || (count < 0 && errno != EINTR && errno != EAGAIN)) {
+      if (count < 0 && (errno == EINTR || errno == EAGAIN)) {
+        check_in_time(deadline);
+        return false;
+      }
+      if (count <= 0) {
         throw Disconnected(fmt::format("the daemon at {} went away; see its log", name()));
       }
-      unread_ = buffer_.bytes().first(std::max<ssize_t>(count, 0));
+      unread_ = buffer_.bytes().first(count);
     }
     if (unread_.empty()) wipe(buffer_.writable());
     if (reply.message.has_failure()) throw decode_failure(reply.message.failure());
+    return true;
   } catch (...) {
     close();
     throw;
@@ -76,16 +84,16 @@ void Connection::close() {
   wipe(buffer_.writable());
 }
 
-void Connection::connect(Time deadline) {
+void Connection::connect() {
   const SocketName socket_name(path_);
   sockaddr_un address{.sun_family = AF_UNIX};
   socket_name.get().copy(address.sun_path, sizeof(address.sun_path) - 1);
   Descriptor socket(::socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC | SOCK_NONBLOCK, 0));
-  while (!socket ||
-         ::connect(socket.get(), reinterpret_cast<sockaddr*>(&address), sizeof(address)) != 0) {
+  if (!socket ||
+      ::connect(socket.get(), reinterpret_cast<sockaddr*>(&address), sizeof(address)) != 0) {
     const int cause = errno;
-    if (cause == EAGAIN && BootClock::now() < deadline) {  // the daemon's backlog is full
-      poll(nullptr, 0, 10);
+    if (cause == EAGAIN) {  // its backlog is full
+      throw Disconnected(fmt::format("the daemon at {} does not answer; see its log", name()));
     } else if (cause == EACCES || cause == EPERM) {
       fail(ErrorCode::unreachable,
            "access to {} is denied; use sudo, or join the socket's group (treekey, for the "
@@ -106,7 +114,8 @@ bool Connection::write(ByteView frames, Time deadline) {
     if (count >= 0) {
       frames = frames.subspan(count);
     } else if (errno == EAGAIN || errno == EINTR) {
-      await(POLLOUT, deadline);
+      check_in_time(deadline);
+      wait_for(socket_.get(), POLLOUT, deadline);
     } else {
       return false;
     }
@@ -114,16 +123,17 @@ bool Connection::write(ByteView frames, Time deadline) {
   return true;
 }
 
-void Connection::await(short event, Time deadline) {
-  for (;;) {
-    // poll() does not count suspend, so it gets the time in short pieces.
-    const std::uint64_t left = to_milliseconds(deadline - BootClock::now());
-    pollfd wanted{socket_.get(), event, 0};
+void Connection::check_in_time(Time deadline) {
+  if (BootClock::now() < deadline) return;
+  close();
+  throw Disconnected(fmt::format("the daemon at {} does not answer; see its log", name()));
+}
+
+void wait_for(int descriptor, short event, Time until) {
+  // poll() does not count suspend, so it gets the time in short pieces.
+  for (pollfd wanted{descriptor, event, 0}; BootClock::now() < until;) {
+    const std::uint64_t left = to_milliseconds(until - BootClock::now()) + 1;
     if (poll(&wanted, 1, static_cast<int>(std::min<std::uint64_t>(left, 1000))) > 0) return;
-    if (left == 0) {
-      close();
-      throw Disconnected(fmt::format("the daemon at {} does not answer; see its log", name()));
-    }
   }
 }
 

@@ -34,12 +34,15 @@ class Connection {
   void send_more(const v1::Request& request, Time deadline);
   /// Fills `reply` with the next frame. A Failure is thrown as an Error.
   void receive(KeyReply& reply, Time deadline);
+  /// The same, but false if the frame is still to come. Past the deadline, that is an error.
+  bool try_receive(KeyReply& reply, Time deadline);
   void close();
+  [[nodiscard]] int descriptor() const { return socket_.get(); }
 
  private:
-  void connect(Time deadline);
+  void connect();
   bool write(ByteView frames, Time deadline);
-  void await(short event, Time deadline);
+  void check_in_time(Time deadline);
   [[nodiscard]] std::string name() const;
 
   Path path_;
@@ -48,6 +51,9 @@ class Connection {
   Secret buffer_{std::size_t{8192}};
   ByteView unread_;
 };
+
+/// Blocks until the descriptor, unless it is -1, has the poll() event, or until the time has come.
+void wait_for(int descriptor, short event, Time until);
 
 /// Fills in the label and length of a request.
 template <typename Request>

@@ -68,9 +68,9 @@ PeerConfig read_peer(const std::string& name, const TomlTable& table, const Link
                                  name));
   }
   peer.public_key = table.at("public_key", "public_key ", [&] { return PublicKey::parse(*key); });
-  if (const auto address = table.text("address")) {
-    peer.address =
-        table.at("address", "address: ", [&] { return Address::parse_to_dial(*address); });
+  for (const std::string& text : table.texts("address").value_or(std::vector<std::string>())) {
+    peer.addresses.push_back(
+        table.at("address", "address: ", [&] { return Address::parse_to_dial(text); }));
   }
   if (const auto path = table.path("psk_file", folder)) {
     peer.psk_file = {*path, table.where("psk_file")};

@@ -42,7 +42,7 @@ struct PeerConfig {
   std::string name;
   std::string origin;  ///< "file:line" of its public key
   PublicKey public_key;
-  std::optional<Address> address;
+  std::vector<Address> addresses;  ///< in the order to try them
   std::optional<NamedFile> psk_file;
   Secret psk;  ///< empty without a psk_file, and until load_secrets()
   bool require_post_quantum = false;

@@ -5,7 +5,7 @@
 #include <boost/endian/conversion.hpp>
 #include <type_traits>
 
-#include "common/crypto/wipe.hpp"
+#include "common/util/wipe.hpp"
 
 namespace treekey {
 

@@ -8,7 +8,7 @@
 #include <cassert>
 
 #include "common/crypto/openssl.hpp"
-#include "common/crypto/wipe.hpp"
+#include "common/util/wipe.hpp"
 
 namespace treekey {
 namespace {

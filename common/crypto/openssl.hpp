@@ -18,6 +18,8 @@ struct Deleter {
 template <typename T, auto Free>
 using Handle = std::unique_ptr<T, Deleter<Free>>;
 
+/// For an error that a library has taken from the queue already.
+std::string describe(unsigned long error);
 /// Empties this thread's error queue and returns its first reason.
 std::string take_error();
 

@@ -6,7 +6,7 @@
 #include <vector>
 
 #include "common/crypto/openssl.hpp"
-#include "common/crypto/wipe.hpp"
+#include "common/util/wipe.hpp"
 
 namespace treekey {
 

@@ -2,7 +2,7 @@
 
 #include <optional>
 
-#include "common/crypto/key_schedule.hpp"
+#include "common/protocol/key_schedule.hpp"
 #include "common/tpm/machine.hpp"
 #include "proto/peer.pb.h"
 

@@ -3,8 +3,8 @@
 #include <array>
 #include <utility>
 
-#include "common/crypto/wipe.hpp"
 #include "common/util/fail.hpp"
+#include "common/util/wipe.hpp"
 #include "proto/control.pb.h"
 
 /// What the daemon and the client library must agree on beyond control.proto.

@@ -1,12 +1,10 @@
 #include "common/protocol/framing.hpp"
 
 #include <google/protobuf/message_lite.h>
-#include <google/protobuf/stubs/logging.h>
 
 #include <boost/endian/conversion.hpp>
 #include <cassert>
-
-#include "proto/peer.pb.h"
+#include <cstring>
 
 namespace treekey {
 namespace {
@@ -34,35 +32,6 @@ std::size_t frame_size(ByteView start) {
   return frame_header_size + size;
 }
 
-/// Parsing a oneof frees its member and allocates another. Nearly every frame between peers holds
-/// just the member that the last one held. Then this returns that member, to be parsed in place
-/// from what it leaves of `body`. Otherwise it returns the whole message.
-MessageLite& part_to_parse(MessageLite& whole, ByteView& body) {
-  if (typeid(whole) != typeid(v1::PeerMessage)) return whole;
-  auto& message = static_cast<v1::PeerMessage&>(whole);
-  if (!message.has_inputs() && !message.has_outputs()) return whole;
-  constexpr std::uint32_t length_delimited = 2;
-  google::protobuf::io::CodedInputStream stream(body.data(), static_cast<int>(body.size()));
-  std::uint32_t size = 0;
-  if (!stream.ExpectTag(message.body_case() << 3 | length_delimited) ||
-      !stream.ReadVarint32(&size) || size != body.size() - stream.CurrentPosition()) {
-    return whole;
-  }
-  body = body.last(size);
-  if (message.has_inputs()) return *message.mutable_inputs();
-  return *message.mutable_outputs();
-}
-
-void parse(ByteView frame, MessageLite& message) {
-  // Protobuf would otherwise write its own line to standard error for each bad string.
-  [[maybe_unused]] static auto* const replaced = google::protobuf::SetLogHandler(nullptr);
-  ByteView body = frame.subspan(frame_header_size);
-  MessageLite& part = part_to_parse(message, body);
-  if (!part.ParseFromArray(body.data(), static_cast<int>(body.size()))) {
-    throw ProtocolError("malformed message: the frame is not a {}", message.GetTypeName());
-  }
-}
-
 }  // namespace
 
 void append_frame(const MessageLite& message, std::string& output) { append(message, output); }
@@ -71,21 +40,25 @@ void append_frame(const MessageLite& message, WipedVector<std::uint8_t>& output)
   append(message, output);
 }
 
-bool FrameReader::read(ByteView& input, MessageLite& message) {
+void parse_frame(ByteView body, MessageLite& message) {
+  if (!message.ParseFromArray(body.data(), static_cast<int>(body.size()))) {
+    throw ProtocolError("malformed message: the frame is not a {}",
+                        std::string(message.GetTypeName()));
+  }
+}
+
+std::optional<ByteView> FrameReader::next(ByteView& input, WipedVector<std::uint8_t>& joined) {
   if (partial_.empty() && input.size() >= frame_header_size && input.size() >= frame_size(input)) {
     const ByteView frame = input.first(frame_size(input));
     input = input.subspan(frame.size());
-    parse(frame, message);
-    return true;
+    return frame.subspan(frame_header_size);
   }
   take(input, frame_header_size);
-  if (partial_.size() < frame_header_size) return false;
+  if (partial_.size() < frame_header_size) return std::nullopt;
   take(input, frame_size(partial_));
-  if (partial_.size() < frame_size(partial_)) return false;
-  const WipedVector<std::uint8_t> frame = std::move(partial_);
-  partial_.clear();
-  parse(frame, message);
-  return true;
+  if (partial_.size() < frame_size(partial_)) return std::nullopt;
+  joined.swap(partial_);
+  return ByteView(joined).subspan(frame_header_size);
 }
 
 void FrameReader::take(ByteView& input, std::size_t total) {

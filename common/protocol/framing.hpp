@@ -3,8 +3,8 @@
 #include <optional>
 #include <string>
 
-#include "common/crypto/wipe.hpp"
 #include "common/util/fail.hpp"
+#include "common/util/wipe.hpp"
 
 namespace google::protobuf {
 class MessageLite;
@@ -28,14 +28,29 @@ void append_frame(const google::protobuf::MessageLite& message, std::string& out
 /// For frames that carry keys.
 void append_frame(const google::protobuf::MessageLite& message, WipedVector<std::uint8_t>& output);
 
+/// Throws ProtocolError.
+void parse_frame(ByteView body, google::protobuf::MessageLite& message);
+
 /// Cuts a byte stream into messages. It copies only a frame that arrives in pieces.
 class FrameReader {
  public:
   /// Consumes `input` up to the end of the next frame and parses that into `message`. Returns false
   /// once `input` is used up with no whole frame left. Throws ProtocolError.
-  bool read(ByteView& input, google::protobuf::MessageLite& message);
+  bool read(ByteView& input, google::protobuf::MessageLite& message) {
+    return read_with(input, [&](ByteView body) { parse_frame(body, message); });
+  }
+
+  /// The same, but the frame's body goes to `parse`.
+  template <typename Parse>
+  bool read_with(ByteView& input, const Parse& parse) {
+    WipedVector<std::uint8_t> joined;
+    const std::optional<ByteView> body = next(input, joined);
+    if (body) parse(*body);
+    return body.has_value();
+  }
 
  private:
+  std::optional<ByteView> next(ByteView& input, WipedVector<std::uint8_t>& joined);
   void take(ByteView& input, std::size_t total);
 
   WipedVector<std::uint8_t> partial_;

@@ -1,7 +1,7 @@
 #pragma once
 
-#include "common/crypto/wipe.hpp"
 #include "common/tpm/inputs.hpp"
+#include "common/util/wipe.hpp"
 
 namespace treekey {
 

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <algorithm>
 #include <chrono>
 #include <string>
 #include <string_view>
@@ -22,6 +23,11 @@ using Duration = BootClock::duration;
 
 /// The longest duration that a setting, an option or a message may hold.
 constexpr Duration longest_duration = std::chrono::days(365);
+
+/// A deadline for ordinary paths, stretched to fit one with this round trip.
+constexpr Duration fit_to_path(Duration usual, Duration round_trip) {
+  return std::max(usual, 4 * round_trip);
+}
 
 /// "500ms", "90s", "1.5m", "1h30m" or "7d", in any letter case. A bare number is seconds.
 Duration parse_duration(std::string_view text);

@@ -6,7 +6,7 @@
 #include <algorithm>
 #include <cctype>
 
-#include "common/crypto/wipe.hpp"
+#include "common/util/wipe.hpp"
 
 namespace treekey {
 

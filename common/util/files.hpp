@@ -6,7 +6,7 @@
 #include <optional>
 #include <utility>
 
-#include "common/crypto/wipe.hpp"
+#include "common/util/wipe.hpp"
 
 namespace treekey {
 

@@ -3,7 +3,7 @@
 #include <string>
 #include <string_view>
 
-#include "common/crypto/wipe.hpp"
+#include "common/util/wipe.hpp"
 
 namespace treekey {
 

@@ -15,6 +15,7 @@ class Backoff {
   static constexpr Duration longest = std::chrono::milliseconds(2500);
 
   [[nodiscard]] bool due(Time now) const { return now >= next_; }
+  [[nodiscard]] Time next() const { return next_; }
   [[nodiscard]] bool first_attempt() const { return attempts_ == 0; }
 
   void attempt(Time now, Random& random, Duration at_least = {}) {

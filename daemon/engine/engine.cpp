@@ -142,7 +142,7 @@ void Engine::tick() {
   forget_hash_keys();
   if (now < state_->paused_until) return;
   for (const auto& [name, peer] : state_->peers.all()) {
-    state_->peers.touch(*peer).ring().expire(now);
+    if (peer->due() <= now + tick_interval) state_->peers.touch(*peer).ring().expire(now);
   }
 }
 

@@ -25,6 +25,9 @@ struct Trouble {
   bool needs_person = false;  ///< as opposed to an outage, which heals by itself
 };
 
+/// A first try, another for a peer that was up lately, or another for any other peer.
+enum class Urgency { first, recent, stale };
+
 /// All that the engine asks of the world. No call here may call back into the engine.
 class Io {
  public:
@@ -33,7 +36,7 @@ class Io {
   virtual Time now() = 0;
 
   /// Ends in Engine::link_opened or Engine::dial_failed, unless it is cancelled.
-  virtual void dial(const PeerConfig& peer) = 0;
+  virtual void dial(const PeerConfig& peer, Urgency urgency) = 0;
   virtual void cancel_dial(const std::string& peer) = 0;
 
   virtual void send(LinkId link, ByteView bytes) = 0;

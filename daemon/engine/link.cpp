@@ -1,5 +1,6 @@
 #include "daemon/engine/link.hpp"
 
+#include "common/protocol/peer_frames.hpp"
 #include "common/util/text.hpp"
 #include "daemon/engine/pace.hpp"
 
@@ -61,7 +62,8 @@ ByteView Link::receive(ByteView bytes) {
   const std::size_t size = bytes.size();
   std::size_t work = 0;
   try {
-    while (work < inputs_in_turn && phase_ != Phase::closed && reader_.read(bytes, message)) {
+    while (work < inputs_in_turn && phase_ != Phase::closed &&
+           read_peer_message(reader_, bytes, message)) {
       work += message_cost + dispatch(message, now);
     }
   } catch (const ProtocolError& error) {

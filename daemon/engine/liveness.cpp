@@ -1,6 +1,6 @@
 #include "daemon/engine/liveness.hpp"
 
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include <utility>
 

@@ -1,17 +1,11 @@
 #pragma once
 
-#include <algorithm>
 #include <optional>
 #include <string>
 
 #include "common/util/clock.hpp"
 
 namespace treekey {
-
-/// A deadline for ordinary paths, stretched to fit one with this round trip.
-constexpr Duration fit_to_path(Duration usual, Duration round_trip) {
-  return std::max(usual, 4 * round_trip);
-}
 
 /// More than is sure to fit one packet on any path.
 constexpr std::size_t large_message = 1000;

@@ -15,6 +15,7 @@ constexpr Duration failure_pause = 3s;
 /// How long the other side gets to dial before this side tries as well.
 constexpr Duration redial_patience = 400ms;
 constexpr Duration rotation_overdue = 5s;
+constexpr Duration lately = 5min;
 
 /// A key is current for 1.5 × `rotate`. Where the last one `took` much of that half, the next
 /// begins early, with time to take twice as long.
@@ -35,7 +36,7 @@ Peer::Peer(Io& io, Random& random, Store& store, PeerConfig config, Role role, S
 void Peer::reconfigure(PeerConfig config) {
   const bool relink = config.link != config_.link;
   const bool new_machine = config.link.machine != config_.link.machine;
-  const bool redial = relink || config.address != config_.address;
+  const bool redial = relink || config.addresses != config_.addresses;
   config_ = std::move(config);
   if (redial) {
     cancel_dial();
@@ -97,8 +98,9 @@ void Peer::advance() {
 
 Time Peer::due() const {
   const bool supplied = orders_.empty() && ring_.pool_size() >= config_.pool;
-  if (active_ != nullptr ? wish_ || !supplied : config_.address.has_value()) return {};
+  if (active_ != nullptr && (wish_ || !supplied)) return {};
   Time due = std::min(ring_.next_expiry(), rotate_at_.value_or(Time::max()));
+  if (active_ == nullptr && can_dial() && !dialling_) due = std::min(due, backoff_.next());
   for (const Link& link : links_) due = std::min(due, link.due());
   return due;
 }
@@ -134,13 +136,13 @@ std::uint64_t Peer::rotate() {
 v1::PeerReport Peer::report() const {
   v1::PeerReport report = counters_;
   report.set_name(config_.name);
-  const bool connecting = config_.address || !links_.empty();
+  const bool connecting = can_dial() || !links_.empty();
   report.set_state(up_                     ? "up"
                    : trouble_.needs_person ? "failed"
                    : connecting            ? "connecting"
                                            : "waiting");
   report.mutable_public_key()->assign(as_chars(config_.public_key.bytes));
-  if (config_.address) report.set_address(to_string(*config_.address));
+  if (can_dial()) report.set_address(to_string(config_.addresses.front()));
   report.set_leader(role_ == Role::leader);
   if (const KeyRecord* key = ring_.current(io_.now())) {
     report.mutable_key_id()->assign(as_chars(key->id.bytes));
@@ -265,14 +267,20 @@ void Peer::seek_link(Time now) {
   }
   if (link_pending() || !backoff_.due(now)) return;
   const bool first = own_wish && backoff_.first_attempt();
-  const bool dials_first = config_.address && own_wish && active_->handshake().dialled;
-  const bool dial = config_.address && !dialling_ && (!first || dials_first);
+  const bool dials_first = can_dial() && own_wish && active_->handshake().dialled;
+  const bool dial = can_dial() && !dialling_ && (!first || dials_first);
   const bool ask = own_wish && !(first && dials_first);
   if (!dial && !ask) return;
   if (ask) active_->ask_to_redial();
-  if (dial) io_.dial(config_);
+  if (dial) io_.dial(config_, urgency(now));
   dialling_ = dialling_ || dial;
   backoff_.attempt(now, random_, first ? fit_to_path(redial_patience, handshake) : Duration());
+}
+
+Urgency Peer::urgency(Time now) const {
+  if (backoff_.first_attempt()) return Urgency::first;
+  const bool recent = up_ || (counters_.agreements() > 0 && now - down_since_ < lately);
+  return recent ? Urgency::recent : Urgency::stale;
 }
 
 void Peer::supply_keys(Time now) {

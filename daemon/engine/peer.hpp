@@ -2,9 +2,9 @@
 
 #include <list>
 
+#include "common/util/log.hpp"
 #include "daemon/engine/backoff.hpp"
 #include "daemon/engine/link.hpp"
-#include "daemon/log.hpp"
 
 namespace treekey {
 
@@ -67,6 +67,8 @@ class Peer final : private Link::Owner {
   Link* find(LinkId id);
   [[nodiscard]] bool link_pending() const;
   void got_current_key(const Link& link, const Outcome& outcome);
+  [[nodiscard]] bool can_dial() const { return !config_.addresses.empty(); }
+  [[nodiscard]] Urgency urgency(Time now) const;
   void seek_link(Time now);
   void supply_keys(Time now);
   void cancel_dial();

@@ -1,40 +1,31 @@
 #pragma once
 
-#include <deque>
 #include <map>
 
+#include "common/net/dial.hpp"
+#include "common/net/gate.hpp"
+#include "common/util/log.hpp"
 #include "daemon/engine/engine.hpp"
-#include "daemon/log.hpp"
-#include "daemon/net/gate.hpp"
-#include "daemon/net/loop.hpp"
+#include "daemon/net/dial_queue.hpp"
+#include "daemon/net/handshaker.hpp"
 #include "daemon/net/stream.hpp"
-#include "daemon/net/tls.hpp"
 
 namespace treekey {
 
 /// The TCP and TLS side of links. The engine hears of a connection once it is authenticated.
 class Network {
  public:
-  /// For a connect, a caller's first byte, and each step of a dialled handshake on an ordinary
-  /// path.
-  static constexpr Duration time_to_answer = std::chrono::seconds(4);
-  /// For a whole handshake. ML-KEM at 9.6 kbit/s with a round trip of 3 s takes up to 14 s.
-  static constexpr Duration time_to_authenticate = std::chrono::seconds(20);
-
   /// `changed` is called after the engine was told of an event.
-  Network(Loop& loop, Engine& engine, const Identity& identity, std::size_t max_handshakes,
+  Network(asio::io_context& context, Engine& engine, const Identity& identity,
           std::function<void()> changed);
 
   [[nodiscard]] const TlsContext& tls() const { return tls_; }
-  void listen(Descriptor listener);
-  /// Ends handshakes that have run out of time.
-  void tick();
-  /// When tick() next has work, or Time::max().
-  [[nodiscard]] Time due() const;
+  /// Returns where it listens.
+  std::vector<Address> listen(const std::vector<Address>& addresses);
   /// Drops a caller that has not authenticated, to free a descriptor. False if there is none.
-  bool make_room(int cause);
+  bool make_room(const SocketError& cause);
 
-  void dial(const PeerConfig& peer);
+  void dial(const PeerConfig& peer, Urgency urgency);
   void cancel_dial(const std::string& peer);
   void send(LinkId link, ByteView bytes);
   void close(LinkId link);
@@ -43,67 +34,55 @@ class Network {
   struct Connection {
     TlsSession tls;
     Stream stream;
-    std::string remote;  // the other end's address, for messages
-    Time started;
-    std::string dialled_peer;  // empty for a caller
-    std::optional<Time> first_flight;
-    bool large = false;  // a flight of the handshake was larger than a small packet
-    bool authenticated = false;
+    std::string remote;
     std::string backlog;  // plaintext that the engine has left for later turns
     std::size_t backlog_done = 0;
   };
 
-  /// One try of every address of a peer.
-  struct Dial {
+  /// The dials of one peer.
+  struct Callee {
     PublicKey key;
-    Address address;
-    Time started;
-    std::deque<Endpoint> untried;
-    Pending step;  // waiting its turn, resolving or connecting
-    std::optional<LinkId> connection;
-    std::optional<Time> deadline;
-    Duration patience{};
-    std::optional<Trouble> trouble;
+    std::vector<Address> addresses;
+    std::optional<Dial::Route> route;
+    std::uint64_t wanted = 0;  // the number of the dial that waits its turn or runs, or 0
+    std::weak_ptr<Dial> dial;
+    std::weak_ptr<Handshaker> handshaker;
+    std::weak_ptr<Handshaker> straggler;  // was given up on, and may yet finish
+    std::string stragglers_fault;
   };
 
-  /// What earlier dials of a peer have shown.
-  struct Route {
-    std::string host;  // the address that last answered
-    Duration round_trip{};
-    LinkId straggler{};  // a handshake that was given up on, and may yet finish
-  };
-
-  LinkId open(Descriptor socket, std::string remote, const std::string& dialled_peer,
-              TlsSession::Pin pin);
-  void accepted(Descriptor socket, const Endpoint& from);
-  void begin_dial(const std::string& name);
-  void try_next_address(const std::string& peer);
-  void address_failed(const std::string& peer, const Trouble& trouble);
-  void end_dial(const std::string& peer);
-  void dial_timed_out(const std::string& peer);
-  [[nodiscard]] Dial* dial_of(LinkId id, const Connection& connection);
+  void accepted(tcp::socket socket, const tcp::endpoint& from);
+  Task<> answer(Gate::Id id, std::shared_ptr<Handshaker> caller);
+  Task<> call(Callee& callee, std::uint64_t number);
+  Task<> straggle(Callee& callee, std::shared_ptr<Handshaker> late, Dial::Route route,
+                  Time started);
+  void open_dialled(Callee& callee, Handshaker& handshaker, Dial::Route route, Time started);
+  static void end_dial(Callee& callee);
+  /// Returns the handshake's round trip.
+  Duration open(Handshaker& handshaker, Time started);
   /// Returns whether the engine has left work for a later turn.
   bool received(LinkId id, ByteView bytes);
-  void shake_hands(LinkId id, Connection& connection, ByteView& bytes);
-  void deliver(LinkId id, Connection& connection, ByteView bytes);
-  void authenticated(LinkId id, Connection& connection, Duration round_trip);
-  static void send_ciphertext(Connection& connection);
-  void failed(LinkId id, const TlsSession::Failure& failure);
-  void drop(LinkId id);
+  void decrypt(LinkId id, Connection& connection, ByteView bytes);
+  void ended(LinkId id, const TlsSession::Failure& failure);
 
-  Loop& loop_;
+  asio::io_context& context_;
   Engine& engine_;
   std::function<void()> changed_;
   TlsContext tls_;
+  std::uint64_t last_number_ = 0;  // of a caller, a dial or a link
+
+  std::vector<tcp::acceptor> acceptors_;
   Gate gate_;
-  std::uint64_t last_id_ = 0;
-  std::map<LinkId, std::unique_ptr<Connection>> connections_;
-  std::map<LinkId, Time> deadlines_;  // of callers and stragglers, until they authenticate
-  std::map<std::string, Dial> dials_;
-  std::map<std::string, Route> routes_;
-  std::vector<std::uint8_t> plain_;
+  std::map<Gate::Id, std::shared_ptr<Handshaker>> callers_;
   log::Limiter stranger_log_;
   log::Limiter identity_log_;
+
+  Resolver resolver_;
+  DialQueue dial_queue_;
+  std::map<std::string, Callee> callees_;
+
+  std::map<LinkId, std::unique_ptr<Connection>> connections_;
+  std::vector<std::uint8_t> plain_;
 };
 
 }  // namespace treekey

@@ -1,52 +1,49 @@
 #include "daemon/net/stream.hpp"
 
 #include <poll.h>
-#include <sys/socket.h>
 
-#include <boost/asio/posix/stream_descriptor.hpp>
-#include <boost/asio/post.hpp>
 #include <list>
 
-#include "common/util/fail.hpp"
-#include "daemon/net/asio.hpp"
+#include "common/util/wipe.hpp"
 
 namespace treekey {
 namespace {
 
-using Socket = asio::posix::stream_descriptor;
-
 constexpr std::size_t max_queued = 64 << 20;
 constexpr Duration linger = std::chrono::seconds(1);
 
+}  // namespace
+
 ByteSpan shared_read_buffer() {
   // Left untouched, so that only the pages in use take memory.
-  thread_local const auto buffer =
-      std::make_unique_for_overwrite<std::uint8_t[]>(Stream::largest_read);
+  static const auto buffer = std::make_unique_for_overwrite<std::uint8_t[]>(Stream::largest_read);
   return {buffer.get(), Stream::largest_read};
 }
 
-}  // namespace
+std::string describe_end(const SocketError& error) {
+  return error == asio::error::eof ? "it was closed at the other end" : error.message();
+}
 
-struct Stream::State : std::enable_shared_from_this<State> {
-  State(asio::io_context& loop, Descriptor descriptor, Handlers callbacks)
-      : context(loop), socket(loop, descriptor.release()), handlers(std::move(callbacks)) {}
+struct Stream::State {
+  State(Socket connected, Handlers callbacks)
+      : socket(std::move(connected)), handlers(std::move(callbacks)) {
+    ignore_failure([&] { socket.non_blocking(true); });
+  }
 
-  static Task<> read(std::shared_ptr<State> self) {
-    for (SocketError error; self->socket.is_open();) {
+  // It waits first and then reads, so that only a socket with something to read needs a buffer.
+  static Task<> read(std::shared_ptr<State> self, std::string unread) {
+    ByteView bytes = as_bytes(unread);
+    for (SocketError error;;) {
+      for (bool more = !bytes.empty(); more && self->listening;) {
+        more = self->handlers.received(std::exchange(bytes, {}));
+        if (more) co_await next_turn();
+      }
       co_await self->socket.async_wait(Socket::wait_read, into(error));
       if (error || !self->socket.is_open()) break;
       const ByteSpan buffer = shared_read_buffer();
-      const ssize_t size =
-          recv(self->socket.native_handle(), buffer.data(), buffer.size(), MSG_DONTWAIT);
-      if (size < 0 && (errno == EAGAIN || errno == EINTR)) continue;
-      if (size <= 0) {
-        self->end(size == 0 ? "it was closed at the other end" : errno_text());
-        break;
-      }
-      for (ByteView bytes = buffer.first(size);
-           self->listening && self->handlers.received(std::exchange(bytes, {}));) {
-        co_await asio::post(self->context, asio::use_awaitable);
-      }
+      bytes =
+          buffer.first(self->socket.read_some(asio::buffer(buffer.data(), buffer.size()), error));
+      if (error && error != asio::error::would_block) self->end(describe_end(error));
     }
   }
 
@@ -77,16 +74,15 @@ struct Stream::State : std::enable_shared_from_this<State> {
 
   /// After an error it reports all as written; the reader finds the cause.
   std::size_t write_some(ByteView bytes) {
-    const ssize_t size =
-        ::send(socket.native_handle(), bytes.data(), bytes.size(), MSG_NOSIGNAL | MSG_DONTWAIT);
-    if (size >= 0) return size;
-    return errno == EAGAIN || errno == EINTR ? 0 : bytes.size();
+    SocketError error;
+    const std::size_t size = socket.write_some(asio::buffer(bytes.data(), bytes.size()), error);
+    return !error || error == asio::error::would_block ? size : bytes.size();
   }
 
   void drained() {
     if (!queue.empty() || !socket.is_open()) return;
     if (!listening) {
-      shutdown(socket.native_handle(), SHUT_WR);
+      ignore_failure([&] { socket.shutdown(Socket::shutdown_send); });
     } else if (handlers.drained) {
       handlers.drained();
     }
@@ -99,15 +95,13 @@ struct Stream::State : std::enable_shared_from_this<State> {
   }
 
   void abort() {
-    SocketError ignored;
     listening = false;
-    socket.close(ignored);  // NOLINT(bugprone-unused-return-value): it repeats `ignored`
+    ignore_failure([&] { socket.close(); });
     timer.cancel();
   }
 
-  asio::io_context& context;
   Socket socket;
-  asio::steady_timer timer{context};
+  asio::steady_timer timer{socket.get_executor()};
   Handlers handlers;
   bool listening = true;
   std::list<WipedVector<std::uint8_t>> queue;
@@ -115,9 +109,9 @@ struct Stream::State : std::enable_shared_from_this<State> {
   std::size_t queued = 0;
 };
 
-Stream::Stream(asio::io_context& context, Descriptor socket, Handlers handlers)
-    : state_(std::make_shared<State>(context, std::move(socket), std::move(handlers))) {
-  spawn(context, State::read(state_));
+Stream::Stream(Socket socket, Handlers handlers, std::string unread)
+    : state_(std::make_shared<State>(std::move(socket), std::move(handlers))) {
+  spawn(state_->socket.get_executor(), State::read(state_, std::move(unread)));
 }
 
 Stream::~Stream() {
@@ -130,16 +124,18 @@ void Stream::send(ByteView bytes) {
   const bool was_idle = state.queue.empty();
   if (was_idle) bytes = bytes.subspan(state.write_some(bytes));
   if (bytes.empty()) {
-    if (state.handlers.drained) asio::post(state.context, [self = state_] { self->drained(); });
+    if (state.handlers.drained)
+      asio::post(state.socket.get_executor(), [self = state_] { self->drained(); });
     return;
   }
   state.queued += bytes.size();
   if (state.queued > max_queued) {
-    asio::post(state.context, [self = state_] { self->end("the other end does not read"); });
+    asio::post(state.socket.get_executor(),
+               [self = state_] { self->end("the other end does not read"); });
     return;
   }
   state.queue.emplace_back(bytes.begin(), bytes.end());
-  if (was_idle) spawn(state.context, State::write_queue(state_));
+  if (was_idle) spawn(state.socket.get_executor(), State::write_queue(state_));
 }
 
 bool Stream::abandoned() const {
@@ -150,7 +146,7 @@ bool Stream::abandoned() const {
 void Stream::close() {
   if (!std::exchange(state_->listening, false)) return;
   state_->drained();
-  spawn(state_->context, State::close_later(state_));
+  spawn(state_->socket.get_executor(), State::close_later(state_));
 }
 
 }  // namespace treekey

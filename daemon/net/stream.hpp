@@ -1,20 +1,21 @@
 #pragma once
 
-#include <functional>
-#include <memory>
+#include <boost/asio/generic/stream_protocol.hpp>
 
-#include "common/util/clock.hpp"
-#include "common/util/files.hpp"
-
-namespace boost::asio {
-class io_context;
-}
+#include "common/net/asio.hpp"
+#include "common/util/bytes.hpp"
 
 namespace treekey {
+
+/// For one read, whose bytes are used up before the next. All sockets share it.
+ByteSpan shared_read_buffer();
+/// Why a read failed, for a person.
+std::string describe_end(const SocketError& error);
 
 /// A connected socket, TCP or Unix. It holds no buffer while it is idle.
 class Stream {
  public:
+  using Socket = asio::generic::stream_protocol::socket;
   static constexpr std::size_t largest_read = 128 << 10;
 
   /// They are called from the event loop alone, and never after close() or destruction.
@@ -27,7 +28,8 @@ class Stream {
     std::function<void(const std::string& cause)> ended;
   };
 
-  Stream(boost::asio::io_context& context, Descriptor socket, Handlers handlers);
+  /// `unread` has come from the socket already.
+  Stream(Socket socket, Handlers handlers, std::string unread = {});
   Stream(const Stream&) = delete;
   Stream& operator=(const Stream&) = delete;
   /// Closes at once, unless close() came first.

@@ -197,6 +197,7 @@ TlsSession::TlsSession(const TlsContext& context, bool dialled, Pin pin)
   (dialled ? SSL_set_connect_state : SSL_set_accept_state)(state_->ssl.get());
 }
 
+TlsSession::TlsSession(TlsSession&&) noexcept = default;
 TlsSession::~TlsSession() = default;
 
 bool TlsSession::handshake(ByteView& input) {

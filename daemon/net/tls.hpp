@@ -35,6 +35,7 @@ class TlsSession {
   };
 
   TlsSession(const TlsContext& context, bool dialled, Pin pin);
+  TlsSession(TlsSession&&) noexcept;
   ~TlsSession();
 
   /// Moves the handshake on, and consumes `input` up to its end. True once it is complete.

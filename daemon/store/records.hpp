@@ -3,8 +3,8 @@
 #include <optional>
 #include <vector>
 
-#include "common/crypto/key_schedule.hpp"
 #include "common/protocol/hello.hpp"
+#include "common/protocol/key_schedule.hpp"
 
 namespace treekey {
 

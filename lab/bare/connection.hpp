@@ -1,11 +1,10 @@
 #pragma once
 
-#include <vector>
+#include <memory>
 
 #include "common/config/address.hpp"
 #include "common/protocol/framing.hpp"
 #include "common/util/clock.hpp"
-#include "common/util/files.hpp"
 
 namespace treekey::lab {
 
@@ -17,19 +16,17 @@ class Connection {
   /// Names the bound address on standard error, then waits for one caller, however long.
   static Connection accept(const Address& address, Duration timeout);
 
+  Connection(Connection&&) noexcept;
+  ~Connection();
+
   void send(const google::protobuf::MessageLite& message);
   void receive(google::protobuf::MessageLite& message);
 
  private:
-  Connection(Descriptor socket, Duration timeout);
+  explicit Connection(Duration timeout);
 
-  [[noreturn]] void broken(int cause) const;
-
-  Descriptor socket_;
-  Duration timeout_;
-  FrameReader reader_;
-  std::vector<std::uint8_t> buffer_;
-  ByteView unread_;
+  struct State;
+  std::unique_ptr<State> state_;
 };
 
 }  // namespace treekey::lab

@@ -6,7 +6,7 @@
 #include "common/protocol/hello.hpp"
 #include "common/tpm/equalization.hpp"
 #include "lab/bare/exchange.hpp"
-#include "lab/experiments/runs.hpp"
+#include "lab/runs.hpp"
 
 namespace treekey::lab {
 namespace {

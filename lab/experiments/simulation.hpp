@@ -1,7 +1,7 @@
 #pragma once
 
 #include "lab/attacks/listener.hpp"
-#include "lab/experiments/runs.hpp"
+#include "lab/runs.hpp"
 #include "lab/statistics.hpp"
 
 namespace treekey::lab {

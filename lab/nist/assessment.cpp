@@ -5,7 +5,7 @@
 #include <cmath>
 
 #include "common/util/fail.hpp"
-#include "lab/experiments/runs.hpp"
+#include "lab/runs.hpp"
 #include "lab/statistics.hpp"
 
 namespace treekey::lab::nist {

@@ -1,6 +1,6 @@
 #include "lab/report/documents.hpp"
 
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include <algorithm>
 

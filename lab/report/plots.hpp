@@ -2,8 +2,8 @@
 
 #include <string>
 
-#include "lab/attacks/trial.hpp"
 #include "lab/experiments/paper.hpp"
+#include "lab/experiments/trial.hpp"
 
 /// Figures as SVG text, drawn by the gnuplot program.
 namespace treekey::lab {

@@ -2,11 +2,11 @@
 
 #include <string>
 
-#include "lab/attacks/trial.hpp"
 #include "lab/bare/eavesdrop.hpp"
 #include "lab/bare/exchange.hpp"
 #include "lab/experiments/entropy.hpp"
 #include "lab/experiments/paper.hpp"
+#include "lab/experiments/trial.hpp"
 
 /// Each command's result, as text for a person and as one line of JSON.
 namespace treekey::lab {

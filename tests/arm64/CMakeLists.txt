@@ -9,7 +9,7 @@ include(${top}/cmake/Toolchain.cmake)
 file(GLOB tpm ${top}/common/tpm/*.cpp)
 set(others
   common/crypto/hash.cpp common/crypto/openssl.cpp common/crypto/random.cpp
-  common/crypto/secret.cpp common/crypto/wipe.cpp common/util/encoding.cpp common/util/text.cpp
+  common/util/secret.cpp common/util/wipe.cpp common/util/encoding.cpp common/util/text.cpp
   tests/support/reference.cpp tests/support/vectors.cpp
   tests/unit/equalization_test.cpp tests/unit/machine_test.cpp)
 list(TRANSFORM others PREPEND ${top}/)

@@ -11,8 +11,9 @@ import time
 from functools import partial
 from pathlib import Path
 
+from crowds import crowd_of, wait_for_keys
 from etsi_rate import keys_per_second
-from hosts import BIN, eventually, pair, same_key
+from hosts import BIN, eventually, pair, released_bin, same_key
 from links import metered, relayed, sizes, slow, tc
 from messages import Control
 from rows import REPEATS, at_least, at_most, by_role, hosts, make_keys, row, timed
@@ -79,6 +80,18 @@ def bulk():
         at_least(f"ETSI gateways: {what}", f"{through:,.0f} keys/s", through / rate, 0.7)
 
 
+def gateway():
+    rates = {BIN: [], released_bin(): []}
+    for turn in range(2 * REPEATS):
+        for bin, results in sorted(rates.items(), reverse=turn // 2 % 2):
+            with taking_turns(turn) as (asker, other):
+                both = keys_per_second(asker, other, asker.folder.parent, BULK // 4, bin)
+                results.append(both.enc_and_dec_keys)
+    ours, released = map(statistics.median, rates.values())
+    measured = f"{ours:,.0f} keys/s; {released:,.0f} with those of 0.1"
+    at_least("ETSI gateways on the same daemons, with `dec_keys`", measured, ours / released, 1)
+
+
 def distant():
     round_trip = 0.05
     for pool, limit in ((0, 12), (100, 1)):
@@ -124,6 +137,16 @@ def get():
         at_most(f"`get`, 99th percentile, during {what}", measured, p99 / baseline, 20)
 
 
+def peak_mib(host):
+    status = Path(f"/proc/{host.process.pid}/status").read_text()
+    return int(status.split("VmHWM:")[1].split()[0]) / 1024
+
+
+def processor_seconds(host):
+    fields = Path(f"/proc/{host.process.pid}/stat").read_text().rsplit(")", 1)[1].split()
+    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+
 def key_all(hub, spokes):
     """Seconds from the hub's start until it has a key with every spoke, and its peak MiB."""
     entries = (
@@ -135,15 +158,13 @@ def key_all(hub, spokes):
     for each in spokes:
         each.start()
     start = time.perf_counter()
-    with Control(hub.start()) as client:
-        for each in spokes:
-            assert client.call(peer=each.name, timeout_ms=60000, get={}).keys
+    wait_for_keys(hub.start(), [each.name for each in spokes])
     seconds = time.perf_counter() - start
-    status = Path(f"/proc/{hub.process.pid}/status").read_text()
+    peak = peak_mib(hub)
     for each in (hub, *spokes):
         each.stop()
         (each.folder / "run/keys.db").unlink()
-    return seconds, int(status.split("VmHWM:")[1].split()[0]) / 1024
+    return seconds, peak
 
 
 def peers():
@@ -155,6 +176,30 @@ def peers():
     at_most("The same against 100 peers", f"{few[1]:.0f} MiB for 100", many[1] / few[1], 12)
     measured = f"{many[0]:.2f} s; {few[0]:.2f} s for 100"
     at_most("1,000 peers: time to key them all", measured, many[0] / few[0], 12)
+
+
+def key_crowd(count):
+    with hosts("hub") as (hub,), crowd_of(hub, count) as names:
+        seconds = timed(lambda: wait_for_keys(hub.start(level="info"), names))
+        return seconds, peak_mib(hub)
+
+
+def crowd():
+    runs = [(*key_crowd(1000), *key_crowd(10000)) for _ in range(3)]
+    few_s, few_mib, many_s, many_mib = map(statistics.median, zip(*runs, strict=True))
+    what = "10,000 peers, played by one process: time to key them all"
+    at_most(what, f"{many_s:.1f} s; {few_s:.2f} s for 1,000", many_s / few_s, 12)
+    measured = f"{many_mib:.0f} MiB; {few_mib:.0f} MiB for 1,000"
+    at_most("Their peak resident memory", measured, many_mib / few_mib, 12)
+    with hosts("hub") as (hub,):
+        with crowd_of(hub, 10000):
+            pass
+        hub.start(level="info").wait_for("p9999", state="connecting")
+        time.sleep(10)
+        before = processor_seconds(hub)
+        time.sleep(20)
+        share = (processor_seconds(hub) - before) / 20
+    at_most("10,000 peers that refuse every dial", "", 100 * share, 10, "% of a core")
 
 
 def idle():
@@ -185,7 +230,21 @@ def partition():
 
 
 def main(names):
-    every = (memory, bulk, distant, sizes, slow, tc, metered, get, peers, idle, partition)
+    every = (
+        memory,
+        bulk,
+        gateway,
+        distant,
+        sizes,
+        slow,
+        tc,
+        metered,
+        get,
+        peers,
+        crowd,
+        idle,
+        partition,
+    )
     groups = {each.__name__: each for each in every}
     if not set(names) <= set(groups):
         sys.exit(f"choose from: {', '.join(groups)}")

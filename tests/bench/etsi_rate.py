@@ -19,7 +19,7 @@ class Rates(NamedTuple):
     enc_and_dec_keys: float
 
 
-def keys_per_second(a, b, folder, count):
+def keys_per_second(a, b, folder, count, bin=None):
     """Starts a gateway on each of two running, paired hosts, and times two runs of `count` keys.
 
     `count` is rounded up to whole requests of 128 keys of 256 bits. Each side has one kept-alive
@@ -37,7 +37,8 @@ def keys_per_second(a, b, folder, count):
     requests = math.ceil(count / KEYS_PER_REQUEST)
     with tempfile.TemporaryDirectory(dir=folder) as scratch:
         trial = make_trial(Path(scratch) / "trial", **{a.name: "master", b.name: "slave"})
-        with Gateway(trial / a.name, a.socket) as near, Gateway(trial / b.name, b.socket) as far:
+        near, far = (Gateway(trial / each.name, each.socket, bin=bin) for each in (a, b))
+        with near, far:
             master, slave = near.connect("master"), far.connect("slave")
 
             def make():

@@ -2,10 +2,12 @@
 
 import contextlib
 import datetime
+import os
 import select
 import signal
 import socket
 import ssl
+import subprocess
 
 import pytest
 from cryptography import x509
@@ -13,7 +15,7 @@ from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives import serialization as pem
 from cryptography.hazmat.primitives.asymmetric import ec
 from gateways import Gateway, key_ids, make_trial
-from hosts import PATIENCE, eventually
+from hosts import BIN, PATIENCE, eventually, full_pipe, reserve_port
 
 
 def certify(gateway, *common_names, trusted=True, expired=False):
@@ -240,3 +242,52 @@ def test_a_peer_that_is_down_gets_503_but_its_keys_can_still_be_fetched(paired, 
         alice.start()
         served(sae, "a1/status")
         served(sae, "a1/enc_keys")
+
+
+@pytest.mark.parametrize(("local", "status"), [('"a1", ', 200), ("", 401)], ids=["SAE", "no SAE"])
+def test_an_empty_chunked_body_may_arrive_byte_by_byte(spare, local, status):
+    with spare.alice.edit('"a1", ', local) as gateway:
+        sae = gateway.connect("a1")
+        sae.putrequest("POST", "/api/v1/keys/b1/status")
+        sae.putheader("Transfer-Encoding", "chunked")
+        sae.endheaders()
+        for byte in b"0\r\n\r\n":
+            sae.send(bytes([byte]))  # a TLS record, and so a read, of its own
+        assert sae.answer()[0] == status
+
+
+def test_requests_for_an_absent_peer_take_no_threads_and_hold_up_no_others(paired, tmp_path):
+    alice, bob = paired
+    trial = make_trial(tmp_path / "trial", alice="a1", bob="b1")
+    with Gateway(trial / "bob", bob.socket).configure(f"timeout = {PATIENCE}") as gateway:
+        keys = alice.new("--label", "etsi014:2:a1:b1")
+        alice.stop()
+        waiting = [gateway.connect("b1") for _ in range(100)]
+        for each in waiting:
+            each.request("GET", "/api/v1/keys/a1/enc_keys")
+        assert gateway.connect("b1").dec_keys("a1", keys) == keys
+        assert len(os.listdir(f"/proc/{gateway.process.pid}/task")) == 1
+        alice.start()
+        assert {each.answer()[0] for each in waiting} == {200}
+
+
+def test_a_full_pipe_on_standard_error_costs_lines_and_not_answers(spare):
+    gateway = spare.alice.edit('"a1", ', "")
+    with reserve_port() as reserved, full_pipe() as (writer, read_all):
+        gateway.port = reserved.getsockname()[1]
+        command = [BIN / "treekey-etsi", *gateway.arguments[:-1], f"127.0.0.1:{gateway.port}"]
+        with subprocess.Popen(command, stderr=writer) as process:
+
+            def answered():
+                with contextlib.suppress(ConnectionRefusedError):
+                    return gateway.connect("a1").ask("b1/status")[0]
+
+            try:
+                assert eventually(answered) == 401 and read_all() == ""
+            finally:
+                process.terminate()
+        assert process.returncode == 0
+        assert read_all().splitlines() == [
+            "treekey-etsi: 2 log lines were dropped while standard error was full",
+            "treekey-etsi: stopping",
+        ]

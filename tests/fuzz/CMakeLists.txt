@@ -15,5 +15,6 @@ endfunction()
 
 treekey_fuzzer(config treekey_common)
 treekey_fuzzer(control treekey_simulation)
+treekey_fuzzer(etsi_http treekey_etsi_request)
 treekey_fuzzer(etsi_request treekey_etsi_request)
 treekey_fuzzer(peer treekey_simulation)

@@ -6,7 +6,7 @@
 #include <set>
 
 #include "client/etsi/request.hpp"
-#include "common/crypto/key_schedule.hpp"
+#include "common/protocol/key_schedule.hpp"
 
 namespace treekey::etsi {
 namespace {

@@ -119,6 +119,13 @@ def test_a_bad_frame_ends_only_that_client(alice, hold, frame, cause):
     alice.cli("status")
 
 
+def test_text_that_is_not_utf8_puts_no_line_of_protobufs_in_the_log(alice, hold):
+    client = hold(Control(alice.start()))
+    before = alice.log
+    client.sendall(b"\0\0\0\3\x0a\x01\xff")
+    assert "malformed" in client.reply().failure.message and alice.log == before
+
+
 def test_a_client_that_asks_and_never_reads_is_cut_off(paired, hold):
     client = hold(Control(paired[0]))
     with pytest.raises(ConnectionError):

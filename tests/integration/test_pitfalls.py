@@ -3,14 +3,16 @@
 import errno
 import glob
 import os
+import re
 import resource
 import signal
 import socket
+import subprocess
 from pathlib import Path
 
 import pytest
 import seccomp
-from hosts import PATIENCE, eventually, pair, run, same_key
+from hosts import BIN, PATIENCE, eventually, full_pipe, pair, run, same_key
 from namespaces import unshare
 
 
@@ -153,3 +155,18 @@ def test_a_dead_peer_costs_a_line_and_not_a_line_for_each_try(alice, bob, relay)
     alice.start()
     eventually(lambda: path.connections >= 6)
     assert 1 <= alice.log.count("bob:") <= 3
+
+
+def test_a_full_pipe_on_standard_error_costs_lines_and_not_keys(alice, bob):
+    alice.add_peer(bob)
+    bob.add_peer(alice, dial=False)
+    with full_pipe() as (writer, read_all):
+        command = [BIN / "treekeyd", "--config", alice.config, "--log-level", "debug"]
+        alice.process = subprocess.Popen(command, stderr=writer)
+        eventually(alice.socket.exists)
+        eventually(lambda: alice.cli("status", status=None).returncode == 0)
+        assert same_key(alice, bob.start())
+        assert read_all() == ""
+        key_id = alice.out("rotate", "--timeout", PATIENCE)
+        notice, line = read_all().splitlines()
+    assert int(re.search(r"(\d+) log lines were dropped", notice)[1]) >= 3 and key_id in line

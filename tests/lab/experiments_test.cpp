@@ -5,9 +5,9 @@
 #include <map>
 
 #include "common/tpm/equalization.hpp"
-#include "lab/attacks/trial.hpp"
 #include "lab/experiments/entropy.hpp"
 #include "lab/experiments/paper.hpp"
+#include "lab/experiments/trial.hpp"
 
 namespace treekey::lab {
 namespace {

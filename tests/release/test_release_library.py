@@ -268,3 +268,11 @@ def test_the_released_python_example_fetches_the_key(proto, todays_prefix, paire
     example = release_prefix() / "examples/get_key.py"
     printed = call(sys.executable, example, "bob", PYTHONPATH=tmp_path, TREEKEY_SOCKET=alice.socket)
     assert printed.stdout.split() == example_output(bob)
+
+
+def test_the_library_no_longer_touches_the_programs_protobuf_log_handler():
+    def imports(prefix):
+        return call("nm", "--dynamic", "--undefined-only", library_of(prefix)).stdout
+
+    assert "SetLogHandler" in imports(release_prefix())
+    assert "SetLogHandler" not in imports(BIN.parent / "lib")

@@ -4,7 +4,7 @@
 
 #include "common/crypto/fields.hpp"
 #include "common/protocol/framing.hpp"
-#include "daemon/log.hpp"
+#include "common/util/log.hpp"
 
 namespace treekey::testing {
 namespace {
@@ -101,7 +101,7 @@ PeerConfigs Node::reread_config() {
   PeerConfigs configs;
   PeerConfig& peer = configs["peer"];
   peer = {.name = "peer", .public_key = peer_key(), .pool = pool, .link = settings};
-  if (dials) peer.address = Address{"peer"};
+  if (dials) peer.addresses = {Address{"peer"}};
   return configs;
 }
 

@@ -56,7 +56,7 @@ class Node final : public Io {
   static PublicKey key_of(int side);
 
   Time now() override { return clock_; }
-  void dial(const PeerConfig& /*peer*/) override { on_dial(true); }
+  void dial(const PeerConfig& /*peer*/, Urgency /*urgency*/) override { on_dial(true); }
   void cancel_dial(const std::string& /*peer*/) override { on_dial(false); }
   void send(LinkId link, ByteView bytes) override { on_send(link, bytes); }
   void close(LinkId link) override { on_close(link); }

@@ -3,7 +3,7 @@
 #include <functional>
 
 #include "common/protocol/agreement.hpp"
-#include "common/protocol/framing.hpp"
+#include "common/protocol/peer_frames.hpp"
 
 namespace treekey::testing {
 
@@ -52,7 +52,7 @@ class Exchange {
     append_frame(sender == Role::leader ? from_leader_ : from_follower_, wire_);
     result.bytes += wire_.size();
     ByteView input = as_bytes(wire_);
-    reader_.read(input, arrived);
+    read_peer_message(reader_, input, arrived);
     if (tamper) tamper(sender, arrived);
     if (arrived.has_abort()) result.abort = arrived.abort().reason();
   }

@@ -1,5 +1,7 @@
 """Real daemons and clients in temporary folders, for the process-level tests."""
 
+import contextlib
+import fcntl
 import functools
 import json
 import os
@@ -61,6 +63,16 @@ def run(program, *arguments, status=0, input=None, env=None, text=True, bin=None
     assert not any(report in str(result.stderr) for report in SANITIZER_REPORTS), result.stderr
     assert status is None or result.returncode == status, (result.returncode, result.stderr)
     return result
+
+
+@contextlib.contextmanager
+def full_pipe():
+    """Yields its writing end, and a function that returns what has been written there since."""
+    reader, writer = os.pipe()
+    os.set_blocking(reader, False)
+    with open(reader, "rb") as reading, open(writer, "wb", buffering=0) as writing:
+        writing.write(bytes(fcntl.fcntl(writer, fcntl.F_GETPIPE_SZ)))
+        yield writing, lambda: (reading.read() or b"").lstrip(b"\0").decode()
 
 
 def reserve_port():

@@ -15,11 +15,21 @@ class Relay:
     `enter` runs first in the relay's thread.
     """
 
-    def __init__(self, port, delay=0.0, rate=None, burst=0, host="127.0.0.1", enter=lambda: None):
+    def __init__(
+        self,
+        port,
+        delay=0.0,
+        rate=None,
+        burst=0,
+        host="127.0.0.1",
+        listen_port=0,
+        enter=lambda: None,
+    ):
         self.connections = self.bytes = 0
         self.delay, self.rate, self._burst = delay, rate, burst
         self._port, self._host, self._enter = port, host, enter
         self._queue_ends, self._arrivals = [0.0, 0.0], [0.0, 0.0]
+        self._listen_port = listen_port
         self._era = 0  # odd during a partition, which no connection outlives
         self._ready = threading.Event()
         self._thread = threading.Thread(target=asyncio.run, args=[self._serve()])
@@ -39,7 +49,7 @@ class Relay:
     async def _serve(self):
         self._enter()
         self._loop, self._stop = asyncio.get_running_loop(), asyncio.Event()
-        server = await asyncio.start_server(self._connect, self._host, 0)
+        server = await asyncio.start_server(self._connect, self._host, self._listen_port)
         self.address = f"{self._host}:{server.sockets[0].getsockname()[1]}"
         self._ready.set()
         await self._stop.wait()

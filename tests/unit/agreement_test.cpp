@@ -235,7 +235,8 @@ TEST(Framing, AMessageKeepsNothingOfTheOneBefore) {
     std::string wire;
     append_frame(sent, wire);
     ByteView input = as_bytes(wire);
-    ASSERT_TRUE(FrameReader().read(input, read));
+    FrameReader reader;
+    ASSERT_TRUE(read_peer_message(reader, input, read));
     EXPECT_EQ(read.SerializeAsString(), sent.SerializeAsString());
   }
 }

@@ -3,7 +3,7 @@
 #include <algorithm>
 #include <utility>
 
-#include "common/crypto/wipe.hpp"
+#include "common/util/wipe.hpp"
 
 namespace treekey {
 

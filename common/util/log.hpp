@@ -1,23 +1,22 @@
 #pragma once
 
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include <string_view>
 
 #include "common/util/clock.hpp"
 
-/// The daemon's log, on standard error. No caller passes it a key, a weight or a PSK.
+/// The log of the daemon and the gateway, on standard error. No caller passes it a key, a weight, a
+/// PSK, a URL or a body. Lines that standard error has no room for are dropped and counted.
 namespace treekey::log {
 
 enum class Level { trace, debug, info, warning, error, off };
 
 /// Accepts any letter case.
 Level parse_level(std::string_view name);
-/// Lines get the time, or a priority prefix when standard error is the journal.
-void start(Level level);
-
-/// The cause of the daemon's end, which is written at every level.
-void fatal(std::string_view line);
+/// Lines from `level` up start with the time, or with `program` if that is given. In the journal
+/// they start with their priority.
+void start(Level level, std::string_view program = {});
 
 bool enabled(Level level);
 void write(Level level, std::string_view line);

@@ -1,6 +1,6 @@
-#include "lab/experiments/runs.hpp"
+#include "lab/runs.hpp"
 
-#include <fmt/core.h>
+#include <fmt/format.h>
 #include <unistd.h>
 
 #include <algorithm>

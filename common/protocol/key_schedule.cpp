@@ -1,4 +1,4 @@
-#include "common/crypto/key_schedule.hpp"
+#include "common/protocol/key_schedule.hpp"
 
 #include <cassert>
 

@@ -1,4 +1,4 @@
-#include "lab/attacks/trial.hpp"
+#include "lab/experiments/trial.hpp"
 
 #include <algorithm>
 #include <mutex>

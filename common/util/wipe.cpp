@@ -1,4 +1,4 @@
-#include "common/crypto/wipe.hpp"
+#include "common/util/wipe.hpp"
 
 #include <openssl/crypto.h>
 #include <sys/mman.h>
@@ -12,8 +12,11 @@
 namespace treekey {
 namespace {
 
+/// OpenSSL fails when its secure heap is full, and from 3.6 keeps an ML-KEM key there for each link
+/// that was dialled. So the heap is large, and only the part that fills first is locked.
+constexpr std::size_t secure_heap_size = 64 << 20;
 constexpr std::size_t locked_heap_size = 1 << 20;
-constexpr std::size_t smallest_locked_block = 32;
+constexpr std::size_t smallest_locked_block = 64;
 constexpr std::size_t largest_locked_block = 8192;
 
 bool has_locked_heap() { return CRYPTO_secure_malloc_initialized() != 0; }
@@ -30,10 +33,20 @@ bool lock_all_memory() {
   return locked;
 }
 
+// The heap is a buddy allocator, which fills the block that it split first before it splits
+// another.
+bool lock_secure_heap() {
+  if (CRYPTO_secure_malloc_init(secure_heap_size, smallest_locked_block) == 0) return false;
+  void* first = OPENSSL_secure_malloc(locked_heap_size);
+  const bool locked = first != nullptr && mlock(first, locked_heap_size) == 0;
+  OPENSSL_secure_free(first);
+  return locked;
+}
+
 }  // namespace
 
 void* allocate_secret(std::size_t size) {
-  // OpenSSL keeps private keys in the same heap and fails when it is full, so half stays free.
+  // Half of the locked part is left for OpenSSL's private keys.
   if (has_locked_heap() && size <= largest_locked_block &&
       CRYPTO_secure_used() < locked_heap_size / 2) {
     if (void* memory = OPENSSL_secure_malloc(size)) return memory;
@@ -68,8 +81,7 @@ Locked protect_process() {
   setrlimit(RLIMIT_CORE, &none);
   prctl(PR_SET_DUMPABLE, 0);
   if (lock_all_memory()) return Locked::everything;
-  const bool heap = CRYPTO_secure_malloc_init(locked_heap_size, smallest_locked_block) == 1;
-  return heap ? Locked::secrets : Locked::nothing;
+  return lock_secure_heap() ? Locked::secrets : Locked::nothing;
 }
 
 }  // namespace treekey

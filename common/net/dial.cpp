@@ -1,0 +1,90 @@
+#include "common/net/dial.hpp"
+
+#include <fmt/format.h>
+
+#include <algorithm>
+
+#include "common/net/sockets.hpp"
+
+namespace treekey {
+namespace {
+
+constexpr Duration hurried_time = std::chrono::milliseconds(250);
+
+Dial::Cause classify(const SocketError& error) {
+  switch (error.value()) {
+    case ENETUNREACH:
+    case EAFNOSUPPORT:
+    case EADDRNOTAVAIL:
+      return Dial::Cause::no_network;
+    case ETIMEDOUT:
+      return Dial::Cause::no_answer;
+    case ECONNREFUSED:
+      return Dial::Cause::refused;
+    default:
+      return Dial::Cause::no_host;
+  }
+}
+
+}  // namespace
+
+Dial::Dial(asio::any_io_executor executor, Resolver& resolver, std::vector<Address> addresses,
+           std::optional<Route> known)
+    : resolver_(resolver),
+      addresses_(addresses.begin(), addresses.end()),
+      known_(std::move(known)),
+      socket_(std::move(executor)) {}
+
+Task<std::optional<tcp::socket>> Dial::next() {
+  while (!cancelled_ && !(untried_.empty() && addresses_.empty())) {
+    route_.round_trip = {};
+    if (untried_.empty()) {
+      route_.address = addresses_.front();
+      addresses_.pop_front();
+      const Resolver::Answer answer = co_await resolver_.resolve(route_.address.host, patience());
+      untried_.assign(answer.addresses.begin(), answer.addresses.end());
+      if (untried_.empty()) note(Cause::no_name, answer.failure);
+      if (!untried_.empty() && stale_.empty()) stale_ = answer.failure;
+      continue;
+    }
+    route_.endpoint = {untried_.front(), route_.address.port};
+    untried_.pop_front();
+    const Time begun = BootClock::now();
+    const SocketError error = co_await connect(socket_, route_.endpoint, patience());
+    if (!error && !cancelled_) {
+      route_.round_trip = BootClock::now() - begun;
+      co_return std::move(socket_);
+    }
+    note(classify(error),
+         fmt::format("cannot connect to {}: {}", to_string(route_.address), error.message()));
+  }
+  co_return std::nullopt;
+}
+
+void Dial::cancel() {
+  cancelled_ = true;
+  ignore_failure([&] { socket_.close(); });
+}
+
+void Dial::note(Cause cause, const std::string& text) {
+  if (cause <= cause_) return;
+  cause_ = cause;
+  text_ = text;
+}
+
+bool Dial::hurried() const {
+  if (!known_) return false;
+  if (known_->address != route_.address) return std::ranges::count(addresses_, known_->address) > 0;
+  return std::ranges::count(untried_, known_->endpoint.address()) > 0;
+}
+
+Duration Dial::patience() const {
+  return fit_to_path(hurried() ? hurried_time : time_to_answer,
+                     std::max(route_.round_trip, known_ ? known_->round_trip : Duration()));
+}
+
+std::string Dial::explanation() const {
+  return stale_.empty() ? text_ : fmt::format("{}; also, {}", text_, stale_);
+}
+
+}  // namespace treekey

@@ -1,0 +1,57 @@
+#pragma once
+
+#include "common/config/address.hpp"
+#include "common/net/resolver.hpp"
+
+namespace treekey {
+
+/// One try of a host's addresses, in order. Call next() until a connection turns out well.
+class Dial {
+ public:
+  /// For each answer on an ordinary path.
+  static constexpr Duration time_to_answer = std::chrono::seconds(4);
+
+  /// Where the last dial of this host got through.
+  struct Route {
+    Address address;
+    tcp::endpoint endpoint;
+    Duration round_trip{};
+  };
+
+  /// From the least telling. The dial reports the most telling, and of those the first.
+  enum class Cause { none, no_network, no_name, no_host, no_answer, refused, ended, wrong };
+
+  /// An address ahead of the `known` route gets only a short time, so that a dead one neither
+  /// delays every dial nor stays unused once it is back.
+  Dial(asio::any_io_executor executor, Resolver& resolver, std::vector<Address> addresses,
+       std::optional<Route> known);
+
+  /// The next connection that is accepted. Empty at the end, and after cancel().
+  Task<std::optional<tcp::socket>> next();
+  void cancel();
+  /// Notes why a connection was of no use.
+  void note(Cause cause, const std::string& text);
+
+  /// These three are of the latest connection. The round trip is the connect's.
+  [[nodiscard]] const Route& route() const { return route_; }
+  [[nodiscard]] Duration patience() const;
+  [[nodiscard]] bool hurried() const;
+
+  [[nodiscard]] bool cancelled() const { return cancelled_; }
+  [[nodiscard]] Cause cause() const { return cause_; }
+  [[nodiscard]] std::string explanation() const;
+
+ private:
+  Resolver& resolver_;
+  std::deque<Address> addresses_;
+  std::optional<Route> known_;
+  std::deque<asio::ip::address> untried_;  // of route_.address
+  Route route_;
+  tcp::socket socket_;
+  bool cancelled_ = false;
+  Cause cause_ = Cause::none;
+  std::string text_;
+  std::string stale_;  // why a name's old addresses were tried
+};
+
+}  // namespace treekey

@@ -1,0 +1,44 @@
+#include "daemon/net/dial_queue.hpp"
+
+#include <algorithm>
+
+namespace treekey {
+namespace {
+
+using namespace std::chrono_literals;
+
+constexpr Duration retry_cost = Duration(1s) / DialQueue::retries_a_second;
+constexpr Duration burst = 1s;
+/// Retries that are over the budget go in groups, since waking up costs as much as one of them.
+constexpr Duration rest = 100ms;
+
+}  // namespace
+
+DialQueue::DialQueue(asio::io_context& context) : wake_(context) {
+  spawn(context.get_executor(), run());
+}
+
+void DialQueue::add(Urgency urgency, std::function<bool()> begin) {
+  auto& queue = queues_.at(static_cast<std::size_t>(urgency));
+  if (queue.empty()) wake_.cancel();
+  queue.push_back(std::move(begin));
+}
+
+Task<> DialQueue::run() {
+  for (SocketError woken;;) {
+    const auto queue = std::ranges::find_if(queues_, [](const auto& q) { return !q.empty(); });
+    const bool retry = queue != queues_.begin();
+    const Time now = BootClock::now();
+    if (queue == queues_.end() || (retry && paid_until_ > now + burst)) {
+      wake_.expires_after(queue == queues_.end() ? longest_duration : rest);
+      co_await wake_.async_wait(into(woken));
+      continue;
+    }
+    const bool begun = queue->front()();
+    queue->pop_front();
+    if (begun && retry) paid_until_ = std::max(paid_until_, now) + retry_cost;
+    co_await next_turn();
+  }
+}
+
+}  // namespace treekey
