@@ -11,7 +11,7 @@ add_library(treekey_engine STATIC
   store/key_ring.cpp
   store/sqlite.cpp
   store/store.cpp)
-target_link_libraries(treekey_engine PUBLIC treekey_common PRIVATE SQLite::SQLite3)
+target_link_libraries(treekey_engine PUBLIC treekey_common PRIVATE PkgConfig::sqlite)
 treekey_trace_for_fuzzing(treekey_engine)
 
 add_library(treekey_links STATIC

@@ -1,4 +1,5 @@
 #include <google/protobuf/message_lite.h>
+#include <google/protobuf/stubs/common.h>
 #if GOOGLE_PROTOBUF_VERSION >= 4022000
 #include <absl/log/globals.h>
 #endif

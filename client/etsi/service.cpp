@@ -102,7 +102,8 @@ Task<Response> Service::answer(Calls& daemon, const std::string& caller,
     if (request.operation == Operation::status) {
       v1::StatusReply report;
       co_await run(daemon.status(peer, report));
-      co_return status(report.peers().at(0), caller, other);
+      if (report.peers().empty()) throw ProtocolError("the daemon sent no status");
+      co_return status(report.peers(0), caller, other);
     }
     std::vector<Key> keys;
     if (request.operation == Operation::enc_keys) {
@@ -112,7 +113,9 @@ Task<Response> Service::answer(Calls& daemon, const std::string& caller,
     } else {
       const auto claim = Calls::prepare_claim(peer, request.key_ids, label_for(other, caller));
       co_await run(daemon.claim(claim, keys));
-      co_await try_to_run(daemon.settle(claim, true));
+      const bool whole = keys.size() == request.key_ids.size();
+      co_await try_to_run(daemon.settle(claim, whole));
+      if (!whole) throw ProtocolError("the daemon sent too few keys, or too many");
     }
     co_return key_container(keys);
   } catch (const Error& error) {

@@ -36,7 +36,7 @@ std::optional<Call::Wait> Call::advance() {
   } catch (const NoDaemon&) {
     if (!reached_ || BootClock::now() >= deadline_) throw;
   } catch (const Disconnected&) {
-    if (BootClock::now() >= deadline_) throw;
+    if (BootClock::now() >= deadline_ + (reached_ ? 0s : grace)) throw;
   } catch (...) {
     connection_.close();  // the rest of the reply must not meet the next call
     throw;
@@ -119,14 +119,8 @@ std::vector<v1::Request> Calls::prepare_claim(const std::string& peer,
 }
 
 Call Calls::claim(const std::vector<v1::Request>& frames, std::vector<Key>& keys) {
-  std::size_t count = 0;
-  for (const v1::Request& frame : frames) count += frame.claim().ids_size();
   return {connection_, timeout_, frames,
-          [&keys, count](const v1::Reply& reply) {
-            append(keys, decode_keys(reply));
-            if (reply.more() || keys.size() == count) return;
-            throw ProtocolError("the daemon sent {} keys for {} IDs", keys.size(), count);
-          },
+          [&keys](const v1::Reply& reply) { append(keys, decode_keys(reply)); },
           [&keys](v1::Request&) { keys.clear(); }};
 }
 

@@ -117,6 +117,9 @@ void Client::claim(const std::string& peer, const std::vector<std::string>& ids,
   std::vector<Key> keys;
   run(state_->claim(frames, keys));
   try {
+    if (keys.size() != ids.size()) {
+      throw ProtocolError("the daemon sent {} keys for {} IDs", keys.size(), ids.size());
+    }
     receive(std::move(keys));
   } catch (...) {
     try_to_run(state_->settle(frames, false));

@@ -4,8 +4,6 @@
 
 #include <algorithm>
 
-#include "common/net/sockets.hpp"
-
 namespace treekey {
 namespace {
 
@@ -29,7 +27,7 @@ Dial::Cause classify(const SocketError& error) {
 }  // namespace
 
 Dial::Dial(asio::any_io_executor executor, Resolver& resolver, std::vector<Address> addresses,
-           std::optional<Route> known)
+           Route known)
     : resolver_(resolver),
       addresses_(addresses.begin(), addresses.end()),
       known_(std::move(known)),
@@ -50,11 +48,15 @@ Task<std::optional<tcp::socket>> Dial::next() {
     route_.endpoint = {untried_.front(), route_.address.port};
     untried_.pop_front();
     const Time begun = BootClock::now();
-    const SocketError error = co_await connect(socket_, route_.endpoint, patience());
+    const Deadline deadline(socket_, patience());
+    SocketError error;
+    co_await socket_.async_connect(route_.endpoint, into(error));
     if (!error && !cancelled_) {
       route_.round_trip = BootClock::now() - begun;
       co_return std::move(socket_);
     }
+    ignore_failure([&] { socket_.close(); });
+    if (error == asio::error::operation_aborted) error = asio::error::timed_out;
     note(classify(error),
          fmt::format("cannot connect to {}: {}", to_string(route_.address), error.message()));
   }
@@ -73,14 +75,13 @@ void Dial::note(Cause cause, const std::string& text) {
 }
 
 bool Dial::hurried() const {
-  if (!known_) return false;
-  if (known_->address != route_.address) return std::ranges::count(addresses_, known_->address) > 0;
-  return std::ranges::count(untried_, known_->endpoint.address()) > 0;
+  if (known_.address != route_.address) return std::ranges::count(addresses_, known_.address) > 0;
+  return std::ranges::count(untried_, known_.endpoint.address()) > 0;
 }
 
 Duration Dial::patience() const {
   return fit_to_path(hurried() ? hurried_time : time_to_answer,
-                     std::max(route_.round_trip, known_ ? known_->round_trip : Duration()));
+                     std::max(route_.round_trip, known_.round_trip));
 }
 
 std::string Dial::explanation() const {

@@ -11,7 +11,7 @@ class Dial {
   /// For each answer on an ordinary path.
   static constexpr Duration time_to_answer = std::chrono::seconds(4);
 
-  /// Where the last dial of this host got through.
+  /// Where the last dial of this host got through, if one has.
   struct Route {
     Address address;
     tcp::endpoint endpoint;
@@ -24,11 +24,12 @@ class Dial {
   /// An address ahead of the `known` route gets only a short time, so that a dead one neither
   /// delays every dial nor stays unused once it is back.
   Dial(asio::any_io_executor executor, Resolver& resolver, std::vector<Address> addresses,
-       std::optional<Route> known);
+       Route known);
 
   /// The next connection that is accepted. Empty at the end, and after cancel().
   Task<std::optional<tcp::socket>> next();
   void cancel();
+  asio::any_io_executor get_executor() { return socket_.get_executor(); }  // for a Deadline
   /// Notes why a connection was of no use.
   void note(Cause cause, const std::string& text);
 
@@ -44,7 +45,7 @@ class Dial {
  private:
   Resolver& resolver_;
   std::deque<Address> addresses_;
-  std::optional<Route> known_;
+  Route known_;
   std::deque<asio::ip::address> untried_;  // of route_.address
   Route route_;
   tcp::socket socket_;

@@ -88,15 +88,6 @@ std::vector<tcp::acceptor> listen_tcp(asio::io_context& context,
   return acceptors;
 }
 
-Task<SocketError> connect(tcp::socket& socket, tcp::endpoint endpoint, Duration limit) {
-  ignore_failure([&] { socket.close(); });
-  const Deadline deadline(socket, limit);
-  SocketError error;
-  co_await socket.async_connect(endpoint, into(error));
-  if (error && deadline.passed()) error = asio::error::timed_out;
-  co_return error;
-}
-
 void make_prompt(tcp::socket& socket) {
   ignore_failure([&] {
     socket.non_blocking(true);

@@ -3,7 +3,7 @@
 #include "common/config/address.hpp"
 #include "common/net/asio.hpp"
 
-/// Naming, listening, accepting and connecting.
+/// Naming, listening and accepting.
 namespace treekey {
 
 /// Numeric. An IPv4 caller on a socket for both families shows as IPv4.
@@ -43,9 +43,6 @@ Task<> accept_all(Acceptor& acceptor, Accepted accepted,
     }
   }
 }
-
-/// Closes `socket` first. Closing it meanwhile ends the attempt.
-Task<SocketError> connect(tcp::socket& socket, tcp::endpoint endpoint, Duration limit);
 
 /// Makes a connected socket send at once, and fail rather than block.
 void make_prompt(tcp::socket& socket);

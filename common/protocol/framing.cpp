@@ -5,6 +5,7 @@
 #include <boost/endian/conversion.hpp>
 #include <cassert>
 #include <cstring>
+#include <tuple>
 
 namespace treekey {
 namespace {
@@ -19,7 +20,7 @@ void append(const MessageLite& message, Buffer& output) {
   output.resize(start + frame_header_size + size);
   auto* frame = reinterpret_cast<std::uint8_t*>(output.data() + start);
   boost::endian::store_big_u32(frame, static_cast<std::uint32_t>(size));
-  message.SerializeWithCachedSizesToArray(frame + frame_header_size);
+  std::ignore = message.SerializeWithCachedSizesToArray(frame + frame_header_size);
 }
 
 /// With the header.

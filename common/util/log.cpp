@@ -19,7 +19,8 @@ namespace {
 constexpr int burst = 10;
 constexpr Duration line_cost = std::chrono::minutes(1);
 
-/// A reader that is only slow, as the journal is during a burst, gets this long to make room.
+/// A reader that is only slow, as the journal is during a burst, gets this long to make room,
+/// once a second.
 constexpr int patience_ms = 50;
 
 struct LevelName {
@@ -34,6 +35,7 @@ constexpr std::array<LevelName, 6> levels{
 Level threshold = Level::info;
 std::string_view program_name;
 std::uint64_t dropped = 0;
+Time last_wait;
 
 // The variable alone is not enough: a child that redirects its output still inherits it.
 bool writes_to_journal() {
@@ -63,7 +65,11 @@ std::string prefix(Level level) {
 // polls as writable, it takes PIPE_BUF bytes without blocking.
 bool try_write(Level level, std::string_view line) {
   pollfd room{STDERR_FILENO, POLLOUT, 0};
-  if (poll(&room, 1, dropped == 0 ? patience_ms : 0) <= 0) return false;
+  if (poll(&room, 1, 0) <= 0) {
+    if (dropped > 0 || BootClock::now() - last_wait < std::chrono::seconds(1)) return false;
+    last_wait = BootClock::now();
+    if (poll(&room, 1, patience_ms) <= 0) return false;
+  }
   const std::string text = prefix(level).append(line).substr(0, PIPE_BUF - 1) + '\n';
   return write_all(STDERR_FILENO, as_bytes(text));
 }

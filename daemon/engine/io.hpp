@@ -25,8 +25,8 @@ struct Trouble {
   bool needs_person = false;  ///< as opposed to an outage, which heals by itself
 };
 
-/// A first try, another for a peer that was up lately, or another for any other peer.
-enum class Urgency { first, recent, stale };
+/// A first try, or another for a peer that is up, that was up lately, or that was not.
+enum class Urgency { first, up, recent, stale };
 
 /// All that the engine asks of the world. No call here may call back into the engine.
 class Io {

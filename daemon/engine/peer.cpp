@@ -279,7 +279,8 @@ void Peer::seek_link(Time now) {
 
 Urgency Peer::urgency(Time now) const {
   if (backoff_.first_attempt()) return Urgency::first;
-  const bool recent = up_ || (counters_.agreements() > 0 && now - down_since_ < lately);
+  if (up_) return Urgency::up;
+  const bool recent = counters_.agreements() > 0 && now - down_since_ < lately;
   return recent ? Urgency::recent : Urgency::stale;
 }
 

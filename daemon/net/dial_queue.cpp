@@ -26,16 +26,18 @@ void DialQueue::add(Urgency urgency, std::function<bool()> begin) {
 
 Task<> DialQueue::run() {
   for (SocketError woken;;) {
-    const auto queue = std::ranges::find_if(queues_, [](const auto& q) { return !q.empty(); });
-    const bool retry = queue != queues_.begin();
+    const bool idle = std::ranges::all_of(queues_, [](const auto& q) { return q.empty(); });
+    const bool retry = queues_.front().empty();
     const Time now = BootClock::now();
-    if (queue == queues_.end() || (retry && paid_until_ > now + burst)) {
-      wake_.expires_after(queue == queues_.end() ? longest_duration : rest);
+    if (idle || (retry && paid_until_ > now + burst)) {
+      wake_.expires_after(idle ? longest_duration : rest);
       co_await wake_.async_wait(into(woken));
       continue;
     }
-    const bool begun = queue->front()();
-    queue->pop_front();
+    auto& queue = queues_.at(retry ? ++turn_ % queues_.size() : 0);
+    if (queue.empty()) continue;
+    const bool begun = queue.front()();
+    queue.pop_front();
     if (begun && retry) paid_until_ = std::max(paid_until_, now) + retry_cost;
     co_await next_turn();
   }

@@ -10,7 +10,7 @@ namespace treekey {
 
 /// Decides when each dial begins. One does in each turn of the loop, so a busy daemon finishes its
 /// handshakes before it starts more. Repeated tries also share a budget, which bounds what any
-/// number of unreachable peers costs.
+/// number of unreachable peers costs. Their urgencies take turns, so none starves another.
 class DialQueue {
  public:
   static constexpr int retries_a_second = 150;
@@ -24,7 +24,8 @@ class DialQueue {
   Task<> run();
 
   asio::steady_timer wake_;
-  std::array<std::deque<std::function<bool()>>, 3> queues_;  // by urgency
+  std::array<std::deque<std::function<bool()>>, 4> queues_;  // by urgency
+  std::size_t turn_ = 0;
   Time paid_until_;
 };
 

@@ -151,8 +151,10 @@ void Network::end_dial(Callee& callee) {
 Task<> Network::call(Callee& callee, std::uint64_t number) {
   if (callee.wanted != number) co_return;
   const Time started = BootClock::now();
+  Dial::Route known = callee.route;
+  if (callee.failures % 8 == 7) known.address = {};  // so that a slower address gets its chance
   const auto dial =
-      std::make_shared<Dial>(context_.get_executor(), resolver_, callee.addresses, callee.route);
+      std::make_shared<Dial>(context_.get_executor(), resolver_, callee.addresses, known);
   callee.dial = dial;
   const TlsSession::Pin pin = [expected = callee.key](const PublicKey& key) {
     return key == expected;
@@ -180,7 +182,7 @@ Task<> Network::call(Callee& callee, std::uint64_t number) {
     spawn(context_.get_executor(), straggle(callee, handshaker, dial->route(), started));
   }
   callee.wanted = 0;
-  callee.route.reset();
+  ++callee.failures;
   if (!callee.stragglers_fault.empty()) dial->note(Dial::Cause::wrong, callee.stragglers_fault);
   callee.stragglers_fault.clear();
   engine_.dial_failed(callee.key, {dial->explanation(), dial->cause() == Dial::Cause::wrong});
@@ -203,6 +205,7 @@ void Network::open_dialled(Callee& callee, Handshaker& handshaker, Dial::Route r
                            Time started) {
   route.round_trip = open(handshaker, started);
   callee.route = std::move(route);
+  callee.failures = 0;
   callee.stragglers_fault.clear();
   end_dial(callee);
   if (const auto straggler = callee.straggler.lock()) straggler->drop();

@@ -43,7 +43,8 @@ class Network {
   struct Callee {
     PublicKey key;
     std::vector<Address> addresses;
-    std::optional<Dial::Route> route;
+    Dial::Route route;
+    unsigned failures = 0;
     std::uint64_t wanted = 0;  // the number of the dial that waits its turn or runs, or 0
     std::weak_ptr<Dial> dial;
     std::weak_ptr<Handshaker> handshaker;

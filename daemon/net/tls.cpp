@@ -110,7 +110,6 @@ int select_alpn(SSL* /*ssl*/, const unsigned char** chosen, unsigned char* chose
 }  // namespace
 
 struct TlsContext::State {
-  Handle<BIO_METHOD, BIO_meth_free> transport{make_transport()};
   Handle<SSL_CTX, SSL_CTX_free> context{check(SSL_CTX_new(TLS_method()), "set up TLS")};
   bool ml_kem = false;
   std::string output;
@@ -190,7 +189,9 @@ TlsSession::TlsSession(const TlsContext& context, bool dialled, Pin pin)
   state_->pipe.pin = std::move(pin);
   state_->pipe.output = &context.state_->output;
   state_->ssl.reset(check(SSL_new(context.state_->context.get()), "start TLS"));
-  BIO* bio = check(BIO_new(context.state_->transport.get()), "start TLS");
+  // Never freed, since a session in a coroutine may outlive its context.
+  static BIO_METHOD* const transport = make_transport();
+  BIO* bio = check(BIO_new(transport), "start TLS");
   BIO_set_data(bio, &state_->pipe);
   BIO_set_init(bio, 1);
   SSL_set_bio(state_->ssl.get(), bio, bio);

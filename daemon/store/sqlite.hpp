@@ -40,7 +40,7 @@ class Statement {
   /// Binds the values in order and runs a statement that returns no rows.
   template <typename... Values>
   void run(const Values&... values) {
-    int index = 0;
+    [[maybe_unused]] int index = 0;
     (bind(++index, values), ...);
     next();
   }

@@ -1,16 +1,18 @@
 #include "lab/bare/connection.hpp"
 
 #include <boost/asio/write.hpp>
-#include <thread>
 
+#include "common/net/dial.hpp"
 #include "common/net/sockets.hpp"
 
 namespace treekey::lab {
 namespace {
 
-std::vector<asio::ip::address> check_name(const Address& address) {
+using namespace std::chrono_literals;
+
+void check_name(const Address& address) {
   try {
-    return look_up(address.host);
+    look_up(address.host);
   } catch (const Error& error) {
     reject("{}; check the name", error.what());
   }
@@ -43,9 +45,23 @@ struct Connection::State {
     return count;
   }
 
+  Task<> dial(Address address) {
+    for (const Time end = BootClock::now() + timeout;;) {
+      Dial attempt(context.get_executor(), resolver, {address}, {});
+      const Deadline deadline(attempt, std::max<Duration>(end - BootClock::now(), 50ms));
+      std::optional<tcp::socket> connected = co_await attempt.next();
+      if (connected) co_return make_prompt(socket = std::move(*connected));
+      if (BootClock::now() >= end) {
+        fail(ErrorCode::unreachable, "{}; run \"treekey-lab listen\" there", attempt.explanation());
+      }
+      co_await pause(50ms);
+    }
+  }
+
   Duration timeout{};
   asio::io_context context{1};
   tcp::socket socket{context};
+  Resolver resolver{context};
   FrameReader reader;
   std::array<std::uint8_t, 1 << 16> buffer{};
   ByteView unread;
@@ -58,26 +74,11 @@ Connection::Connection(Connection&&) noexcept = default;
 Connection::~Connection() = default;
 
 Connection Connection::dial(const Address& address, Duration timeout) {
-  const auto hosts = check_name(address);
-  const Time end = BootClock::now() + timeout;
+  check_name(address);
   Connection connection(timeout);
-  State& state = *connection.state_;
-  SocketError cause;
-  do {
-    for (const asio::ip::address& host : hosts) {
-      asio::co_spawn(state.context,
-                     connect(state.socket, {host, address.port}, end - BootClock::now()),
-                     [&](const std::exception_ptr&, SocketError error) { cause = error; });
-      state.context.restart();
-      state.context.run();
-      if (cause) continue;
-      make_prompt(state.socket);
-      return connection;
-    }
-    std::this_thread::sleep_for(std::chrono::milliseconds(50));
-  } while (BootClock::now() < end);
-  fail(ErrorCode::unreachable, "cannot connect to {}: {}; run \"treekey-lab listen\" there",
-       to_string(address), cause.message());
+  spawn(connection.state_->context.get_executor(), connection.state_->dial(address));
+  connection.state_->context.run();
+  return connection;
 }
 
 Connection Connection::accept(const Address& address, Duration timeout) {

@@ -133,7 +133,7 @@ def test_another_host_at_the_first_address_is_passed_over(alice, bob, host):
     assert same_key(alice, bob.start())
 
 
-def test_retries_share_a_budget_in_which_a_peer_that_was_up_goes_first(alice, bob):
+def test_retries_share_a_budget_in_which_a_peer_that_was_up_waits_for_no_crowd(alice, bob):
     crowd = 2000
     with socket.create_server(("127.0.0.1", 0), backlog=crowd) as server:
         server.settimeout(PATIENCE)
