@@ -1,5 +1,6 @@
 // Long, slow and metered paths, on a virtual clock, at the default machine.
 
+#include <google/protobuf/message_lite.h>
 #include <gtest/gtest.h>
 
 #include "common/protocol/framing.hpp"
