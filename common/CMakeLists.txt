@@ -35,6 +35,10 @@ treekey_trace_for_fuzzing(treekey_common)
 # Apart, so that the client library links no Asio.
 add_library(treekey_net STATIC net/dial.cpp net/gate.cpp net/resolver.cpp net/sockets.cpp)
 target_link_libraries(treekey_net PUBLIC treekey_common Threads::Threads)
+if(CMAKE_CXX_COMPILER_ID STREQUAL "GNU" AND CMAKE_CXX_COMPILER_VERSION VERSION_GREATER_EQUAL 13)
+  # g++ takes the allocator of Asio's coroutine frames for a mismatched pair.
+  target_compile_options(treekey_net PUBLIC -Wno-mismatched-new-delete)
+endif()
 
 if(NOT TREEKEY_SANITIZE AND NOT CMAKE_BUILD_TYPE STREQUAL "Debug")
   set_source_files_properties(tpm/kernel.cpp tpm/machine.cpp PROPERTIES COMPILE_OPTIONS -O3)

@@ -97,7 +97,7 @@ class Server {
   Server(const GatewayConfig& config, const TlsContext& tls)
       : config_(config),
         tls_(tls.share()),
-        service_(config),
+        service_(config, context_),
         acceptor_(std::move(listen_tcp(context_, {config.listen}).front())) {}
 
   void run() {
@@ -204,8 +204,8 @@ class Server {
 
   const GatewayConfig& config_;
   asio::ssl::context tls_;
-  Service service_;
   asio::io_context context_{1};
+  Service service_;
   tcp::acceptor acceptor_;
   Gate gate_{max_strangers, max_strangers};
   Gate::Id last_id_ = 0;

@@ -46,30 +46,6 @@ Response key_container(const std::vector<Key>& keys) {
   return {HttpStatus::ok, std::move(body)};
 }
 
-Task<> run(Call call) {
-  while (const std::optional<Call::Wait> wait = call.advance()) {
-    const Duration limit = wait->until - BootClock::now();
-    if (wait->descriptor < 0) {
-      co_await pause(limit);
-      continue;
-    }
-    // The call may close its descriptor, so Asio has it only for the wait.
-    asio::posix::stream_descriptor socket(co_await asio::this_coro::executor, wait->descriptor);
-    const Deadline deadline(socket, limit);
-    SocketError passed;
-    co_await socket.async_wait(asio::posix::stream_descriptor::wait_read, into(passed));
-    socket.release();
-  }
-}
-
-Task<> try_to_run(Call call) {
-  try {
-    co_await run(std::move(call));
-  } catch (const Error&) {
-    co_return;
-  }
-}
-
 }  // namespace
 
 Response refusal(HttpStatus status, std::string_view message) {
@@ -120,6 +96,30 @@ Task<Response> Service::answer(Calls& daemon, const std::string& caller,
     co_return key_container(keys);
   } catch (const Error& error) {
     co_return explain(error, caller);
+  }
+}
+
+Task<> Service::run(Call call) {
+  while (const std::optional<Call::Wait> wait = call.advance()) {
+    const Duration limit = wait->until - BootClock::now();
+    if (wait->descriptor < 0) {
+      co_await pause(executor_, limit);
+      continue;
+    }
+    // The call may close its descriptor, so Asio has it only for the wait.
+    asio::posix::stream_descriptor socket(executor_, wait->descriptor);
+    const Deadline deadline(socket, limit);
+    SocketError passed;
+    co_await socket.async_wait(asio::posix::stream_descriptor::wait_read, into(passed));
+    socket.release();
+  }
+}
+
+Task<> Service::try_to_run(Call call) {
+  try {
+    co_await run(std::move(call));
+  } catch (const Error&) {
+    co_return;
   }
 }
 

@@ -14,7 +14,8 @@ Response refusal(HttpStatus status, std::string_view message);
 /// up only those who ask for it.
 class Service {
  public:
-  explicit Service(const GatewayConfig& config) : config_(config) {}
+  Service(const GatewayConfig& config, asio::io_context& context)
+      : config_(config), executor_(context.get_executor()) {}
 
   /// Connects at its first use.
   [[nodiscard]] Calls make_calls() const;
@@ -25,12 +26,15 @@ class Service {
   Task<Response> answer(Calls& daemon, const std::string& caller, const HttpRequest& message);
 
  private:
+  Task<> run(Call call);
+  Task<> try_to_run(Call call);
   [[nodiscard]] const std::string& peer_of(const std::string& sae) const;
   [[nodiscard]] Response status(const v1::PeerReport& peer, const std::string& caller,
                                 const std::string& other) const;
   Response explain(const Error& error, const std::string& caller);
 
   const GatewayConfig& config_;
+  asio::any_io_executor executor_;
   log::Limiter denials_;
   log::Limiter outages_;
 };

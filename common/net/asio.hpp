@@ -36,15 +36,15 @@ inline void spawn(const asio::any_io_executor& executor, Task<> task) {
   });
 }
 
-inline Task<> pause(Duration duration) {
-  asio::steady_timer timer(co_await asio::this_coro::executor, duration);
+/// The executor is used at once, so it may be a temporary of the co_await.
+inline Task<> pause(const asio::any_io_executor& executor, Duration duration) {
+  asio::steady_timer timer(executor, duration);
   co_await timer.async_wait(asio::use_awaitable);
 }
 
 /// Lets the events that are ready go first.
-inline Task<> next_turn() {
-  const auto executor = co_await asio::this_coro::executor;
-  co_await asio::post(executor, asio::use_awaitable);
+inline Task<> next_turn(const asio::any_io_executor& executor) {
+  return asio::post(executor, asio::use_awaitable);
 }
 
 /// For a call whose failure the socket's next read or write shows, or that has nothing left to

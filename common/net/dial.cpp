@@ -26,12 +26,12 @@ Dial::Cause classify(const SocketError& error) {
 
 }  // namespace
 
-Dial::Dial(asio::any_io_executor executor, Resolver& resolver, std::vector<Address> addresses,
-           Route known)
+Dial::Dial(const asio::any_io_executor& executor, Resolver& resolver,
+           std::vector<Address> addresses, Route known)
     : resolver_(resolver),
       addresses_(addresses.begin(), addresses.end()),
       known_(std::move(known)),
-      socket_(std::move(executor)) {}
+      socket_(executor) {}
 
 Task<std::optional<tcp::socket>> Dial::next() {
   while (!cancelled_ && !(untried_.empty() && addresses_.empty())) {

@@ -23,7 +23,7 @@ class Dial {
 
   /// An address ahead of the `known` route gets only a short time, so that a dead one neither
   /// delays every dial nor stays unused once it is back.
-  Dial(asio::any_io_executor executor, Resolver& resolver, std::vector<Address> addresses,
+  Dial(const asio::any_io_executor& executor, Resolver& resolver, std::vector<Address> addresses,
        Route known);
 
   /// The next connection that is accepted. Empty at the end, and after cancel().

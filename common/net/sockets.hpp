@@ -38,7 +38,7 @@ Task<> accept_all(Acceptor& acceptor, Accepted accepted,
       // Linux reports this even with no caller waiting.
       co_await acceptor.async_wait(Acceptor::wait_read, into(error));
       if (!error && !starved(SocketError(cause, boost::system::system_category()))) {
-        co_await pause(std::chrono::milliseconds(100));
+        co_await pause(acceptor.get_executor(), std::chrono::milliseconds(100));
       }
     }
   }

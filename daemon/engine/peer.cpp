@@ -258,8 +258,9 @@ bool Peer::link_pending() const {
 // sides try.
 void Peer::seek_link(Time now) {
   if (active_ != nullptr && !wish_) return;
-  const bool own_wish = active_ != nullptr && wish_->own;
-  const Duration handshake = active_ != nullptr ? active_->usual_handshake() : Duration();
+  Link* const link = active_;
+  const bool own_wish = link != nullptr && wish_->own;
+  const Duration handshake = own_wish ? link->usual_handshake() : Duration();
   if (own_wish && trouble_.text.empty() &&
       now - wish_->since >= fit_to_path(rotation_overdue, 2 * handshake)) {
     note(
@@ -267,11 +268,11 @@ void Peer::seek_link(Time now) {
   }
   if (link_pending() || !backoff_.due(now)) return;
   const bool first = own_wish && backoff_.first_attempt();
-  const bool dials_first = can_dial() && own_wish && active_->handshake().dialled;
+  const bool dials_first = can_dial() && own_wish && link->handshake().dialled;
   const bool dial = can_dial() && !dialling_ && (!first || dials_first);
   const bool ask = own_wish && !(first && dials_first);
   if (!dial && !ask) return;
-  if (ask) active_->ask_to_redial();
+  if (ask) link->ask_to_redial();
   if (dial) io_.dial(config_, urgency(now));
   dialling_ = dialling_ || dial;
   backoff_.attempt(now, random_, first ? fit_to_path(redial_patience, handshake) : Duration());

@@ -39,7 +39,7 @@ Task<> DialQueue::run() {
     const bool begun = queue.front()();
     queue.pop_front();
     if (begun && retry) paid_until_ = std::max(paid_until_, now) + retry_cost;
-    co_await next_turn();
+    co_await next_turn(wake_.get_executor());
   }
 }
 

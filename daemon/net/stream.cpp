@@ -36,7 +36,7 @@ struct Stream::State {
     for (SocketError error;;) {
       for (bool more = !bytes.empty(); more && self->listening;) {
         more = self->handlers.received(std::exchange(bytes, {}));
-        if (more) co_await next_turn();
+        if (more) co_await next_turn(self->socket.get_executor());
       }
       co_await self->socket.async_wait(Socket::wait_read, into(error));
       if (error || !self->socket.is_open()) break;

@@ -54,7 +54,7 @@ struct Connection::State {
       if (BootClock::now() >= end) {
         fail(ErrorCode::unreachable, "{}; run \"treekey-lab listen\" there", attempt.explanation());
       }
-      co_await pause(50ms);
+      co_await pause(socket.get_executor(), 50ms);
     }
   }
 
