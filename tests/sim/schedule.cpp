@@ -81,7 +81,9 @@ class Run {
     const Duration slowness = draw_path(world_.released_messages || form == InputForm::vectors);
     stormy_time_ = usual_storm + 3 * slowness;
     time_to_heal_ = usual_healing + 5 * slowness;
-    time_to_serve_ = usual_healing + 40 * slowness;  // for as many keys as may be on order
+    // Up to 30 keys are on order. With vectors in large batches, each can cost nearly three times
+    // the estimate, and so can each of the rotations that go first.
+    time_to_serve_ = usual_healing + 100 * slowness;
     storm_end_ = world_.now() + stormy_time_;
     const std::uint64_t diallers = 1 + pick(3);
     const bool together = pick(2) == 0;
