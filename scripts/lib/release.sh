@@ -23,6 +23,7 @@ release_prefix() (
   flock 8
   if [ ! -d "$prefix" ]; then
     need_build_packages
+    need libspdlog-dev # which only the release uses
     say "building the release into $prefix; the first time takes some minutes"
     rm -rf "$work"
     mkdir "$work"
