@@ -24,6 +24,7 @@ add_library(treekey_common STATIC
   util/log.cpp
   util/secret.cpp
   util/text.cpp
+  util/users.cpp
   util/wipe.cpp)
 target_include_directories(treekey_common PUBLIC ${PROJECT_SOURCE_DIR} include)
 target_compile_definitions(treekey_common PUBLIC TREEKEY_VERSION="${PROJECT_VERSION}")

@@ -9,6 +9,7 @@
 
 #include "common/config/config.hpp"
 #include "common/util/log.hpp"
+#include "common/util/suggest.hpp"
 #include "daemon/daemon.hpp"
 
 namespace treekey {
@@ -49,7 +50,7 @@ int run(int argc, char** argv) {
   } catch (const CLI::Success& request) {
     return app.exit(request);
   } catch (const CLI::ParseError& error) {
-    reject("{}; see \"treekeyd --help\"", error.what());
+    reject("{}{}", printable(error.what()), suggest(app, "treekeyd --help"));
   }
 
   const log::Level threshold = log::parse_level(level);

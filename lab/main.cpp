@@ -3,7 +3,8 @@
 
 #include "common/tpm/settings.hpp"
 #include "common/util/fail.hpp"
-#include "common/util/text.hpp"
+#include "common/util/suggest.hpp"
+#include "common/util/users.hpp"
 #include "lab/commands.hpp"
 
 namespace treekey::lab {
@@ -70,7 +71,7 @@ class Command {
   }
 
   Command& file(const std::string& help) {
-    app_->add_option("FILE", options_.file, help + "; - or none for standard input");
+    path("FILE", options_.file, help + "; - or none for standard input");
     return *this;
   }
 
@@ -83,17 +84,22 @@ class Command {
 
   Command& peer() {
     app_->add_option("ADDR", options_.address, "HOST:PORT or [IPV6]:PORT")->required();
-    app_->add_option("--record", options_.record, "Save the public transcript in this file");
+    path("--record", options_.record, "Save the public transcript in this file");
     app_->add_option("--timeout", options_.timeout, "The longest wait for the peer (default 10s)");
     return machine().seed("Fixes this side's randomness (default: the system's)");
   }
 
   Command& out(const std::string& help, bool required) {
-    app_->add_option("--out", options_.out, help)->type_name("DIR")->required(required);
+    path("--out", options_.out, help)->type_name("DIR")->required(required);
     return *this;
   }
 
  private:
+  CLI::Option* path(const std::string& name, std::string& target, const std::string& help) {
+    const auto expand = [](const std::string& text) { return expand_home(text).string(); };
+    return app_->add_option(name, target, help)->transform(expand);
+  }
+
   CLI::Option* add(const std::string& name, const std::string& help, const std::string& type,
                    bool list, const std::function<void(const std::string&)>& take) {
     const auto take_all = [take](const CLI::results_t& words) {
@@ -195,7 +201,7 @@ int run(int argc, char** argv) {
   } catch (const CLI::Success& request) {
     return app.exit(request);
   } catch (const CLI::ParseError& error) {
-    reject("{}; see --help", printable(error.what()));
+    reject("{}{}", printable(error.what()), suggest(app, "treekey-lab --help"));
   }
   if (app.get_subcommands().empty()) reject("name a command\n\n{}", app.help());
   return 0;

@@ -1,8 +1,11 @@
 import base64
 import contextlib
+import shutil
+import tempfile
+from pathlib import Path
 
 import pytest
-from hosts import Host, pair
+from hosts import BIN, Host, need_root, pair
 from relay import Relay
 
 
@@ -15,6 +18,19 @@ def host(tmp_path):
             return stack.enter_context(contextlib.closing(Host(tmp_path, name, **options)))
 
         yield make
+
+
+@pytest.fixture
+def public_folder():
+    """A folder that every user can reach, with the programs in bin/. The test needs root."""
+    need_root()
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        folder.chmod(0o755)
+        (folder / "bin").mkdir()
+        for program in "treekey", "treekeyd":
+            shutil.copy(BIN / program, folder / "bin")
+        yield folder
 
 
 @pytest.fixture

@@ -4,16 +4,27 @@
 _treekey_help() { "$@" --help 2>/dev/null; }
 
 _treekey() {
-  local program=$1 current=$2 previous=$3 command=() daemon=() operands=0 i words
+  local program=$1 current=$2 previous=$3 command=() daemon=() operands=0 i words before=()
+  # Bash splits --option=value, and HOST:PORT, into three words.
   for ((i = 1; i < COMP_CWORD; i++)); do
     case ${COMP_WORDS[i]} in
+      =) ;;
+      :) ((++i)) ;;
+      *) before+=("${COMP_WORDS[i]}") ;;
+    esac
+  done
+  [[ $current != = ]] || current=
+  [[ $previous != = && ${COMP_WORDS[COMP_CWORD]} != = ]] || previous=${before[*]: -1}
+
+  for ((i = 0; i < ${#before[@]}; i++)); do
+    case ${before[i]} in
       --) return ;;
-      -c | --config | --socket) daemon+=("${COMP_WORDS[@]:i++:2}") ;;
-      --json | --prometheus | --help | -h) ;;
+      -c | --config | --socket) daemon+=("${before[@]:i++:2}") ;;
+      --json | --prometheus | --on-expiry | --help | -h) ;;
       -*) ((++i)) ;;
       *)
         case ${command[*]} in
-          '' | peer) command+=("${COMP_WORDS[i]}") ;;
+          '' | peer) command+=("${before[i]}") ;;
           *) ((++operands)) ;;
         esac
         ;;
@@ -26,10 +37,14 @@ _treekey() {
       mapfile -t COMPREPLY < <(compgen -f -- "$current")
       return
       ;;
-    --format:*) words='base64 hex raw' ;;
+    --format:*)
+      words='base64 hex'
+      [[ ${command[*]} == new ]] || words+=' raw'
+      ;;
+    --group:*) words=$(compgen -g) ;;
     --interface:*) words=$(wg show interfaces 2>/dev/null) ;;
     *)
-      if ((i > COMP_CWORD)); then
+      if ((i > ${#before[@]})); then
         return # the value of some other option
       elif [[ $current == -* ]]; then
         words=$(_treekey_help "$program" "${command[@]}" | grep -E '^ +-' | grep -oE -- '--[a-z-]+')

@@ -13,6 +13,7 @@
 #include "common/config/config.hpp"
 #include "common/config/secret_files.hpp"
 #include "common/util/text.hpp"
+#include "common/util/users.hpp"
 
 namespace treekey::cli {
 namespace {
@@ -78,16 +79,18 @@ void print_public_key(const std::string& key, Format format) {
 /// A member of the daemon's group may not read the identity, but may ask the daemon.
 std::string own_public_key(const ClientOptions& options) {
   if (!options.socket.empty()) return Client(options).status().public_key;
-  const Path file = read_config(choose_config_file(options.config)).identity_file.path;
+  const Config config = read_config(choose_config_file(options.config));
+  const Path& file = config.identity_file.path;
   if (access(file.c_str(), R_OK) != 0 && present(find_socket(options))) {
     return Client(options).status().public_key;
   }
-  return to_string(load_identity(file).public_key());
+  return to_string(load_identity(file, config.secrets_dir).public_key());
 }
 
 Secret read_psk(const std::string& name) {
   const std::string shown = "the file given to --psk-file";  // its name may be a pasted PSK
-  const Descriptor file(name == "-" ? dup(STDIN_FILENO) : open(name.c_str(), O_RDONLY | O_CLOEXEC));
+  const Descriptor file(name == "-" ? dup(STDIN_FILENO)
+                                    : open(expand_home(name).c_str(), O_RDONLY | O_CLOEXEC));
   if (!file) reject("cannot read {}: {}; check the path", shown, errno_text());
   return parse_psk(read_all(file.get(), shown, max_secret_file_size), printable(name));
 }
@@ -104,7 +107,7 @@ void check_is_new(const Config& config, const std::string& name, const PublicKey
   }
   // The identity may be a credential that only the service can read.
   if (access(config.identity_file.path.c_str(), R_OK) == 0 &&
-      load_identity(config.identity_file.path).public_key() == key) {
+      load_identity(config.identity_file.path, config.secrets_dir).public_key() == key) {
     reject(R"(that public key is this host's own; use the output of "treekey pubkey" on {})", name);
   }
 }
@@ -160,7 +163,8 @@ void init(const Arguments& arguments) {
 
   // Whichever half an earlier attempt left is kept.
   SystemRandom random;
-  const Identity identity = identified ? load_identity(identity_file) : Identity::generate(random);
+  const Identity identity =
+      identified ? load_identity(identity_file, {}) : Identity::generate(random);
   make_folder(file.parent_path(), 0755);
   if (!identified) {
     write_file(identity_file, identity.to_pem().bytes(),
@@ -216,7 +220,7 @@ void peer_add(const Arguments& arguments) {
   const Path entry = file.parent_path() / peer_file(name, "toml");
   const Path psk_copy = file.parent_path() / peer_file(name, "psk");
   if (present(entry)) reject("{} exists already; choose another name", printable(entry.string()));
-  if (!psk.empty() && present(psk_copy) && load_psk(psk_copy) != psk) {
+  if (!psk.empty() && present(psk_copy) && load_psk(psk_copy, config.secrets_dir) != psk) {
     reject("{} holds another PSK; move it away first", printable(psk_copy.string()));
   }
 

@@ -99,7 +99,8 @@ GatewayConfig load_gateway_config(const Path& file) {
   const TomlTable main = TomlTable::load(file);
   const Path folder = file.parent_path();
   main.allow_only({"listen", "socket", "kme_id", "certificate", "private_key", "client_ca",
-                   "local_saes", "remote_saes", "timeout", "idle_timeout", "max_connections"});
+                   "secrets_dir", "local_saes", "remote_saes", "timeout", "idle_timeout",
+                   "max_connections"});
   GatewayConfig config;
   if (const auto listen = main.text("listen")) {
     config.listen = main.at("listen", "listen: ", [&] { return parse_listen(*listen); });
@@ -112,6 +113,7 @@ GatewayConfig load_gateway_config(const Path& file) {
   config.certificate = read_pem_file(main, "certificate", "kme.crt", folder);
   config.private_key = read_pem_file(main, "private_key", "kme.key", folder);
   config.client_ca = read_pem_file(main, "client_ca", "sae-ca.crt", folder);
+  config.secrets_dir = main.path("secrets_dir", folder).value_or(Path());
   read_local_saes(main, config);
   read_remote_saes(main, config);
   config.timeout = main.duration("timeout", 100ms).value_or(config.timeout);

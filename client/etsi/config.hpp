@@ -12,6 +12,8 @@ namespace treekey::etsi {
 
 constexpr std::string_view default_gateway_file = "/etc/treekey/etsi/gateway.toml";
 constexpr std::uint16_t default_gateway_port = 8443;
+/// Below the 10 s after which most clients give up, so that they see the 503.
+constexpr Duration default_timeout = std::chrono::seconds(5);
 /// In bytes. Two SAE IDs must fit one label.
 constexpr std::size_t max_id_size = 120;
 
@@ -28,10 +30,10 @@ struct GatewayConfig {
   PemFile certificate;
   PemFile private_key;
   PemFile client_ca;
+  Path secrets_dir;  ///< empty if there is none
   std::set<std::string> local_saes;
   std::map<std::string, std::string> remote_saes;  ///< SAE ID to the peer that serves it
-  /// Below the 10 s after which common clients give up, so that they see the 503.
-  Duration timeout = std::chrono::seconds(5);
+  Duration timeout = default_timeout;
   Duration idle_timeout = std::chrono::seconds(60);
   std::size_t max_connections = 256;
 };

@@ -5,7 +5,8 @@
 #include "client/etsi/trial.hpp"
 #include "common/util/fail.hpp"
 #include "common/util/log.hpp"
-#include "common/util/text.hpp"
+#include "common/util/suggest.hpp"
+#include "common/util/users.hpp"
 
 namespace treekey::etsi {
 namespace {
@@ -21,14 +22,16 @@ struct TrialOptions {
   std::string folder;
   std::vector<std::string> hosts;
   std::vector<std::string> addresses;
+  bool rsa = false;
 };
 
 void serve(const ServeOptions& options) {
-  GatewayConfig config = load_gateway_config(options.config);
+  GatewayConfig config = load_gateway_config(expand_home(options.config));
   if (!options.listen.empty()) config.listen = parse_listen(options.listen);
   if (!options.socket.empty()) config.socket = options.socket;
   const TlsContext tls(config);
   if (options.check) {
+    check_daemon(config);
     log::write(log::Level::info, fmt::format("{} is valid; local SAEs: {}, remote SAEs: {}",
                                              printable(options.config), config.local_saes.size(),
                                              config.remote_saes.size()));
@@ -50,6 +53,7 @@ CLI::App* add_trial(CLI::App& app, TrialOptions& options) {
   trial->add_option("--address", options.addresses, "A further name or IP address of a gateway")
       ->type_name("HOST=ADDRESS")
       ->allow_extra_args(false);
+  trial->add_flag("--rsa", options.rsa, "RSA keys in place of P-256, for clients that need them");
   return trial;
 }
 
@@ -75,10 +79,12 @@ int run(int argc, char** argv) {
   } catch (const CLI::Success& request) {
     return app.exit(request);
   } catch (const CLI::ParseError& error) {
-    reject("{}; see \"treekey-etsi {}--help\"", error.what(), trial->parsed() ? "trial " : "");
+    reject("{}{}", printable(error.what()),
+           suggest(app, trial->parsed() ? "treekey-etsi trial --help" : "treekey-etsi --help"));
   }
   if (trial->parsed()) {
-    make_trial(trial_options.folder, trial_options.hosts, trial_options.addresses);
+    make_trial(expand_home(trial_options.folder), trial_options.hosts, trial_options.addresses,
+               trial_options.rsa ? KeyType::rsa : KeyType::p256);
     log::write(log::Level::info,
                fmt::format("{} has a folder for each host; copy it to /etc/treekey/etsi there",
                            printable(trial_options.folder)));

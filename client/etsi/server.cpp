@@ -110,6 +110,7 @@ class Server {
       report(error.message());
       return evict(gate_.evict());
     };
+    spawn(context_.get_executor(), service_.check_daemon());
     spawn(context_.get_executor(), accept_all(acceptor_, accepted, starved));
     log::say(Level::info, "{} is ready on {}", printable(config_.kme_id),
              to_string(to_address(acceptor_.local_endpoint())));
@@ -140,9 +141,7 @@ class Server {
       if (stream && end.code().category() == asio::error::get_ssl_category()) {
         handshakes_.write(
             BootClock::now(), Level::warning,
-            fmt::format("TLS with {} failed: {}; a client needs HTTPS, trust in this gateway's "
-                        "certificate, and a certificate of its own from client_ca",
-                        to_address(from).host,
+            fmt::format("TLS with {} failed: {}", to_address(from).host,
                         explain_failure(stream->ssl(), static_cast<unsigned>(end.code().value()))));
       }
     } catch (const std::exception& error) {
@@ -164,7 +163,7 @@ class Server {
       try {
         request = co_await stream.read();
       } catch (const Error& error) {
-        refused = refusal(HttpStatus::bad_request, error.what());
+        refused = service_.refuse(caller, error.what());
       }
       const bool with_body = request.method != "HEAD";
       if (refused || denial) {
@@ -216,6 +215,13 @@ class Server {
 };
 
 }  // namespace
+
+void check_daemon(const GatewayConfig& config) {
+  asio::io_context context(1);
+  Service service(config, context);
+  spawn(context.get_executor(), service.check_daemon());
+  context.run();
+}
 
 void run_gateway(const GatewayConfig& config, const TlsContext& tls) {
   raise_descriptor_limit();  // the usual 1,024 is less than max_connections may need

@@ -14,6 +14,9 @@
 namespace treekey::etsi {
 namespace {
 
+/// Some clients give up after 5 s, so a wait for a link that is down ends sooner.
+constexpr Duration patience_without_link = std::chrono::seconds(3);
+
 /// The length shows where the master's ID ends, so no two pairs give the same label. Gateways on
 /// both hosts must agree on this form.
 std::string label_for(std::string_view master, std::string_view slave) {
@@ -76,16 +79,15 @@ Task<Response> Service::answer(Calls& daemon, const std::string& caller,
     const std::string& other = request.other_sae;
     const std::string& peer = peer_of(other);
     if (request.operation == Operation::status) {
-      v1::StatusReply report;
-      co_await run(daemon.status(peer, report));
-      if (report.peers().empty()) throw ProtocolError("the daemon sent no status");
-      co_return status(report.peers(0), caller, other);
+      const v1::PeerReport report = co_await require_link(daemon, peer);
+      co_return status(report, caller, other);
     }
     std::vector<Key> keys;
     if (request.operation == Operation::enc_keys) {
       const KeyOptions use{label_for(caller, other), request.size};
-      co_await run(
-          daemon.new_keys(peer, request.number, use, std::bind_front(append, std::ref(keys))));
+      co_await run_while_linked(
+          daemon.new_keys(peer, request.number, use, std::bind_front(append, std::ref(keys))),
+          peer);
     } else {
       const auto claim = Calls::prepare_claim(peer, request.key_ids, label_for(other, caller));
       co_await run(daemon.claim(claim, keys));
@@ -99,9 +101,70 @@ Task<Response> Service::answer(Calls& daemon, const std::string& caller,
   }
 }
 
-Task<> Service::run(Call call) {
+Response Service::refuse(const std::string& caller, std::string_view message) {
+  mistakes_.write(BootClock::now(), log::Level::warning,
+                  fmt::format("400 for SAE {}: {}", quote(caller), printable(message)));
+  return refusal(HttpStatus::bad_request, message);
+}
+
+Task<> Service::check_daemon() {
+  v1::StatusReply report;
+  try {
+    Calls daemon = make_calls();
+    const std::string all;
+    co_await run(daemon.status(all, report));
+  } catch (const Error& error) {
+    log::say(log::Level::warning, "warning: every request gets 503 for now: {}", error.what());
+    co_return;
+  }
+  std::set<std::string> known;
+  for (const v1::PeerReport& peer : report.peers()) known.insert(peer.name());
+  for (const auto& [sae, peer] : config_.remote_saes) {
+    if (!known.insert(peer).second) continue;
+    log::say(
+        log::Level::warning,
+        R"(warning: remote_saes gives {} to the peer {}, which the daemon lacks; use a name from "treekey status", or add the peer)",
+        quote(sae), peer);
+  }
+}
+
+Task<> Service::run(Call call) { co_await run_until(call, Time::max()); }
+
+// A timeout above the default says that the clients are patient.
+Task<> Service::run_while_linked(Call call, const std::string& peer) {
+  const bool patient = config_.timeout > default_timeout;
+  Time look_at = patient ? Time::max() : BootClock::now() + patience_without_link;
+  for (;; look_at = BootClock::now() + patience_without_link / 6) {
+    const bool complete = co_await run_until(call, look_at);
+    if (complete) co_return;
+    try {
+      Calls second = make_calls();
+      co_await require_link(second, peer);
+    } catch (const Error&) {
+      call.cancel();
+      throw;
+    }
+  }
+}
+
+// Even a key from the pool needs the link, since the peer must learn whom it is for.
+Task<v1::PeerReport> Service::require_link(Calls& daemon, const std::string& peer) {
+  v1::StatusReply reply;
+  co_await run(daemon.status(peer, reply));
+  if (reply.peers().empty()) throw ProtocolError("the daemon sent no status");
+  const v1::PeerReport& report = reply.peers(0);
+  if (report.state() != "up") {
+    fail(ErrorCode::timeout, R"(the link to {} is down ({}); see "treekey status")", peer,
+         report.last_error().empty() ? report.state() : report.last_error());
+  }
+  co_return report;
+}
+
+Task<bool> Service::run_until(Call& call, Time end) {
   while (const std::optional<Call::Wait> wait = call.advance()) {
-    const Duration limit = wait->until - BootClock::now();
+    const Time now = BootClock::now();
+    if (now >= end) co_return false;
+    const Duration limit = std::min(wait->until, end) - now;
     if (wait->descriptor < 0) {
       co_await pause(executor_, limit);
       continue;
@@ -113,6 +176,7 @@ Task<> Service::run(Call call) {
     co_await socket.async_wait(asio::posix::stream_descriptor::wait_read, into(passed));
     socket.release();
   }
+  co_return true;
 }
 
 Task<> Service::try_to_run(Call call) {
@@ -134,11 +198,6 @@ const std::string& Service::peer_of(const std::string& sae) const {
 
 Response Service::status(const v1::PeerReport& peer, const std::string& caller,
                          const std::string& other) const {
-  // Even a key from the pool needs the link, since the peer must learn whom it is for.
-  if (peer.state() != "up") {
-    fail(ErrorCode::timeout, R"(the link to {} is down ({}); see "treekey status")", peer.name(),
-         peer.last_error().empty() ? peer.state() : peer.last_error());
-  }
   return respond(HttpStatus::ok, {{"source_KME_ID", config_.kme_id},
                                   {"target_KME_ID", peer.name()},
                                   {"master_SAE_ID", caller},
@@ -153,9 +212,9 @@ Response Service::status(const v1::PeerReport& peer, const std::string& caller,
 }
 
 Response Service::explain(const Error& error, const std::string& caller) {
-  if (error.code() == ErrorCode::invalid) return refusal(HttpStatus::bad_request, error.what());
+  if (error.code() == ErrorCode::invalid) return refuse(caller, error.what());
   if (error.code() == ErrorCode::unknown_key) {
-    return refusal(HttpStatus::bad_request, "one or more keys specified are not found on KME");
+    return refuse(caller, "one or more keys specified are not found on KME");
   }
   if (error.code() == ErrorCode::wrong_label) {
     const std::string message = fmt::format(

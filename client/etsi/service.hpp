@@ -24,9 +24,18 @@ class Service {
   std::optional<Response> authorize(const std::string& caller);
   /// `caller` has passed authorize().
   Task<Response> answer(Calls& daemon, const std::string& caller, const HttpRequest& message);
+  /// The 400 for a bad request, which is logged too: some clients drop the body of an error.
+  Response refuse(const std::string& caller, std::string_view message);
+  /// Warns if the daemon does not answer, or lacks a peer. Either may be mended later.
+  Task<> check_daemon();
 
  private:
+  /// Returns whether the call is complete.
+  Task<bool> run_until(Call& call, Time end);
   Task<> run(Call call);
+  Task<> run_while_linked(Call call, const std::string& peer);
+  /// Throws unless the link is up.
+  Task<v1::PeerReport> require_link(Calls& daemon, const std::string& peer);
   Task<> try_to_run(Call call);
   [[nodiscard]] const std::string& peer_of(const std::string& sae) const;
   [[nodiscard]] Response status(const v1::PeerReport& peer, const std::string& caller,
@@ -36,6 +45,7 @@ class Service {
   const GatewayConfig& config_;
   asio::any_io_executor executor_;
   log::Limiter denials_;
+  log::Limiter mistakes_;
   log::Limiter outages_;
 };
 

@@ -48,6 +48,12 @@ std::vector<Certificate> read_certificates(const Path& path) {
 
 void use_certificate(SSL_CTX* context, const Path& path) {
   const std::vector<Certificate> chain = read_certificates(path);
+  if (X509_get0_pubkey(chain.front().get()) == nullptr) {
+    ASN1_OBJECT* type = nullptr;
+    X509_PUBKEY_get0_param(&type, nullptr, nullptr, nullptr,
+                           X509_get_X509_PUBKEY(chain.front().get()));
+    openssl::require_key_type(OBJ_nid2sn(OBJ_obj2nid(type)));
+  }
   bool usable = SSL_CTX_use_certificate(context, chain.front().get()) == 1;
   for (const Certificate& issuer : std::span(chain).subspan(1)) {
     usable = usable && SSL_CTX_add1_chain_cert(context, issuer.get()) == 1;
@@ -58,8 +64,8 @@ void use_certificate(SSL_CTX* context, const Path& path) {
   }
 }
 
-void use_private_key(SSL_CTX* context, const Path& path) {
-  const WipedVector<char> text = read_secret_file(prefer_credential(path));
+void use_private_key(SSL_CTX* context, const Path& path, const Path& secrets_dir) {
+  const WipedVector<char> text = read_secret_file(prefer_credential(path), secrets_dir);
   const Handle<EVP_PKEY, EVP_PKEY_free> key(
       PEM_read_bio_PrivateKey(reader_of(text).get(), nullptr, no_passphrase, nullptr));
   if (!key) {
@@ -105,11 +111,40 @@ void set_policy(SSL_CTX* context) {
                       SSL_OP_NO_TICKET | SSL_OP_NO_RENEGOTIATION | SSL_OP_IGNORE_UNEXPECTED_EOF);
 }
 
+std::string_view remedy_for(int reason) {
+  switch (reason) {
+    case SSL_R_NO_SHARED_CIPHER:
+    case SSL_R_NO_SHARED_SIGNATURE_ALGORITHMS:
+    case SSL_R_NO_SUITABLE_SIGNATURE_ALGORITHM:
+      return "the client must offer ECDHE with AES-GCM or ChaCha20, for the key type of the "
+             "gateway's "
+             R"(certificate; if it knows only RSA, use an RSA one, as from "trial --rsa")";
+    case SSL_R_NO_SHARED_GROUPS:
+    case SSL_R_NO_SUITABLE_KEY_SHARE:
+      return "the client must offer X25519, P-256, P-384 or P-521";
+    case SSL_R_UNSUPPORTED_PROTOCOL:
+    case SSL_R_VERSION_TOO_LOW:
+      return "the client must speak TLS 1.2 or 1.3";
+    case SSL_R_HTTP_REQUEST:
+    case SSL_R_WRONG_VERSION_NUMBER:
+      return "the client must use HTTPS";
+    case SSL_R_PEER_DID_NOT_RETURN_A_CERTIFICATE:
+      return "the client needs a certificate of its own from client_ca";
+    case SSL_R_TLSV1_ALERT_UNKNOWN_CA:
+    case SSL_R_SSLV3_ALERT_BAD_CERTIFICATE:
+    case SSL_R_SSLV3_ALERT_CERTIFICATE_EXPIRED:
+    case SSL_R_SSLV3_ALERT_CERTIFICATE_UNKNOWN:
+      return "the client must trust the gateway's certificate, and call it by a name in it";
+    default:
+      return "the client's own log may say more";
+  }
+}
+
 }  // namespace
 
 TlsContext::TlsContext(const GatewayConfig& config)
     : context_(check(SSL_CTX_new(TLS_server_method()), "set up TLS"), SSL_CTX_free) {
-  const auto load = [&](const PemFile& file, void (*use)(SSL_CTX*, const Path&)) {
+  const auto load = [&](const PemFile& file, const auto& use) {
     try {
       use(context_.get(), file.path);
     } catch (const Error& error) {
@@ -118,7 +153,9 @@ TlsContext::TlsContext(const GatewayConfig& config)
   };
   set_policy(context_.get());
   load(config.certificate, use_certificate);
-  load(config.private_key, use_private_key);
+  load(config.private_key, [&](SSL_CTX* context, const Path& path) {
+    use_private_key(context, path, config.secrets_dir);
+  });
   load(config.client_ca, trust);
 }
 
@@ -142,7 +179,12 @@ std::string client_name(const SSL* ssl) {
 
 std::string explain_failure(const SSL* ssl, unsigned long error) {
   const long verdict = SSL_get_verify_result(ssl);
-  return verdict != X509_V_OK ? X509_verify_cert_error_string(verdict) : openssl::describe(error);
+  if (verdict == X509_V_OK) {
+    return fmt::format("{}; {}", openssl::describe(error), remedy_for(ERR_GET_REASON(error)));
+  }
+  return fmt::format(
+      "{}; the client needs a valid certificate from client_ca, for client authentication",
+      X509_verify_cert_error_string(verdict));
 }
 
 }  // namespace treekey::etsi

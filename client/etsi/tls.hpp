@@ -21,7 +21,7 @@ class TlsContext {
 
 /// The common name of the client's certificate, or "" unless it has exactly one.
 std::string client_name(const SSL* ssl);
-/// Why TLS failed with this error of OpenSSL's.
+/// Why TLS failed with this error of OpenSSL's, and the remedy.
 std::string explain_failure(const SSL* ssl, unsigned long error);
 
 }  // namespace treekey::etsi

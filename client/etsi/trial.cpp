@@ -23,6 +23,7 @@ using Extensions = std::vector<std::pair<const char*, std::string>>;
 
 constexpr int valid_days = 365;
 constexpr int serial_bits = 127;
+constexpr std::size_t rsa_bits = 2048;
 
 struct Host {
   std::vector<std::string> saes;
@@ -95,11 +96,14 @@ Hosts parse_hosts(const std::vector<std::string>& arguments,
   return hosts;
 }
 
-/// On P-256, which nearly every TLS client has. Without an issuer it signs itself.
-Credential issue(const std::string& name, const Credential* issuer, Extensions extensions) {
+/// Without an issuer it signs itself.
+Credential issue(const std::string& name, KeyType type, const Credential* issuer,
+                 Extensions extensions) {
   constexpr std::string_view action = "make a certificate";
   Credential made;
-  made.key.reset(check(EVP_PKEY_Q_keygen(nullptr, nullptr, "EC", "P-256"), action));
+  made.key.reset(check(type == KeyType::rsa ? EVP_PKEY_Q_keygen(nullptr, nullptr, "RSA", rsa_bits)
+                                            : EVP_PKEY_Q_keygen(nullptr, nullptr, "EC", "P-256"),
+                       action));
   made.certificate.reset(check(X509_new(), action));
   const Credential& signer = issuer != nullptr ? *issuer : made;
   X509* x509 = made.certificate.get();
@@ -184,9 +188,9 @@ local_saes = [{}]
                      local, remote);
 }
 
-void write_hosts(const Path& folder, const Hosts& hosts) {
+void write_hosts(const Path& folder, const Hosts& hosts, KeyType type) {
   const Credential ca = issue(
-      "treekey trial CA", nullptr,
+      "treekey trial CA", type, nullptr,
       {{"basicConstraints", "critical,CA:TRUE,pathlen:0"}, {"keyUsage", "critical,keyCertSign"}});
   for (const auto& [name, host] : hosts) {
     const Path own = folder / name;
@@ -194,10 +198,10 @@ void write_hosts(const Path& folder, const Hosts& hosts) {
     write_file(own / "gateway.toml", as_bytes(config_text(name, hosts)), {.mode = 0644});
     save_certificate(own / "ca.crt", ca);
     save(own, "kme",
-         issue(name, &ca,
+         issue(name, type, &ca,
                {{"extendedKeyUsage", "serverAuth"}, {"subjectAltName", host.alternative_names}}));
     for (const std::string& sae : host.saes) {
-      save(own / "sae", sae, issue(sae, &ca, {{"extendedKeyUsage", "clientAuth"}}));
+      save(own / "sae", sae, issue(sae, type, &ca, {{"extendedKeyUsage", "clientAuth"}}));
     }
   }
 }
@@ -205,7 +209,7 @@ void write_hosts(const Path& folder, const Hosts& hosts) {
 }  // namespace
 
 void make_trial(const Path& folder, const std::vector<std::string>& hosts,
-                const std::vector<std::string>& addresses) {
+                const std::vector<std::string>& addresses, KeyType type) {
   const Hosts parsed = parse_hosts(hosts, addresses);
   const Path target = folder.has_filename() ? folder : folder.parent_path();
   const std::string name = printable(target.string());
@@ -215,7 +219,7 @@ void make_trial(const Path& folder, const std::vector<std::string>& hosts,
   }
   const Path draft = fmt::format("{}.{}.tmp", target.string(), getpid());
   try {
-    write_hosts(draft, parsed);
+    write_hosts(draft, parsed, type);
     if (rename(draft.c_str(), target.c_str()) != 0) {
       fail(ErrorCode::failed, "cannot create {}: {}; name another folder", name, errno_text());
     }

@@ -23,6 +23,7 @@ class Call {
 
   /// Does what it can. Empty once the reply is complete. Throws Error.
   std::optional<Wait> advance();
+  void cancel() { connection_.close(); }
 
  private:
   bool exchange();

@@ -10,20 +10,21 @@
 #include "common/config/config.hpp"
 #include "common/protocol/key_schedule.hpp"
 #include "common/util/text.hpp"
+#include "common/util/users.hpp"
 
 namespace treekey {
 namespace {
 
 Path from_environment(const char* name) {
   const char* value = std::getenv(name);
-  return value != nullptr ? value : "";
+  return value != nullptr ? expand_home(value) : Path();
 }
 
 }  // namespace
 
 Path find_socket(const ClientOptions& options) {
-  if (!options.socket.empty()) return options.socket;
-  if (!options.config.empty()) return control_socket_of(options.config);
+  if (!options.socket.empty()) return expand_home(options.socket);
+  if (!options.config.empty()) return control_socket_of(expand_home(options.config));
   if (Path socket = from_environment("TREEKEY_SOCKET"); !socket.empty()) return socket;
   if (const Path file = from_environment("TREEKEY_CONFIG"); !file.empty()) {
     return control_socket_of(file);

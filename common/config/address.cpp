@@ -43,6 +43,9 @@ bool is_ipv6(const std::string& host) {
 
 Address Address::parse(std::string_view text, std::uint16_t implied_port) {
   text = trim(text);
+  if (text.find("://") != std::string_view::npos) {  // not repeated, since it may hold a password
+    reject(R"(that is a URL; give only its host and port, like "bob.example:{}")", implied_port);
+  }
   const bool bracketed = text.starts_with('[') && text.find(']') != std::string_view::npos;
   const std::size_t end = std::min(bracketed ? text.find(']') + 1 : text.find(':'), text.size());
   const std::string host(bracketed ? text.substr(1, end - 2) : trim(text.substr(0, end)));

@@ -9,6 +9,7 @@
 #include "common/protocol/hello.hpp"
 #include "common/tpm/equalization.hpp"
 #include "common/util/text.hpp"
+#include "common/util/users.hpp"
 
 namespace treekey {
 namespace {
@@ -143,9 +144,9 @@ void check_credentials_differ(const Config& config) {
 }
 
 template <typename Load>
-auto load_named(const NamedFile& file, const Load& load) {
+auto load_named(const NamedFile& file, const Path& secrets_dir, const Load& load) {
   try {
-    return load(prefer_credential(file.path));
+    return load(prefer_credential(file.path), secrets_dir);
   } catch (const Error& error) {
     reject("{}: {}", file.origin, error.what());
   }
@@ -154,9 +155,9 @@ auto load_named(const NamedFile& file, const Load& load) {
 }  // namespace
 
 Path choose_config_file(const Path& named) {
-  if (!named.empty()) return named;
+  if (!named.empty()) return expand_home(named);
   const char* variable = std::getenv("TREEKEY_CONFIG");
-  return variable != nullptr && *variable != '\0' ? variable : default_config_file;
+  return variable != nullptr && *variable != '\0' ? expand_home(variable) : default_config_file;
 }
 
 void check_peer_name(std::string_view name) {
@@ -172,8 +173,8 @@ void check_peer_name(std::string_view name) {
 }
 
 Config parse_config(const TomlTable& main, const Path& folder) {
-  main.allow_only(
-      {"listen", "identity", "runtime_dir", "rotate", "keep", "keepalive", "machine", "peers"});
+  main.allow_only({"listen", "identity", "runtime_dir", "secrets_dir", "rotate", "keep",
+                   "keepalive", "machine", "peers"});
   Config config;
   if (const auto addresses = main.texts("listen")) {
     config.listen.clear();
@@ -184,6 +185,7 @@ Config parse_config(const TomlTable& main, const Path& folder) {
   config.identity_file = {main.path("identity", folder).value_or(folder / default_identity_file),
                           main.where("identity")};
   config.runtime_dir = main.path("runtime_dir", folder).value_or(config.runtime_dir);
+  config.secrets_dir = main.path("secrets_dir", folder).value_or(Path());
   config.link = read_link(main, {});
   read_peers(config, main, folder);
   return config;
@@ -212,13 +214,13 @@ Config read_config(const Path& file) {
 
 void load_secrets(Config& config) {
   check_credentials_differ(config);
-  config.identity = load_named(config.identity_file, load_identity);
+  config.identity = load_named(config.identity_file, config.secrets_dir, load_identity);
   for (auto& [name, peer] : config.peers) {
     if (peer.public_key == config.identity->public_key()) {
       reject(R"({0}: public_key is this host's own; copy the output of "treekey pubkey" on {1})",
              peer.origin, name);
     }
-    if (peer.psk_file) peer.psk = load_named(*peer.psk_file, load_psk);
+    if (peer.psk_file) peer.psk = load_named(*peer.psk_file, config.secrets_dir, load_psk);
   }
 }
 

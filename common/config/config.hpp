@@ -57,11 +57,12 @@ struct Config {
   NamedFile identity_file;
   std::optional<Identity> identity;  ///< empty until load_secrets()
   Path runtime_dir = default_runtime_dir;
+  Path secrets_dir;  ///< empty if there is none
   LinkSettings link;
   PeerConfigs peers;
 };
 
-/// `named` unless it is empty, else $TREEKEY_CONFIG, else the default.
+/// `named` unless it is empty, else $TREEKEY_CONFIG, else the default, with `~` expanded.
 Path choose_config_file(const Path& named);
 
 /// Throws unless the name matches [A-Za-z0-9][A-Za-z0-9._-]{0,63}.

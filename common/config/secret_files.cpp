@@ -22,6 +22,14 @@ bool is_credential(const Path& path) {
   return std::filesystem::equivalent(path.parent_path(), credentials_folder(), unrelated);
 }
 
+/// Links are followed: Kubernetes reaches each file through one, and none may lead out.
+bool lies_in(const Path& file, const Path& folder) {
+  std::error_code absent;
+  const Path outer = std::filesystem::canonical(folder, absent);
+  const Path inner = std::filesystem::canonical(file, absent);
+  return !outer.empty() && std::ranges::mismatch(outer, inner).in1 == outer.end();
+}
+
 WipedVector<char> trimmed_lines(ByteView content, std::string_view name) {
   WipedVector<char> decoded;
   try {
@@ -51,13 +59,16 @@ Secret decode_psk(const WipedVector<char>& text, std::string_view name) {
 
 }  // namespace
 
-WipedVector<char> read_secret_file(const Path& path) {
+WipedVector<char> read_secret_file(const Path& path, const Path& secrets_dir) {
   const FileContent file = read_file(path, max_secret_file_size);
   const std::string name = printable(path.string());
   // systemd grants a credential through an ACL, which shows in the mode as group access.
   const mode_t forbidden = is_credential(path) ? 007 : 077;
-  if ((file.mode & forbidden) != 0) {
-    reject("{0} is open to other users (mode {1:04o}); run: chmod 600 {0}", name, file.mode);
+  if ((file.mode & forbidden) != 0 && !lies_in(path, secrets_dir)) {
+    reject(
+        "{0} is open to other users (mode {1:04o}); if a platform mounts it, name its folder as "
+        "secrets_dir, and otherwise run: chmod 600 {0}",
+        name, file.mode);
   }
   return trimmed_lines(file.bytes, name);
 }
@@ -68,21 +79,22 @@ Path prefer_credential(const Path& path) {
   return access(credential.c_str(), F_OK) == 0 ? credential : path;
 }
 
-Identity load_identity(const Path& path) {
+Identity load_identity(const Path& path, const Path& secrets_dir) {
   const std::string name = printable(path.string());
   if (access(path.c_str(), F_OK) != 0 && errno == ENOENT) {
     reject(R"(there is no identity at {}; create one with "treekey init")", name);
   }
-  const WipedVector<char> text = read_secret_file(path);
+  const WipedVector<char> text = read_secret_file(path, secrets_dir);
   try {
     return Identity::from_pem(view(text));
   } catch (const Error& error) {
+    if (error.code() != ErrorCode::invalid) throw;  // OpenSSL's fault, not the file's
     reject(R"({} {}; restore it, or move it away and run "treekey init")", name, error.what());
   }
 }
 
-Secret load_psk(const Path& path) {
-  return decode_psk(read_secret_file(path), printable(path.string()));
+Secret load_psk(const Path& path, const Path& secrets_dir) {
+  return decode_psk(read_secret_file(path, secrets_dir), printable(path.string()));
 }
 
 Secret parse_psk(ByteView content, std::string_view name) {

@@ -3,9 +3,12 @@
 #include <toml++/toml.h>
 
 #include <algorithm>
+#include <array>
+#include <charconv>
 
 #include "common/util/encoding.hpp"
 #include "common/util/text.hpp"
+#include "common/util/users.hpp"
 
 namespace treekey {
 namespace {
@@ -36,6 +39,21 @@ std::string with_plain_boolean(std::string_view line) {
   return result;
 }
 
+/// Makes the odd spaces outside quotes plain.
+std::string with_plain_spaces(std::string_view line) {
+  std::string result;
+  while (!line.empty()) {
+    const std::size_t open = std::min(line.find_first_of("\"'"), line.size());
+    std::size_t close = open + 1;
+    while (close < line.size() && line[close] != line[open]) {
+      close += line[open] == '"' && line[close] == '\\' ? 2 : 1;
+    }
+    result.append(plain_spaces(line.substr(0, open))).append(line.substr(open, close + 1 - open));
+    line.remove_prefix(std::min(close + 1, line.size()));
+  }
+  return result;
+}
+
 std::vector<std::string> clean_lines(ByteView content, const std::string& name) {
   WipedVector<char> text;
   try {
@@ -48,7 +66,7 @@ std::vector<std::string> clean_lines(ByteView content, const std::string& name) 
   for (std::string_view rest = view(text); !rest.empty();) {
     const std::string_view line = rest.substr(0, rest.find('\n'));
     rest.remove_prefix(std::min(line.size() + 1, rest.size()));
-    lines.push_back(with_plain_boolean(trim(line)));
+    lines.push_back(with_plain_boolean(with_plain_spaces(trim(line))));
     // Keys on different lines nest only where an array inside braces spans them.
     if (line.find('[') != std::string_view::npos && line.find('=') < line.rfind('[')) {
       nested += separators(line.substr(0, line.rfind('[')));
@@ -61,10 +79,27 @@ std::vector<std::string> clean_lines(ByteView content, const std::string& name) 
   return lines;
 }
 
+bool has_curly_quote(std::string_view line) {
+  return std::ranges::any_of(
+      std::array{"\u2018", "\u2019", "\u201C", "\u201D"}, [&](const char* mark) {
+        return line.substr(0, line.find('#')).find(mark) != std::string_view::npos;
+      });
+}
+
 toml::table parse_lines(std::span<const std::string> lines) {
   std::string text;
   for (const std::string& line : lines) text.append(line).push_back('\n');
   return toml::parse(text);
+}
+
+/// Templating tools put numbers in quotes.
+std::optional<std::int64_t> whole_number(const toml::node& node) {
+  if (!node.is_string()) return node.value_exact<std::int64_t>();
+  const std::string_view text = trim(node.as_string()->get());
+  std::int64_t number = 0;
+  const auto [end, error] = std::from_chars(text.begin(), text.end(), number);
+  if (error != std::errc() || end != text.end()) return std::nullopt;
+  return number;
 }
 
 /// A secret pasted in place of a file's name must not reach an error: PEM, its body, or 32 bytes in
@@ -105,6 +140,10 @@ TomlTable TomlTable::parse(ByteView content, const std::string& name, bool lenie
       if (lenient && !usable.empty()) {
         usable = usable.first(usable.size() == lines.size() ? line - 1 : 0);
         continue;
+      }
+      if (line <= lines.size() && has_curly_quote(lines[line - 1])) {
+        reject(R"({}:{}: the line has a curly quote, which is not TOML; type a plain " instead)",
+               name, line);
       }
       // The parser quotes what it saw, which may be a secret in the wrong file.
       const std::string_view cause = error.description();
@@ -182,24 +221,21 @@ std::optional<std::vector<std::string>> TomlTable::texts(std::string_view key) c
 
 std::optional<bool> TomlTable::flag(std::string_view key) const {
   if (!has(key)) return std::nullopt;
-  const auto* value = node_->table.get_as<bool>(key);
-  if (value == nullptr) refuse(key, fmt::format("{} must be true or false, without quotes", key));
-  return value->get();
+  if (const auto* value = node_->table.get_as<bool>(key)) return value->get();
+  const std::string word = to_lower(trim(node_->table[key].value_or(std::string_view())));
+  if (word != "true" && word != "false") refuse(key, fmt::format("{} must be true or false", key));
+  return word == "true";
 }
 
 std::optional<std::int64_t> TomlTable::number(std::string_view key, std::int64_t least,
                                               std::int64_t most) const {
   if (!has(key)) return std::nullopt;
-  const auto* value = node_->table.get_as<std::int64_t>(key);
-  if (value == nullptr) {
-    refuse(key, fmt::format("{} must be a whole number from {} to {}, without quotes", key, least,
-                            most));
+  const std::optional<std::int64_t> value = whole_number(*node_->table.get(key));
+  if (!value) refuse(key, fmt::format("{} must be a whole number from {} to {}", key, least, most));
+  if (*value < least || *value > most) {
+    refuse(key, fmt::format("{} is {}; choose a value from {} to {}", key, *value, least, most));
   }
-  if (value->get() < least || value->get() > most) {
-    refuse(key,
-           fmt::format("{} is {}; choose a value from {} to {}", key, value->get(), least, most));
-  }
-  return value->get();
+  return value;
 }
 
 std::optional<Duration> TomlTable::duration(std::string_view key, Duration least) const {
@@ -224,7 +260,7 @@ std::optional<Path> TomlTable::path(std::string_view key, const Path& folder) co
   if (looks_like_a_key(*name)) {
     refuse(key, fmt::format("{} holds a key; put that in a file and give the file's name", key));
   }
-  return folder / *name;
+  return at(key, "", [&] { return expand_home(*name, folder); });
 }
 
 std::string TomlTable::where(std::string_view key) const {

@@ -37,7 +37,7 @@ class TomlTable {
   [[nodiscard]] std::optional<std::int64_t> number(std::string_view key, std::int64_t least,
                                                    std::int64_t most) const;
   [[nodiscard]] std::optional<Duration> duration(std::string_view key, Duration least) const;
-  /// A relative path starts at `folder`.
+  /// A relative path starts at `folder`, and `~` is expanded.
   [[nodiscard]] std::optional<Path> path(std::string_view key, const Path& folder) const;
 
   /// "file:line" of a key, or of this table if it lacks the key.

@@ -50,6 +50,7 @@ Identity::Identity(Secret private_key) : private_key_(std::move(private_key)) {
 }
 
 Identity Identity::generate(Random& random) {
+  openssl::require_key_type("Ed25519");
   Secret private_key(private_key_size);
   random.fill_secret(private_key.writable());
   return Identity(std::move(private_key));
@@ -57,6 +58,7 @@ Identity Identity::generate(Random& random) {
 
 Identity Identity::from_pem(std::string_view text) {
   if (text.empty()) reject("is empty");
+  openssl::require_key_type("Ed25519");
   const Bio bio(check(BIO_new_mem_buf(text.data(), static_cast<int>(text.size())), "read PEM"));
   const auto no_password = [](char*, int, int, void*) { return -1; };
   const Pkey key(PEM_read_bio_PrivateKey(bio.get(), nullptr, no_password, nullptr));

@@ -25,6 +25,9 @@ std::string take_error();
 
 [[noreturn]] void fail_in(std::string_view action);
 
+/// Throws OpenSSL's cause if it has no such type of key. Its PEM reader would blame the file.
+void require_key_type(const char* type);
+
 /// For calls that return a positive number on success.
 inline void check(long result, std::string_view action) {
   if (result <= 0) fail_in(action);

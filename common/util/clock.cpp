@@ -41,7 +41,7 @@ Time BootClock::now() noexcept {
 }
 
 Duration parse_duration(std::string_view text) {
-  const std::string lower = to_lower(text);
+  const std::string lower = to_lower(plain_spaces(text));
   std::string_view rest = trim(lower);
   double total = 0;
   bool first = true;

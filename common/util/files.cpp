@@ -1,12 +1,15 @@
 #include "common/util/files.hpp"
 
 #include <fcntl.h>
+#include <linux/magic.h>
 #include <sys/stat.h>
 #include <sys/un.h>
+#include <sys/vfs.h>
 #include <unistd.h>
 
 #include "common/util/fail.hpp"
 #include "common/util/text.hpp"
+#include "common/util/users.hpp"
 
 namespace treekey {
 namespace {
@@ -26,6 +29,27 @@ bool fill_and_place(const Descriptor& file, const std::string& temporary, const 
   return (options.replace ? rename : link)(temporary.c_str(), path.c_str()) == 0;
 }
 
+/// As /dev/stdout does, which may well end in a regular file.
+bool leads_through_proc(Path path) {
+  constexpr int most_links = 40;
+  std::error_code no_link;
+  for (int i = 0; i < most_links && !no_link; ++i) {
+    struct statfs volume{};
+    if (statfs(path.parent_path().c_str(), &volume) == 0 && volume.f_type == PROC_SUPER_MAGIC) {
+      return true;
+    }
+    path = path.parent_path() / std::filesystem::read_symlink(path, no_link);
+  }
+  return false;
+}
+
+std::string_view advice_on_writing(int cause, const WriteOptions& options) {
+  if (cause == EACCES) return "; use sudo, or a folder of your own";
+  if (cause == EBUSY) return "; a mounted file cannot be replaced, so mount its folder instead";
+  return cause == EPERM && options.owner ? "; only root and its members can give a file to a group"
+                                         : "";
+}
+
 }  // namespace
 
 Descriptor::~Descriptor() {
@@ -39,6 +63,10 @@ FileContent read_file(const Path& path, std::size_t limit) {
   struct stat status{};
   if (!file || fstat(file.get(), &status) != 0) {
     const int cause = errno;
+    if (cause == EACCES && stat(path.c_str(), &status) == 0 && status.st_uid != geteuid()) {
+      reject("cannot read {}: {}; it belongs to {}, so run as that user or change its owner",
+             shown(path), errno_text(cause), user_name(status.st_uid));
+    }
     reject("cannot read {}: {}; check the path{}", shown(path), errno_text(cause),
            cause == EACCES ? ", and that this user may read it" : "");
   }
@@ -71,7 +99,16 @@ bool write_all(int descriptor, ByteView bytes) {
   return true;
 }
 
+void check_replaceable(const Path& path) {
+  struct stat status{};
+  const bool special = stat(path.c_str(), &status) == 0 && !S_ISREG(status.st_mode);
+  if (!special && !leads_through_proc(path)) return;
+  reject("{} is {}, which a file would replace; name a regular file", shown(path),
+         S_ISDIR(status.st_mode) ? "a folder" : "a device, a pipe or a link to one");
+}
+
 void write_file(const Path& path, ByteView content, const WriteOptions& options) {
+  check_replaceable(path);
   std::string temporary = path.parent_path() / ".treekey-XXXXXX";
   const Descriptor file(mkostemp(temporary.data(), O_CLOEXEC));
   const bool placed = file && fill_and_place(file, temporary, path, content, options);
@@ -79,7 +116,7 @@ void write_file(const Path& path, ByteView content, const WriteOptions& options)
   if (file && !(placed && options.replace)) unlink(temporary.c_str());
   if (!placed) {
     fail(ErrorCode::failed, "cannot write {}: {}{}", shown(path), errno_text(cause),
-         cause == EACCES ? "; use sudo, or a folder of your own" : "");
+         advice_on_writing(cause, options));
   }
 }
 

@@ -55,6 +55,10 @@ struct WriteOptions {
   std::optional<Owner> owner;
 };
 
+/// Throws ErrorCode::invalid if `path` is, or leads to, something other than a regular file. A
+/// rename would put a file in its place, even in that of /dev/null.
+void check_replaceable(const Path& path);
+
 /// Writes a temporary file and renames it, so a reader sees all of the new content or none.
 void write_file(const Path& path, ByteView content, const WriteOptions& options = {});
 

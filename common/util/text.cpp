@@ -1,8 +1,10 @@
 #include "common/util/text.hpp"
 
 #include <algorithm>
+#include <boost/algorithm/string/replace.hpp>
 #include <boost/locale/utf.hpp>
 #include <numeric>
+#include <utility>
 
 #include "common/util/fail.hpp"
 
@@ -45,16 +47,20 @@ WipedVector<char> transcode(ByteView file) {
   return {file.begin(), file.end()};
 }
 
-/// Levenshtein's distance.
+/// Levenshtein's distance, where a swap of two neighbours also counts as one edit.
 std::size_t edit_distance(std::string_view a, std::string_view b) {
   std::vector<std::size_t> row(b.size() + 1);
   std::iota(row.begin(), row.end(), 0);
-  for (const char letter : a) {
-    std::size_t diagonal = row[0]++;
+  std::vector<std::size_t> above = row;
+  for (std::size_t i = 1; i <= a.size(); ++i) {
+    const std::vector<std::size_t> two_above = std::exchange(above, row);
+    row[0] = i;
     for (std::size_t j = 1; j <= b.size(); ++j) {
-      const std::size_t replaced = diagonal + (letter == b[j - 1] ? 0 : 1);
-      diagonal = row[j];
-      row[j] = std::min({replaced, row[j] + 1, row[j - 1] + 1});
+      const std::size_t replaced = above[j - 1] + (a[i - 1] == b[j - 1] ? 0 : 1);
+      row[j] = std::min({replaced, above[j] + 1, row[j - 1] + 1});
+      if (i > 1 && j > 1 && a[i - 1] == b[j - 2] && a[i - 2] == b[j - 1]) {
+        row[j] = std::min(row[j], two_above[j - 2] + 1);
+      }
     }
   }
   return row.back();
@@ -71,6 +77,14 @@ std::string_view trim(std::string_view text) {
     }
   }
   return text;
+}
+
+std::string plain_spaces(std::string_view text) {
+  std::string plain(text);
+  for (const auto space : {"\u00A0"sv, "\u2007"sv, "\u2009"sv, "\u200B"sv, "\u202F"sv}) {
+    boost::algorithm::replace_all(plain, space, " ");
+  }
+  return plain;
 }
 
 std::string to_lower(std::string_view text) {

@@ -10,6 +10,9 @@ namespace treekey {
 /// Without the ASCII spaces, no-break spaces and byte-order marks that pasting leaves at its ends.
 std::string_view trim(std::string_view text);
 
+/// With an ASCII space for each of the no-break and invisible spaces that web pages use.
+std::string plain_spaces(std::string_view text);
+
 std::string to_lower(std::string_view text);
 
 /// Foreign text made safe for one line of a log or a terminal: bytes outside printable ASCII are

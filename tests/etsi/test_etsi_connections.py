@@ -244,6 +244,32 @@ def test_a_peer_that_is_down_gets_503_but_its_keys_can_still_be_fetched(paired, 
         served(sae, "a1/enc_keys")
 
 
+def test_a_link_that_is_down_gets_503_before_the_default_timeout_ends_the_wait(paired, tmp_path):
+    alice, bob = paired
+    trial = make_trial(tmp_path / "trial", alice="a1", bob="b1")
+    alice.stop()
+    with Gateway(trial / "bob", bob.socket) as gateway:
+        sae = gateway.connect("b1")
+        status, error = sae.ask("a1/enc_keys")
+        assert status == 503 and "the link to alice is down" in error["message"]
+        alice.start()
+        served(sae, "a1/status")
+        keys = sae.enc_keys("a1")
+        assert alice.claim("bob", keys, "--label", "etsi014:2:b1:a1") == list(keys.values())
+        assert alice.status()["unclaimed"] == 0
+
+
+def test_each_kind_of_400_is_logged_within_the_limit(spare):
+    with spare.alice as gateway:
+        broken, sae = gateway.connect("a1"), gateway.connect("a1")
+        assert broken.ask("b1/enc_keys", headers={"Content-Length": "x"})[0] == 400
+        assert sae.ask("b1/dec_keys", key_ids(["00000000-0000-4000-8000-000000000000"]))[0] == 400
+        assert {sae.ask("b1/enc_keys?size=7")[0] for _ in range(50)} == {400}
+        for cause in "malformed", "not found on KME", "multiple of 8":
+            assert cause in gateway.log
+        assert gateway.log.count('400 for SAE "a1"') == 10
+
+
 @pytest.mark.parametrize(("local", "status"), [('"a1", ', 200), ("", 401)], ids=["SAE", "no SAE"])
 def test_an_empty_chunked_body_may_arrive_byte_by_byte(spare, local, status):
     with spare.alice.edit('"a1", ', local) as gateway:

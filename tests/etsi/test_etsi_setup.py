@@ -1,12 +1,13 @@
 """The configuration, and the trial's certificates."""
 
 import ipaddress
+import ssl
 
 import pytest
 from cryptography import x509
 from cryptography.hazmat.primitives import serialization as pem
-from gateways import make_trial
-from hosts import run
+from gateways import Gateway, make_trial
+from hosts import eventually, run
 
 
 def check(gateway, status=2, **options):
@@ -123,3 +124,37 @@ def test_a_trial_overwrites_nothing(tmp_path):
     before = (trial / "alice/kme.key").read_bytes()
     assert "exists" in run("treekey-etsi", "trial", trial, "alice=a1", "bob=b1", status=2).stderr
     assert (trial / "alice/kme.key").read_bytes() == before
+
+
+def test_a_mounted_private_key_needs_secrets_dir(spare):
+    (spare.alice.folder / "kme.key").chmod(0o444)
+    assert "secrets_dir" in check(spare.alice)
+    assert "is valid" in check(spare.alice.configure('secrets_dir = "."'), status=0)
+
+
+def test_the_check_and_the_start_warn_of_a_daemon_that_is_absent_or_lacks_a_peer(spare, tmp_path):
+    gateway = spare.alice
+    assert "warning" not in run("treekey-etsi", *gateway.arguments, "--check").stderr
+    gateway.edit("saes]\n", 'saes]\nd1 = "dave"\n')
+    for warning in "peer dave, which the daemon lacks", "no daemon answers":
+        assert warning in run("treekey-etsi", *gateway.arguments, "--check").stderr
+        with gateway:
+            eventually(lambda warning=warning: warning in gateway.log, "the warning")
+        gateway.arguments[3] = tmp_path / "absent.sock"
+
+
+def test_a_client_with_rsa_suites_alone_is_pointed_to_an_rsa_trial(network, spare, tmp_path):
+    def ask(gateway):
+        context = gateway.tls("a1")
+        context.maximum_version = ssl.TLSVersion.TLSv1_2
+        context.set_ciphers("ECDHE-RSA-AES256-GCM-SHA384")
+        return gateway.connect(context=context).ask("b1/status")[0]
+
+    with spare.alice as gateway:
+        with pytest.raises(ssl.SSLError):
+            ask(gateway)
+        eventually(lambda: "no shared cipher" in gateway.log, "the cause")
+        assert "--rsa" in gateway.log and "client_ca" not in gateway.log
+    trial = make_trial(tmp_path / "rsa", options=["--rsa"], alice="a1", bob="b1")
+    with Gateway(trial / "alice", network.hosts["alice"].socket) as gateway:
+        assert ask(gateway) == 200

@@ -10,10 +10,10 @@ from urllib.parse import quote
 from hosts import BIN, PATIENCE, SANITIZER_REPORTS, environment, eventually, run
 
 
-def make_trial(folder, bin=None, **saes):
+def make_trial(folder, bin=None, options=(), **saes):
     """Takes host="sae,sae" and returns the folder, which has a subfolder for each host."""
     hosts = (f"{host}={ids}" for host, ids in saes.items())
-    run("treekey-etsi", "trial", folder, *hosts, bin=bin)
+    run("treekey-etsi", "trial", folder, *hosts, *options, bin=bin)
     return folder
 
 

@@ -7,9 +7,11 @@ import json
 import os
 import signal
 import socket
+import sqlite3
 import subprocess
 import time
 import unittest
+import uuid
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -26,6 +28,13 @@ def eventually(condition, what="the condition", patience=PATIENCE):
         assert time.monotonic() < deadline, f"gave up waiting for {what}"
         time.sleep(0.02)
     return value
+
+
+def need_root():
+    """Skips the test for any other user. In CI that is a failure."""
+    if os.geteuid() != 0:
+        assert os.environ.get("CI") != "true", "the test needs root"
+        raise unittest.SkipTest("the test needs root")
 
 
 def environment(**variables):
@@ -201,6 +210,15 @@ class Host:
             return entry if fields.items() <= entry.items() else None
 
         return eventually(matching, f"{fields} on {self.name}")
+
+
+def stored_roots(host, scratch):
+    """{ID: root}, read from a copy of the host's store."""
+    copy = scratch / "copy.db"
+    copy.write_bytes((host.folder / "run/keys.db").read_bytes())
+    with contextlib.closing(sqlite3.connect(copy)) as database:
+        rows = database.execute("SELECT id, root FROM keys JOIN roots USING (slot)")
+        return {str(uuid.UUID(bytes=key_id)): root for key_id, root in rows}
 
 
 def same_key(a, b):

@@ -6,7 +6,7 @@ import time
 
 import pytest
 from hosts import PATIENCE, ROOT, eventually, same_key
-from machines import Container, call, output, unique
+from machines import Container, call, code_blocks, output, section, unique
 
 IMAGE = os.environ["TREEKEY_IMAGE"]
 COMPOSE_COMMANDS = os.environ["TREEKEY_COMPOSE_COMMANDS"].splitlines()
@@ -201,3 +201,33 @@ def test_debian_12_agrees_with_debian_13_over_x25519(project, alice):
                 assert (status["group"], status["post_quantum"]) == ("X25519", False)
         finally:
             alice.cli("peer", "remove", "carol")
+
+
+def test_the_pages_compose_secrets_give_a_daemon_its_identity_and_psk(tmp_path):
+    page = section("docs/docker.md", "Secrets that the platform mounts")
+    (services,), (settings,) = code_blocks(page, "yaml"), code_blocks(page, "toml")
+
+    def once(script):
+        return output("docker", "run", "--rm", "--network=none", IMAGE, "sh", "-ec", script)
+
+    make = "treekey init; cat /etc/treekey/identity.key"
+    (public_key, identity), bob = once(make).split("\n", 1), once("treekey init")
+    (tmp_path / "secrets").mkdir(mode=0o700)
+    for name, text in {
+        "compose.yaml": services.replace("image: treekey", f"image: {IMAGE}"),
+        "treekeyd.toml": settings.replace("BOB_PUBLIC_KEY", bob).replace(
+            "bob.example", "localhost:9"
+        ),
+        "secrets/identity.key": identity,
+        "secrets/bob.psk": once("treekey genpsk"),
+    }.items():
+        (tmp_path / name).write_text(text)
+        (tmp_path / name).chmod(0o444)
+    compose = [COMPOSE_COMMANDS[0], "--project-name", unique("treekeytest")]
+    try:
+        call(*compose, "up", "--detach", cwd=tmp_path)
+        daemon = Container("alice", output(*compose, "ps", "--quiet", cwd=tmp_path))
+        eventually(daemon.answers, "the daemon")
+        assert daemon.out("pubkey") == public_key and daemon.status("bob")
+    finally:
+        call(*compose, "down", cwd=tmp_path)
