@@ -1,6 +1,7 @@
 # The daemon without sockets or a clock, which the simulation and the fuzzers also drive.
 add_library(treekey_engine STATIC
   engine/agreements.cpp
+  engine/copies.cpp
   engine/engine.cpp
   engine/link.cpp
   engine/liveness.cpp

@@ -46,9 +46,11 @@ class Daemon final : private Io {
         listen_(config.listen),
         identity_(std::move(config.identity.value())),
         folder_(config.runtime_dir),
-        store_(folder_.store_file(), read_boot_id()),
+        store_(folder_.store_file(), boot_id_, folder_.store_looks_older(boot_id_)),
         engine_(*this, random_, store_, identity_.public_key(), std::move(config.peers)),
-        network_(context_, engine_, identity_, [this] { flush_soon(); }) {}
+        network_(context_, engine_, identity_, [this] { flush_soon(); }) {
+    folder_.record_boot(boot_id_);
+  }
 
   void run() {
     spawn(context_.get_executor(), obey_signals());
@@ -180,6 +182,7 @@ class Daemon final : private Io {
   Path config_file_;
   std::vector<Address> listen_;
   Identity identity_;
+  std::string boot_id_ = read_boot_id();
   RuntimeFolder folder_;
   Store store_;
   SystemRandom random_;

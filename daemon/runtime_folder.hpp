@@ -18,6 +18,11 @@ class RuntimeFolder {
   [[nodiscard]] Path store_file() const;
   [[nodiscard]] bool in_memory() const;
 
+  /// Whether the store was last used in another boot, judged without reading it.
+  [[nodiscard]] bool store_looks_older(const std::string& boot_id) const;
+  /// Call it once the store is open.
+  void record_boot(const std::string& boot_id);
+
  private:
   Path path_;
   Descriptor lock_;

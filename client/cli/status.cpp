@@ -75,7 +75,8 @@ std::string as_json(const Status& status, const v1::StatusReply& report) {
         {"unclaimed", peer.unclaimed},
         {"bytes_sent", peer.bytes_sent},
         {"bytes_received", peer.bytes_received},
-        {"inputs", or_null(newer.inputs())}});
+        {"inputs", or_null(newer.inputs())},
+        {"identity_shared", newer.identity_shared()}});
   }
   return json::serialize(json::object{{"version", status.version},
                                       {"public_key", status.public_key},
@@ -84,7 +85,7 @@ std::string as_json(const Status& status, const v1::StatusReply& report) {
 }
 
 // A peer's name has no character that a label value would need escaped.
-std::string as_prometheus(const Status& status) {
+std::string as_prometheus(const Status& status, const v1::StatusReply& report) {
   std::string text;
   const auto metric = [&](std::string_view name, std::string_view help, const auto& value,
                           bool needs_key = false) {
@@ -100,6 +101,10 @@ std::string as_prometheus(const Status& status) {
   metric("peer_failed", "1 if the link needs a person's attention.",
          [](const PeerStatus& p) { return p.state == "failed"; });
   metric("peer_post_quantum", "1 if the link has ML-KEM or a PSK.", &PeerStatus::post_quantum);
+  metric("peer_identity_shared", "1 if two hosts have the peer's identity, or this host's.",
+         [&](const PeerStatus& p) {
+           return report.peers(static_cast<int>(&p - status.peers.data())).identity_shared();
+         });
   metric("key_available", "1 if there is a current key.",
          [](const PeerStatus& p) { return !p.key_id.empty(); });
   metric("key_age_seconds", "Age of the current key.", key_age_seconds, true);
@@ -121,7 +126,7 @@ void status(const Arguments& arguments) {
   const v1::StatusReply report = fetch_report(arguments.client, arguments.peer);
   const Status decoded = decode_status(report);
   if (wants_json) return print(as_bytes(as_json(decoded, report)));
-  print(as_bytes(arguments.prometheus ? as_prometheus(decoded) : as_table(decoded)));
+  print(as_bytes(arguments.prometheus ? as_prometheus(decoded, report) : as_table(decoded)));
 }
 
 }  // namespace treekey::cli

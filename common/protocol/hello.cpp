@@ -54,6 +54,7 @@ v1::Hello encode_hello(const Greeting& own, const LinkKeys& keys, Role own_role)
   hello.set_sequence(own.sequence);
   hello.set_seeds(own.seeds);
   hello.set_keepalive_ms(to_milliseconds(own.keepalive.value_or(Duration())));
+  hello.set_run(own.run);
   return hello;
 }
 
@@ -68,7 +69,8 @@ Greeting decode_hello(const v1::Hello& hello) {
                     .keep = from_milliseconds(hello.keep_ms()),
                     .has_psk = hello.has_psk(),
                     .sequence = hello.sequence(),
-                    .seeds = hello.seeds()};
+                    .seeds = hello.seeds(),
+                    .run = hello.run()};
   if (hello.keepalive_ms() != 0) greeting.keepalive = from_milliseconds(hello.keepalive_ms());
   if (greeting.rotate < shortest_rotate || greeting.keep < shortest_keep ||
       greeting.keepalive.value_or(default_keepalive) < shortest_keepalive ||

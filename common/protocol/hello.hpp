@@ -30,6 +30,7 @@ struct Greeting {
   std::uint64_t sequence = 0;
   bool seeds = false;  ///< see Hello.seeds
   std::optional<Duration> keepalive;
+  std::uint64_t run = 0;
 };
 
 v1::Hello encode_hello(const Greeting& own, const LinkKeys& keys, Role own_role);

@@ -37,6 +37,7 @@ Agreements::Agreements(const AgreementContext& context, const Terms& terms, KeyR
       fixed_batch_(terms.settings.batch),
       fixed_form_(context.seeds ? terms.settings.inputs : InputForm::vectors),
       lifetimes_(terms.lifetimes),
+      post_quantum_(terms.post_quantum),
       ring_(ring),
       send_(std::move(send)),
       report_(std::move(report)),
@@ -182,7 +183,7 @@ void Agreements::confirm(v1::Confirm confirm, Time now) {
   Running& running = running_.at(number);
   const KeyState state = state_for(running.agreement.purpose(), role_);
   if (!ring_.has_room(state)) return abort(number, v1::Abort::REASON_STORE_FULL, now);
-  running.stored = ring_.add(running.agreement.take_root(), state, now, lifetimes_);
+  running.stored = ring_.add(running.agreement.take_root(), state, now, lifetimes_, post_quantum_);
   v1::PeerMessage message;
   *message.mutable_confirm() = std::move(confirm);
   if (role_ == Role::leader) return ask(running, message, now);

@@ -40,6 +40,7 @@ class Agreements {
     const LinkSettings& settings;
     Lifetimes lifetimes;
     Duration round_trip;  ///< of the handshake
+    bool post_quantum;
   };
 
   Agreements(const AgreementContext& context, const Terms& terms, KeyRing& ring, Send send,
@@ -115,6 +116,7 @@ class Agreements {
   std::optional<std::size_t> fixed_batch_;
   std::optional<InputForm> fixed_form_;
   Lifetimes lifetimes_;
+  bool post_quantum_;
   KeyRing& ring_;
   Send send_;
   Report report_;

@@ -38,7 +38,8 @@ Link::Link(const Context& context, LinkId id, Handshake handshake)
                 .has_psk = !context.config.psk.empty(),
                 .sequence = context.ring.record().sequence,
                 .seeds = true,
-                .keepalive = context.config.link.keepalive},
+                .keepalive = context.config.link.keepalive,
+                .run = context.run},
       assign_limit_(first_assign_limit(handshake_.round_trip)),
       liveness_(context.io.now()) {}
 
@@ -53,6 +54,8 @@ void Link::begin() {
   *message.mutable_hello() = encode_hello(greeting_, keys_, context_.role);
   send(message);
 }
+
+bool Link::greeted() const { return phase_ != Phase::awaiting_hello && phase_ != Phase::closed; }
 
 bool Link::post_quantum() const { return handshake_.post_quantum || greeting_.has_psk; }
 
@@ -128,7 +131,8 @@ std::size_t Link::flush() {
 
 void Link::select(std::uint64_t sequence) {
   if (sequence > largest_sequence) {
-    return refuse("the link numbers are used up; remove the peer and add it again, on both hosts");
+    return refuse(
+        "the follower's link numbers are used up; upgrade it, or add its peer anew there");
   }
   v1::PeerMessage message;
   message.mutable_select()->set_sequence(sequence);
@@ -179,9 +183,12 @@ void Link::assign(const std::shared_ptr<Order>& order, std::vector<KeyRecord> ke
 }
 
 void Link::close_as_duplicate() {
-  v1::PeerMessage message;
-  message.mutable_close()->set_reason(v1::Close::REASON_DUPLICATE);
-  send(message);
+  send_close(v1::Close::REASON_DUPLICATE);
+  close(std::nullopt);
+}
+
+void Link::close_for_other_copy() {
+  send_close(v1::Close::REASON_OTHER_COPY, "two hosts share your identity");
   close(std::nullopt);
 }
 
@@ -303,6 +310,10 @@ void Link::on_assigned(const v1::Assigned& assigned) {
 
 void Link::on_close(const v1::Close& close_message) {
   if (close_message.reason() == v1::Close::REASON_DUPLICATE) return close(std::nullopt);
+  if (close_message.reason() == v1::Close::REASON_OTHER_COPY) {
+    context_.owner.displaced(*this);
+    return close(std::nullopt);
+  }
   close(Trouble{"the peer refused the link, saying: " + printable(close_message.detail()), true});
 }
 
@@ -313,18 +324,23 @@ void Link::activate(std::uint64_t sequence) {
   liveness_.heard(selected_at_);
   agreements_.emplace(
       AgreementContext{greeting_.settings, keys_, context_.random, seeds_},
-      Agreements::Terms{context_.role, context_.config.link, lifetimes_, handshake_.round_trip},
+      Agreements::Terms{context_.role, context_.config.link, lifetimes_, handshake_.round_trip,
+                        post_quantum()},
       context_.ring, [this](const v1::PeerMessage& message) { send(message); },
       [this](const Outcome& outcome) { context_.owner.agreed(*this, outcome); });
   context_.owner.selected(*this);
 }
 
 void Link::refuse(const std::string& cause) {
-  v1::PeerMessage message;
-  message.mutable_close()->set_reason(v1::Close::REASON_REFUSED);
-  message.mutable_close()->set_detail(cause);
-  send(message);
+  send_close(v1::Close::REASON_REFUSED, cause);
   close(Trouble{cause, true});
+}
+
+void Link::send_close(v1::Close::Reason reason, const std::string& detail) {
+  v1::PeerMessage message;
+  message.mutable_close()->set_reason(reason);
+  message.mutable_close()->set_detail(detail);
+  send(message);
 }
 
 void Link::send(const v1::PeerMessage& message) {

@@ -25,11 +25,13 @@ class Link {
   class Owner {
    public:
     virtual ~Owner() = default;
-    /// On the leader, the owner answers with select() or close_as_duplicate().
+    /// On the leader, the owner selects the link or closes it.
     virtual void greeted(Link& link, const Greeting& theirs) = 0;
     virtual void selected(Link& link) = 0;
     virtual void agreed(Link& link, const Outcome& outcome) = 0;
     virtual void asked_to_redial() = 0;
+    /// The peer has given the link to another daemon with this host's identity.
+    virtual void displaced(Link& link) = 0;
     /// `trouble` is empty for an orderly end, and for any end of a link that was retiring.
     virtual void ended(Link& link, const std::optional<Trouble>& trouble) = 0;
   };
@@ -41,6 +43,7 @@ class Link {
     const PeerConfig& config;
     KeyRing& ring;
     Role role;
+    std::uint64_t run;
   };
 
   Link(const Context& context, LinkId id, Handshake handshake);
@@ -53,7 +56,7 @@ class Link {
   /// See Engine::link_received.
   ByteView receive(ByteView bytes);
   /// Keeps the link alive, gives up on a dead one, and closes a retiring one that is done. While
-  /// another link is `rotating`, the agreements of this one wait.
+  /// the peer is `rotating`, the agreements of this one wait.
   void maintain(bool rotating);
   /// Unless an event comes, maintain() has no work before this.
   [[nodiscard]] Time due() const;
@@ -70,6 +73,7 @@ class Link {
   void assign(const std::shared_ptr<Order>& order, std::vector<KeyRecord> keys);
 
   void close_as_duplicate();
+  void close_for_other_copy();
   void close(const std::optional<Trouble>& trouble);
   /// The connection has ended.
   void broke(Trouble trouble);
@@ -77,6 +81,8 @@ class Link {
   [[nodiscard]] LinkId id() const { return id_; }
   [[nodiscard]] Phase phase() const { return phase_; }
   [[nodiscard]] const Handshake& handshake() const { return handshake_; }
+  [[nodiscard]] bool greeted() const;
+  [[nodiscard]] std::uint64_t own_run() const { return greeting_.run; }
   [[nodiscard]] bool post_quantum() const;
   /// These three are set once the link is selected.
   [[nodiscard]] std::uint64_t sequence() const { return sequence_; }
@@ -100,6 +106,7 @@ class Link {
   void on_close(const v1::Close& close_message);
   void activate(std::uint64_t sequence);
   void refuse(const std::string& cause);
+  void send_close(v1::Close::Reason reason, const std::string& detail = {});
   void send(const v1::PeerMessage& message);
 
   Context context_;

@@ -16,11 +16,26 @@ constexpr Duration failure_pause = 3s;
 constexpr Duration redial_patience = 400ms;
 constexpr Duration rotation_overdue = 5s;
 constexpr Duration lately = 5min;
+/// A copy that was refused calls again within seconds.
+constexpr Duration copy_relevance = 1min;
+
+constexpr std::string_view peer_is_copied =
+    R"(two hosts share this peer's identity, and only one gets keys; stop the copy, or move its )"
+    R"(identity away and run "treekey init" there)";
+constexpr std::string_view host_is_copied =
+    R"(two hosts share this host's identity, and only one gets keys; stop the copy, or move its )"
+    R"(identity away and run "treekey init" there)";
 
 /// A key is current for 1.5 × `rotate`. Where the last one `took` much of that half, the next
 /// begins early, with time to take twice as long.
 Duration until_rotation(Duration rotate, Duration took) {
   return std::clamp(rotate * 3 / 2 - 2 * took, rotate / 2, rotate);
+}
+
+/// Clones of a running host may draw the same random numbers, but do not act in the same
+/// nanosecond.
+std::uint64_t run_at(Time now) {
+  return static_cast<std::uint64_t>(now.time_since_epoch().count());
 }
 
 }  // namespace
@@ -31,6 +46,7 @@ Peer::Peer(Io& io, Random& random, Store& store, PeerConfig config, Role role, S
       config_(std::move(config)),
       role_(role),
       ring_(store, std::move(stored)),
+      run_(run_at(io.now())),
       down_since_(io.now()) {}
 
 void Peer::reconfigure(PeerConfig config) {
@@ -58,7 +74,8 @@ void Peer::link_opened(LinkId id, Handshake handshake) {
     const auto spare = [&](const Link& link) { return is_open(link) && &link != active_; };
     std::ranges::find_if(links_, spare)->close(std::nullopt);
   }
-  const Link::Context context{*this, io_, random_, config_, ring_, role_};
+  renumber_if_used_up();
+  const Link::Context context{*this, io_, random_, config_, ring_, role_, run_};
   links_.emplace_back(context, id, std::move(handshake)).begin();
 }
 
@@ -81,16 +98,23 @@ void Peer::dial_failed(const Trouble& trouble) {
 void Peer::succeed(const Peer& earlier, const Trouble& trouble) {
   counters_ = earlier.counters_;
   log_ = earlier.log_;
+  copies_ = earlier.copies_;
   trouble_ = trouble;
   go_down();
 }
 
 void Peer::advance() {
   const Time now = io_.now();
-  const bool rotating = active_ != nullptr && active_->making_current_key();
+  const bool expects_link = wish_ && now - wish_->since < rotation_overdue;
+  const bool rotating = active_ != nullptr && (expects_link || active_->making_current_key());
   for (Link& link : links_) link.maintain(rotating);
   if (active_ != nullptr && active_->phase() != Phase::active) active_ = nullptr;
-  if (active_ == nullptr && !link_pending()) go_down();
+  if (active_ == nullptr && !link_pending()) {
+    // The clone of a running host has its run too, but cannot keep its link. A displaced copy must
+    // stay recognizable.
+    if (up_ && now >= shared_until_) run_ = run_at(now);
+    go_down();
+  }
   if (rotate_at_ && now >= *rotate_at_) rotate();
   seek_link(now);
   supply_keys(now);
@@ -127,6 +151,7 @@ std::vector<LinkId> Peer::disconnect(const Trouble& trouble) {
 }
 
 std::uint64_t Peer::rotate() {
+  renumber_if_used_up();
   rotate_at_.reset();
   if (!wish_ || !wish_->own) wish_ = Wish{io_.now()};
   if (backoff_.first_attempt()) backoff_.hurry();
@@ -153,6 +178,10 @@ v1::PeerReport Peer::report() const {
   if (trouble_.text.empty() && active_ != nullptr && active_->stalling()) {
     report.set_last_error(fmt::format("the link has stalled{}", mtu_advice));
   }
+  if (io_.now() < shared_until_) {
+    report.set_identity_shared(true);
+    report.mutable_last_error()->assign(shared_identity_);
+  }
   report.set_pool(static_cast<std::uint32_t>(ring_.pool_size()));
   report.set_pool_target(static_cast<std::uint32_t>(config_.pool));
   report.set_unclaimed(static_cast<std::uint32_t>(ring_.unclaimed()));
@@ -160,11 +189,8 @@ v1::PeerReport Peer::report() const {
 }
 
 void Peer::greeted(Link& link, const Greeting& theirs) {
-  if (ring_.meet(theirs.store_id)) {
-    for (Link& other : links_) {
-      if (&other != &link && other.phase() != Phase::awaiting_hello) other.close(std::nullopt);
-    }
-  }
+  if (!admit_copy(link, theirs)) return;
+  ring_.meet(theirs.store_id);
   if (role_ == Role::follower) return;
   // A call that began before the active link was chosen crossed it. One that began later means
   // that the caller wants a new link, or has lost the old one.
@@ -174,10 +200,50 @@ void Peer::greeted(Link& link, const Greeting& theirs) {
   link.select(std::max(ring_.record().sequence, theirs.sequence) + 1);
 }
 
+bool Peer::admit_copy(Link& link, const Greeting& theirs) {
+  using Verdict = Copies::Verdict;
+  const auto of_holder = [&](const Link& other) { return &other != &link && other.greeted(); };
+  const Verdict verdict = copies_.greet(theirs, link.handshake().started,
+                                        std::ranges::any_of(links_, of_holder), io_.now());
+  if (verdict == Verdict::returns || verdict == Verdict::refused)
+    note_shared_identity(peer_is_copied);
+  if (verdict == Verdict::stale) link.close_as_duplicate();
+  if (verdict == Verdict::refused) link.close_for_other_copy();
+  if (verdict == Verdict::newcomer || verdict == Verdict::returns) {
+    for (Link& other : links_) {
+      if (of_holder(other)) other.close_for_other_copy();
+    }
+  }
+  return link.phase() != Phase::closed;
+}
+
+void Peer::displaced(Link& link) {
+  if (link.own_run() != run_) return;  // by this daemon's own later run
+  note_shared_identity(host_is_copied);
+  trouble_ = {std::string(host_is_copied), true};
+}
+
+void Peer::note_shared_identity(std::string_view text) {
+  const Time now = io_.now();
+  shared_identity_ = text;
+  if (std::exchange(shared_until_, now + copy_relevance) > now) return;
+  log_.write(now, Level::error, fmt::format("{}: {}", config_.name, text));
+}
+
+// Only a faulty peer gets there. Old links must go, since their numbers would win.
+void Peer::renumber_if_used_up() {
+  if (ring_.record().sequence < largest_sequence) return;
+  for (Link& link : links_) link.close(std::nullopt);
+  ring_.forget_sequences();
+}
+
 void Peer::selected(Link& link) {
   // Select messages on two links can overtake each other.
   if (link.sequence() <= ring_.record().sequence) return link.retire();
   ring_.note_sequence(link.sequence());
+  // With a PSK or the requirement, every stored key is post-quantum, whatever its record says.
+  ring_.keep_only_post_quantum(link.post_quantum() && config_.psk.empty() &&
+                               !config_.require_post_quantum);
   if (active_ != nullptr) active_->retire();
   active_ = &link;
   wish_.reset();

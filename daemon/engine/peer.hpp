@@ -4,6 +4,7 @@
 
 #include "common/util/log.hpp"
 #include "daemon/engine/backoff.hpp"
+#include "daemon/engine/copies.hpp"
 #include "daemon/engine/link.hpp"
 
 namespace treekey {
@@ -60,10 +61,15 @@ class Peer final : private Link::Owner {
   void selected(Link& link) override;
   void agreed(Link& link, const Outcome& outcome) override;
   void asked_to_redial() override;
+  void displaced(Link& link) override;
   void ended(Link& link, const std::optional<Trouble>& trouble) override;
 
   /// Logs a new cause, and keeps it for status until a link next gives a key.
   void note(const Trouble& trouble);
+  /// Returns whether the link may go on. It is closed otherwise.
+  bool admit_copy(Link& link, const Greeting& theirs);
+  void note_shared_identity(std::string_view text);
+  void renumber_if_used_up();
   Link* find(LinkId id);
   [[nodiscard]] bool link_pending() const;
   void got_current_key(const Link& link, const Outcome& outcome);
@@ -86,6 +92,11 @@ class Peer final : private Link::Owner {
   Backoff backoff_;
   std::optional<Wish> wish_;
   std::optional<Time> rotate_at_;
+
+  Copies copies_;
+  std::uint64_t run_;
+  std::string_view shared_identity_;  // whose it is, in words
+  Time shared_until_;
 
   std::vector<std::weak_ptr<Order>> orders_;
   Time pool_paused_until_;

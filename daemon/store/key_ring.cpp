@@ -22,18 +22,13 @@ KeyRing::KeyRing(Store& store, StoredPeer stored)
   for (KeyRecord& key : stored.keys) enter_pool(insert(std::move(key)).id);
 }
 
-bool KeyRing::meet(const StoreId& remote_store_id) {
-  if (record_.remote_store_id == remote_store_id) return false;
+void KeyRing::meet(const StoreId& remote_store_id) {
+  if (record_.remote_store_id == remote_store_id) return;
   record_.remote_store_id = remote_store_id;
   record_.current_id = {};
   record_.current_sequence = 0;
   store_.put(record_);
-  std::vector<KeyId> unused;
-  for (const auto& [id, key] : keys_) {
-    if (key.state == KeyState::pooled || key.state == KeyState::held) unused.push_back(id);
-  }
-  for (const KeyId& id : unused) discard(id);
-  return true;
+  discard_unassigned(false);
 }
 
 void KeyRing::note_sequence(std::uint64_t sequence) {
@@ -42,12 +37,22 @@ void KeyRing::note_sequence(std::uint64_t sequence) {
   store_.put(record_);
 }
 
+void KeyRing::forget_sequences() {
+  record_.sequence = record_.current_sequence = 0;
+  store_.put(record_);
+}
+
+void KeyRing::keep_only_post_quantum(bool on) {
+  if (!std::exchange(only_post_quantum_, on) && on) discard_unassigned(true);
+}
+
 bool KeyRing::has_room(KeyState state) {
   if (state == KeyState::rotating) return store_.has_room(0);
   return count(state) < max_unclaimed && store_.has_room(room_for_rotation);
 }
 
-KeyId KeyRing::add(Root root, KeyState state, Time now, const Lifetimes& lifetimes) {
+KeyId KeyRing::add(Root root, KeyState state, Time now, const Lifetimes& lifetimes,
+                   bool post_quantum) {
   const KeyId id = root.id();
   const Time current_until = state == KeyState::rotating ? now + lifetimes.rotate * 3 / 2 : now;
   save({.id = id,
@@ -55,7 +60,8 @@ KeyId KeyRing::add(Root root, KeyState state, Time now, const Lifetimes& lifetim
         .state = state,
         .stored = now,
         .current_until = current_until,
-        .expires = current_until + lifetimes.keep});
+        .expires = current_until + lifetimes.keep,
+        .token = {static_cast<std::uint8_t>(post_quantum)}});
   return id;
 }
 
@@ -82,9 +88,9 @@ const KeyRecord* KeyRing::find_rotating(const KeyId& id, Time now) const {
 
 void KeyRing::enter_pool(const KeyId& id) {
   const auto key = keys_.find(id);
-  if (key != keys_.end() && key->second.state == KeyState::pooled) {
-    pool_.emplace(key->second.expires, id);
-  }
+  if (key == keys_.end() || key->second.state != KeyState::pooled) return;
+  if (too_weak(key->second)) return discard(id);
+  pool_.emplace(key->second.expires, id);
 }
 
 std::optional<KeyRecord> KeyRing::take_from_pool(Time now) {
@@ -99,6 +105,10 @@ std::optional<KeyRecord> KeyRing::take_from_pool(Time now) {
 v1::Assigned::Result KeyRing::assign(const KeyId& id, const KeyUse& use, Time now, Duration keep) {
   const KeyRecord* held = find(id, now);
   if (held == nullptr || held->state != KeyState::held) return v1::Assigned::RESULT_UNKNOWN;
+  if (too_weak(*held)) {
+    discard(id);
+    return v1::Assigned::RESULT_UNKNOWN;
+  }
   const bool too_many = unclaimed() + count(KeyState::claimed) >= max_unclaimed;
   if (too_many || !store_.has_room(room_for_rotation)) {
     discard(id);  // the peer has dropped its copy
@@ -191,6 +201,19 @@ bool KeyRing::reserved(const KeyId& id, const ClaimToken& token) const {
 
 std::size_t KeyRing::count(KeyState state) const {
   return counts_.at(static_cast<std::size_t>(state));
+}
+
+bool KeyRing::too_weak(const KeyRecord& key) const {
+  return only_post_quantum_ && key.token[0] == 0;
+}
+
+void KeyRing::discard_unassigned(bool only_too_weak) {
+  std::vector<KeyId> unwanted;
+  for (const auto& [id, key] : keys_) {
+    const bool unassigned = key.state == KeyState::pooled || key.state == KeyState::held;
+    if (unassigned && (!only_too_weak || too_weak(key))) unwanted.push_back(id);
+  }
+  for (const KeyId& id : unwanted) discard(id);
 }
 
 KeyRecord& KeyRing::insert(KeyRecord key) {

@@ -26,13 +26,17 @@ class KeyRing {
 
   [[nodiscard]] const PeerRecord& record() const { return record_; }
   /// Notes the peer's store ID. If it is new, the peer has lost its keys: the current key and both
-  /// pools are dropped, and the result is true.
-  bool meet(const StoreId& remote_store_id);
+  /// pools are dropped.
+  void meet(const StoreId& remote_store_id);
   void note_sequence(std::uint64_t sequence);
+  void forget_sequences();
+  /// While this is on, neither pool holds a key from a link that was not post-quantum.
+  void keep_only_post_quantum(bool on);
 
   [[nodiscard]] bool has_room(KeyState state);
   /// `state` is rotating, pooled or held. The key is not yet current, or in the pool.
-  KeyId add(Root root, KeyState state, Time now, const Lifetimes& lifetimes);
+  KeyId add(Root root, KeyState state, Time now, const Lifetimes& lifetimes,
+            bool post_quantum = false);
   void discard(const KeyId& id);
 
   /// Unless a later link's key is current already.
@@ -78,6 +82,8 @@ class KeyRing {
   [[nodiscard]] const KeyRecord* find(const KeyId& id, Time now) const;
   [[nodiscard]] bool reserved(const KeyId& id, const ClaimToken& token) const;
   [[nodiscard]] std::size_t count(KeyState state) const;
+  [[nodiscard]] bool too_weak(const KeyRecord& key) const;
+  void discard_unassigned(bool only_too_weak);
   KeyRecord& insert(KeyRecord key);
   KeyRecord extract(const KeyId& id);
   void save(KeyRecord key);
@@ -88,6 +94,7 @@ class KeyRing {
   Deadlines deadlines_;
   Deadlines pool_;
   std::array<std::size_t, 6> counts_{};
+  bool only_post_quantum_ = false;
 };
 
 }  // namespace treekey

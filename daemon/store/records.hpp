@@ -25,6 +25,7 @@ struct KeyRecord {
   Time current_until;  ///< of a rotating key
   Time expires;
   KeyUse use;  ///< once assigned
+  /// Of the claim. In a pooled or held key, the first byte is 1 if its link was post-quantum.
   std::array<std::uint8_t, 16> token{};
   std::int64_t slot = 0;  ///< its place in the store; 0 until it has one
 };

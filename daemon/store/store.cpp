@@ -3,12 +3,14 @@
 #include <fcntl.h>
 #include <sys/stat.h>
 #include <sys/statvfs.h>
+#include <unistd.h>
 
 #include <algorithm>
 #include <limits>
 
 #include "common/crypto/fields.hpp"
 #include "common/util/fail.hpp"
+#include "common/util/log.hpp"
 #include "common/util/text.hpp"
 #include "daemon/store/sqlite.hpp"
 
@@ -135,6 +137,30 @@ Database open_database(const Path& file, const std::string& boot_id) {
   return database;
 }
 
+bool from_earlier_boot(const Path& file, const std::string& boot_id, bool looks_older) {
+  try {
+    Database database(file);
+    const auto number = [&](const char* sql) { return Statement(database, sql).single_number(); };
+    const bool has_tables = number("SELECT count(*) FROM sqlite_master") > 0;
+    if (has_tables && number("PRAGMA application_id") != application_id) return false;
+    const std::string recorded = database.query_text("SELECT id FROM boot WHERE id = copy");
+    return recorded.empty() ? looks_older : recorded != boot_id;
+  } catch (const Error&) {
+    return looks_older;
+  }
+}
+
+/// Overwrites the file first, since it may still hold keys.
+void destroy(const Path& file) {
+  const Descriptor old(open(file.c_str(), O_WRONLY | O_CLOEXEC | O_NOFOLLOW | O_NONBLOCK));
+  struct stat status{};
+  if (!old || fstat(old.get(), &status) != 0 || !S_ISREG(status.st_mode)) return;
+  constexpr std::array<std::uint8_t, page_size> zeros{};
+  for (off_t left = status.st_size; left > 0 && write_all(old.get(), zeros);) left -= page_size;
+  fsync(old.get());
+  unlink(file.c_str());
+}
+
 [[noreturn]] void refuse(const Path& file, const Error& cause) {
   fail(ErrorCode::failed,
        "cannot use the key store {}: {}. It is left as it is; if it is damaged or too new, move it "
@@ -189,7 +215,17 @@ struct Store::Open {
   std::optional<std::string> failure;
 };
 
-Store::Store(const Path& file, const std::string& boot_id) {
+Store::Store(const Path& file, const std::string& boot_id, bool looks_older) {
+  try {
+    open_ = std::make_unique<Open>(file, boot_id);
+    return;
+  } catch (const Error& error) {
+    if (!from_earlier_boot(file, boot_id, looks_older)) refuse(file, error);
+    log::say(log::Level::warning, "replacing the key store {}, whose keys ended with a reboot: {}",
+             printable(file.string()), error.what());
+  }
+  destroy(file.string() + "-journal");
+  destroy(file);
   try {
     open_ = std::make_unique<Open>(file, boot_id);
   } catch (const Error& error) {

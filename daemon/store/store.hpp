@@ -15,8 +15,9 @@ class Store {
   static constexpr int schema_version = 1;
 
   /// Creates the file if it is absent, and empties it if `boot_id` is not the one it records.
-  /// Throws, leaving it as it is, if it is damaged or from a newer version.
-  Store(const Path& file, const std::string& boot_id);
+  /// Throws, leaving it as it is, if it is damaged or from a newer version, unless it is from an
+  /// earlier boot. Where the damage hides the recorded boot, `looks_older` decides that.
+  Store(const Path& file, const std::string& boot_id, bool looks_older = false);
   ~Store();
 
   /// Everything that was committed, by peer name. Throws if a record is damaged.

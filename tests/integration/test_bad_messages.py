@@ -8,6 +8,7 @@ import pytest
 from hosts import PATIENCE, eventually, same_key
 from model_math import FOLLOWER, LEADER, Settings
 from model_peer import Closed, ModelPeer, base64_text, pb
+from OpenSSL import SSL
 
 SETTINGS = Settings(l=3, m=3, n=100)  # at M = 3, some bytes are out of range
 LIMIT = 512
@@ -290,3 +291,53 @@ def test_the_largest_sequence_does_not_spoil_later_links(model):
         peer.dial().establish()
     peer.sequence = 0
     assert peer.dial().establish().current
+
+
+def test_a_leader_that_sends_the_largest_sequence_does_not_spoil_the_pair(alice, model):
+    peer = model(LEADER)
+    peer.sequence = (1 << 62) - 1
+    peer.dial().establish()
+    assert peer.sequence == 1 << 62
+    alice.wait_for(state="up")
+    rotation = alice.spawn("rotate", "--timeout", PATIENCE)
+    eventually(lambda: alice.status()["state"] != "up", "the numbering to start again")
+    peer.sequence = 0
+    key_id = str(math.key_id(peer.dial().establish().current))
+    assert rotation.communicate(timeout=PATIENCE)[0].strip() == key_id == alice.get()["id"]
+
+
+@pytest.mark.parametrize("role", [LEADER, FOLLOWER], ids=["leading", "following"])
+def test_the_link_after_the_largest_sequence_starts_again_from_one(alice, model, role):
+    peer = model(role)
+    peer.sequence = (1 << 62) - 1
+    peer.dial().establish()
+    alice.stop()
+    alice.start()
+    peer.sequence = 0
+    link = peer.dial().establish()
+    assert peer.sequence == 1
+    alice.wait_for(key_id=str(math.key_id(link.current)))
+
+
+def test_a_ninth_link_closes_the_oldest_that_is_not_in_use(alice, model):
+    peer = model(FOLLOWER)
+    active = peer.dial().establish()
+    spare = []
+    for _ in range(8):
+        spare.append(peer.dial())
+        spare[-1].expect("hello")
+    with pytest.raises(EOFError):
+        spare[0].receive()
+    assert "Hello" not in alice.log  # as it would be, had the link run out of time
+    client = alice.spawn("new", "--timeout", PATIENCE)
+    active.serve(lambda: peer.assigned)
+    assert client.wait(PATIENCE) == 0
+    spare[1].send(hello=spare[1].hello())
+    assert spare[1].expect("select")
+
+
+def test_a_certificate_may_have_just_under_8_kib(model):
+    peer = model(FOLLOWER)
+    assert peer.dial(padding=7800).expect("hello")
+    with pytest.raises(SSL.Error, match="illegal parameter"):
+        peer.dial(padding=8192).receive()

@@ -1,29 +1,19 @@
 """The key store and the process, as seen from outside."""
 
 import base64
-import contextlib
+import os
 import resource
-import sqlite3
 import subprocess
-import uuid
 from pathlib import Path
 
 import model_math
 import pytest
-from hosts import PATIENCE, eventually, pair, run
+from hosts import PATIENCE, eventually, pair, run, same_key, stored_roots
 from namespaces import unshare
 
 
 def files_of(host):
     return b"".join(file.read_bytes() for file in host.socket.parent.glob("keys.db*"))
-
-
-def stored_roots(host, tmp_path):
-    copy = tmp_path / "copy.db"
-    copy.write_bytes((host.folder / "run/keys.db").read_bytes())
-    with contextlib.closing(sqlite3.connect(copy)) as database:
-        rows = database.execute("SELECT id, root FROM keys JOIN roots USING (slot)")
-        return {str(uuid.UUID(bytes=key_id)): root for key_id, root in rows}
 
 
 def test_no_byte_of_a_claimed_key_stays_in_either_store(paired, tmp_path):
@@ -79,6 +69,34 @@ def test_a_damaged_boot_id_is_not_taken_for_a_reboot(paired):
     store.write_bytes(damaged)
     assert "damaged" in run("treekeyd", "-c", alice.config, status=1).stderr
     assert store.read_bytes() == damaged
+
+
+def tear(host):
+    store = host.folder / "run/keys.db"
+    store.write_bytes(bytes(4096) + store.read_bytes()[4096:-100])
+    return store
+
+
+def test_a_store_that_a_power_cut_has_torn_is_replaced_after_the_reboot(paired, tmp_path):
+    alice, bob = paired
+    roots = stored_roots(alice, tmp_path).values()
+    alice.kill()
+    tear(alice)
+    (tmp_path / "boot_id").write_text("00000000-0000-4000-8000-000000000000\n")
+    reboot = f"mount --bind {tmp_path}/boot_id /proc/sys/kernel/random/boot_id"
+    alice.start(prefix=unshare("--mount", then=reboot))
+    assert "ended with a reboot" in alice.log and same_key(alice, bob)
+    assert not any(root in files_of(alice) for root in roots)
+
+
+def test_a_torn_store_of_the_release_is_judged_by_its_time(paired):
+    alice, bob = paired
+    alice.kill()
+    (alice.folder / "run/lock").write_bytes(b"")
+    store = tear(alice)
+    assert "move it away" in run("treekeyd", "-c", alice.config, status=1).stderr
+    os.utime(store, (1, 1))
+    assert same_key(alice.start(), bob)
 
 
 def test_a_full_store_refuses_new_keys_and_keeps_the_old(alice, bob):

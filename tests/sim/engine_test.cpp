@@ -229,6 +229,25 @@ TEST_F(Engines, ARebootEndsThatSidesKeysAndTheOtherSidesPool) {
   EXPECT_EQ(leader.call(claim_request(from_follower.id(), 1)).keys(0).key(), from_follower.key());
 }
 
+TEST_F(Engines, ALinkThatBecomesPostQuantumReplacesBothPoolsOnceAndKeepsWhatWasHandedOut) {
+  leader.pool = follower.pool = 3;
+  bring_up();
+  const v1::Key early = await(leader, new_request(1)).keys(0);
+  const auto restart = [&] {
+    world.run_for(1s);
+    for (const int side : {0, 1}) world.kill(side);
+    bring_up();
+    world.run_for(1s);
+    EXPECT_EQ(leader.report().pool() + follower.report().pool(), 6U);
+    return leader.report().agreements();
+  };
+  EXPECT_EQ(restart(), 1U);
+  leader.post_quantum = follower.post_quantum = true;
+  EXPECT_EQ(restart(), 1U + 6U);
+  EXPECT_EQ(restart(), 1U);
+  EXPECT_EQ(follower.call(claim_request(early.id(), 1)).keys(0).key(), early.key());
+}
+
 TEST_F(Engines, SettingsThatAlwaysLeaveAnEmptySecretAreNamed) {
   leader.settings.machine = follower.settings.machine = Settings(3, 8, 3, 10);
   world.start(0);

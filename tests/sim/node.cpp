@@ -48,6 +48,7 @@ Handshake Node::handshake(std::uint64_t connection, bool dialled, Time started,
   return {.peer_key = peer_key(),
           .tls_secret = Secret(sha256(Fields(connection).bytes())),
           .group = "X25519",
+          .post_quantum = post_quantum,
           .dialled = dialled,
           .started = started,
           .round_trip = round_trip};

@@ -21,6 +21,8 @@ class Node final : public Io {
   bool dials = true;
   std::size_t pool = 0;
   std::string boot_id = "first boot";
+  /// Whether the next handshakes have ML-KEM.
+  bool post_quantum = false;
   /// A client that never takes what it is sent.
   std::optional<ClientId> stalled;
 

@@ -189,6 +189,8 @@ class Run {
     next_look_ = world_.now() + stormy_time_ / 50;
     const v1::PeerReport leader = world_.node(0).report();
     const v1::PeerReport follower = world_.node(1).report();
+    require(!leader.identity_shared() && !follower.identity_shared(),
+            "a restart was taken for a clone");
     // Only a key agreed after the last fault shows that the link works.
     return leader.state() == "up" && follower.state() == "up" && !leader.key_id().empty() &&
            leader.key_id() == follower.key_id() &&

@@ -162,6 +162,7 @@ void World::keep_to_release(std::string& frame) {
   if (!message.has_hello()) return;
   message.mutable_hello()->clear_seeds();
   message.mutable_hello()->clear_keepalive_ms();
+  message.mutable_hello()->clear_run();
   frame.clear();
   append_frame(message, frame);
 }

@@ -17,10 +17,13 @@ def raw(public_key):
     return public_key.public_bytes(serialization.Encoding.Raw, serialization.PublicFormat.Raw)
 
 
-def certificate(key, name="model", years=(2000, 2999)):
+def certificate(key, name="model", years=(2000, 2999), padding=0):
     subject = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, name)])
     start, end = (datetime.datetime(year, 1, 1) for year in years)
     builder = x509.CertificateBuilder(subject, subject, key.public_key(), 1, start, end)
+    if padding:
+        filler = x509.UnrecognizedExtension(x509.ObjectIdentifier("2.999.1"), bytes(padding))
+        builder = builder.add_extension(filler, critical=False)
     signed = builder.sign(key, None if isinstance(key, Ed25519PrivateKey) else hashes.SHA256())
     return signed.public_bytes(serialization.Encoding.PEM)
 

@@ -157,10 +157,14 @@ def test_the_service_is_ready_and_confined(system):
     eventually(lambda: system.show("StatusText") == "1 of 1 peers up", "the status line")
     system.wait_for_log(6, "is ready")
     assert system.process() == ("treekey", 0)
-    report = system.sh("systemd-analyze security treekeyd")
-    score = float(re.search(r"exposure level for treekeyd.service: ([\d.]+)", report)[1])
-    print(f"{system.name}: exposure {score}")
-    assert score <= 1.5, report
+    for unit in "treekeyd", f"--offline=true {system.show('FragmentPath')}":
+        report = system.sh(f"systemd-analyze security {unit}")
+        score = float(re.search(r"exposure level for treekeyd.service: ([\d.]+)", report)[1])
+        print(f"{system.name}: exposure {score}")
+        assert score <= 1.5, report
+    assert re.search(
+        r"core file size +0 +0", system.sh(f"cat /proc/{system.show('MainPID')}/limits")
+    )
 
 
 def test_a_group_member_gets_a_key_and_another_user_is_refused(system):

@@ -105,6 +105,41 @@ TEST_F(Storing, AnotherBootWipesIt) {
   EXPECT_EQ(contents().find(last_root), std::string::npos);
 }
 
+TEST_F(Storing, NoDamageToAStoreOfAnEarlierBootStopsIt) {
+  for (int i = 0; i < 500; ++i) add();
+  close();
+  const std::string sound = contents();
+  std::vector<std::string> torn{sound.substr(0, sound.size() / 2), sound.substr(0, 50)};
+  for (std::size_t page = 0; page < sound.size(); page += 4096) {
+    torn.push_back(std::string(sound).replace(page, 4096, 4096, '\0'));
+  }
+  for (const std::string& damaged : torn) {
+    write_file(file, as_bytes(damaged));
+    EXPECT_TRUE(Store(file, "another boot", true).load().empty());
+    EXPECT_EQ(contents().find(last_root), std::string::npos);
+  }
+}
+
+TEST_F(Storing, TheRecordedBootOutweighsHowOldTheStoreLooks) {
+  close();
+  sqlite::Database(file).execute("PRAGMA user_version = 2");
+  EXPECT_FAILS_WITH(Store(file, "boot", true), "It is left as it is");
+  EXPECT_TRUE(Store(file, "another boot", false).load().empty());
+}
+
+TEST_F(Storing, AnotherProgramsDatabaseIsNeverReplaced) {
+  close();
+  sqlite::Database(file).execute("PRAGMA application_id = 7");
+  EXPECT_FAILS_WITH(Store(file, "another boot", true), "another program's database");
+}
+
+TEST_F(Storing, AWeakKeyThatAnOldLinkFinishesLateEntersNeitherPool) {
+  ring->keep_only_post_quantum(true);
+  ring->enter_pool(add(KeyState::pooled));
+  EXPECT_EQ(ring->pool_size(), 0U);
+  EXPECT_EQ(ring->assign(add(), {}, now, 10min), v1::Assigned::RESULT_UNKNOWN);
+}
+
 TEST_F(Storing, ANewerStoreIsLeftAlone) {
   close();
   sqlite::Database(file).execute("PRAGMA user_version = 2");
