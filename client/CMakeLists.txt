@@ -5,11 +5,13 @@ target_include_directories(treekey_client PUBLIC include)
 target_link_libraries(treekey_client PUBLIC treekey_common)
 
 add_executable(treekey
+  cli/hook.cpp
   cli/keys.cpp
   cli/main.cpp
   cli/output.cpp
   cli/process.cpp
   cli/setup.cpp
+  cli/signals.cpp
   cli/status.cpp
   cli/watch.cpp
   cli/wireguard.cpp)

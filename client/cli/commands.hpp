@@ -4,6 +4,7 @@
 #include <string>
 #include <vector>
 
+#include "common/util/clock.hpp"
 #include "treekey/client.hpp"
 
 /// What each subcommand of `treekey` does. They print results and throw Error.
@@ -28,9 +29,12 @@ struct Arguments {
   std::vector<std::string> addresses;   // peer add
   std::optional<std::string> psk_file;  // peer add
 
-  std::optional<std::string> out;    // watch
-  std::string mode = "0600";         // watch
-  std::vector<std::string> command;  // watch
+  std::optional<std::string> out;           // watch
+  std::optional<std::string> mode;          // watch
+  std::optional<std::string> group;         // watch
+  std::vector<std::string> command;         // watch
+  bool on_expiry = false;                   // watch
+  std::optional<Duration> command_timeout;  // watch
 
   std::string interface;  // wireguard
   std::string wg_peer;    // wireguard

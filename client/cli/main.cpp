@@ -7,7 +7,8 @@
 #include "client/cli/output.hpp"
 #include "common/util/clock.hpp"
 #include "common/util/fail.hpp"
-#include "common/util/text.hpp"
+#include "common/util/log.hpp"
+#include "common/util/suggest.hpp"
 
 namespace treekey::cli {
 namespace {
@@ -59,7 +60,7 @@ class Syntax {
     } catch (const CLI::Success& request) {
       return app_.exit(request);
     } catch (const CLI::ParseError& error) {
-      reject("{}; see \"treekey --help\"", printable(error.what()));
+      reject("{}{}", printable(error.what()), suggest(app_, "treekey --help"));
     }
     const CLI::App* chosen = &app_;
     while (!chosen->get_subcommands().empty()) chosen = chosen->get_subcommands().front();
@@ -218,10 +219,22 @@ class Syntax {
     CLI::App& follow =
         command(app_, "watch", watch, "Print each new key, write it to a file, or run a command",
                 "treekey watch bob --out /run/app/key -- systemctl reload app\n\nA command after "
-                "-- gets the key on standard input and its ID in $TREEKEY_KEY_ID.");
+                "-- gets the key on standard input and its ID in $TREEKEY_KEY_ID.\nIf it fails, it "
+                "is run again.");
     add_peer(follow);
     option(follow, "--out", "FILE", "Keep the key in this file", into(arguments_.out));
-    option(follow, "--mode", "MODE", "The file's mode (default 0600)", into(arguments_.mode));
+    option(follow, "--mode", "MODE", "The file's mode (default 0600, or 0640 with a group)",
+           into(arguments_.mode));
+    option(follow, "--group", "GROUP", "The file's group", into(arguments_.group));
+    flag(follow, "--on-expiry",
+         "Also run the command when there is no key, with $TREEKEY_EVENT=expired",
+         arguments_.on_expiry);
+    option(follow, "--command-timeout", "TIME", "Stop the command after this long",
+           [this](const std::string& text) {
+             arguments_.command_timeout = parse_duration(text);
+             if (arguments_.command_timeout == Duration())
+               reject("--command-timeout must be above 0; leave it out for no limit");
+           });
     add_key_options(follow);
 
     CLI::App& tunnel =
@@ -252,13 +265,14 @@ class Syntax {
 
 int main(int argc, char** argv) {
   try {
+    treekey::log::start(treekey::log::Level::info, "treekey");
     treekey::protect_process();
     return treekey::cli::Syntax().run({argv + 1, argv + argc});
   } catch (const treekey::Error& error) {
-    treekey::cli::note(error.what());
+    treekey::log::write(treekey::log::Level::error, error.what());
     return error.exit_code();
   } catch (const std::exception& error) {
-    treekey::cli::note(error.what());
+    treekey::log::write(treekey::log::Level::error, error.what());
     return 1;
   }
 }

@@ -7,6 +7,7 @@
 #include "common/util/encoding.hpp"
 #include "common/util/fail.hpp"
 #include "common/util/files.hpp"
+#include "common/util/log.hpp"
 
 namespace treekey::cli {
 
@@ -40,9 +41,6 @@ void print(ByteView bytes) {
 
 void print_line(std::string_view line) { print(as_bytes(fmt::format("{}\n", line))); }
 
-void note(std::string_view message) {
-  [[maybe_unused]] const bool written =
-      write_all(STDERR_FILENO, as_bytes(fmt::format("treekey: {}\n", message)));
-}
+void note(std::string_view message) { log::write(log::Level::info, message); }
 
 }  // namespace treekey::cli

@@ -18,7 +18,7 @@ std::string json_string(std::string_view text);
 void print(ByteView bytes);
 void print_line(std::string_view line);
 
-/// Tells the person something on standard error.
+/// Tells the person something on standard error, unless that is full.
 void note(std::string_view message);
 
 }  // namespace treekey::cli

@@ -16,8 +16,6 @@
 namespace treekey::cli {
 namespace {
 
-volatile std::sig_atomic_t stopping = 0;
-
 struct Pipe {
   Pipe() {
     std::array<int, 2> ends{};
@@ -57,14 +55,18 @@ std::vector<std::string> environment_with(const std::vector<std::string>& variab
 
 /// Starts a command with `streams` as its descriptors 0, 1 and so on. Returns 0 or an errno.
 int spawn(pid_t& id, const std::vector<std::string>& command, std::initializer_list<int> streams,
-          const std::vector<std::string>& variables) {
+          const std::vector<std::string>& variables, bool group) {
   const std::vector<std::string> environment = environment_with(variables);
   posix_spawn_file_actions_t actions;
   posix_spawn_file_actions_init(&actions);
   int number = 0;
   for (const int stream : streams) posix_spawn_file_actions_adddup2(&actions, stream, number++);
-  const int error = posix_spawnp(&id, command.front().c_str(), &actions, nullptr,
+  posix_spawnattr_t attributes;
+  posix_spawnattr_init(&attributes);
+  if (group) posix_spawnattr_setflags(&attributes, POSIX_SPAWN_SETPGROUP);
+  const int error = posix_spawnp(&id, command.front().c_str(), &actions, &attributes,
                                  pointers(command).data(), pointers(environment).data());
+  posix_spawnattr_destroy(&attributes);
   posix_spawn_file_actions_destroy(&actions);
   return error;
 }
@@ -91,18 +93,10 @@ bool drain(const Descriptor& pipe, WipedVector<char>& text, Time deadline) {
 
 }  // namespace
 
-void catch_stop_signals() {
-  struct sigaction action{};
-  action.sa_handler = [](int) { stopping = 1; };
-  sigaction(SIGTERM, &action, nullptr);
-  sigaction(SIGINT, &action, nullptr);
-}
-
-bool stop_requested() { return stopping != 0; }
-
 Child::Child(const std::vector<std::string>& command, ByteView input,
-             const std::vector<std::string>& variables) {
-  const int error = spawn(id_, command, {filled_pipe(input).get()}, variables);
+             const std::vector<std::string>& variables, bool group)
+    : group_(group) {
+  const int error = spawn(id_, command, {filled_pipe(input).get()}, variables, group);
   if (error != 0) {
     reject("cannot run {}: {}; it runs with no shell, so name a program and then its arguments",
            quote(command.front()), errno_text(error));
@@ -110,13 +104,17 @@ Child::Child(const std::vector<std::string>& command, ByteView input,
 }
 
 Child::~Child() {
-  if (running()) kill(id_, SIGTERM);
+  if (running()) signal(SIGTERM);
+}
+
+void Child::signal(int number) const {
+  if (group_ || !ended_) kill(group_ ? -id_ : id_, number);
 }
 
 bool Child::running() {
   int status = 0;
-  if (id_ == 0 || waitpid(id_, &status, WNOHANG) == 0) return id_ != 0;
-  id_ = 0;
+  if (ended_ || waitpid(id_, &status, WNOHANG) == 0) return !ended_;
+  ended_ = true;
   failure_ = describe_failure(status);
   return false;
 }
@@ -128,7 +126,7 @@ WipedVector<char> output_of(const std::vector<std::string>& command, ByteView in
   Pipe err;
   pid_t id = 0;
   const int error =
-      spawn(id, command, {filled_pipe(input).get(), out.writer.get(), err.writer.get()}, {});
+      spawn(id, command, {filled_pipe(input).get(), out.writer.get(), err.writer.get()}, {}, true);
   if (error != 0) fail(ErrorCode::failed, "cannot run {}: {}", name, errno_text(error));
   out.writer = Descriptor();
   err.writer = Descriptor();

@@ -9,33 +9,33 @@
 
 namespace treekey::cli {
 
-/// Makes SIGTERM and SIGINT set a flag, so that a long-running command can clean up. A process with
-/// ID 1 would otherwise ignore them.
-void catch_stop_signals();
-bool stop_requested();
-
 /// A command that runs with no shell. Destroying it while it runs sends it SIGTERM.
 class Child {
  public:
-  /// `input`, at most a pipe's capacity, is its standard input. `variables` are NAME=VALUE.
+  /// `input`, at most a pipe's capacity, is its standard input. `variables` are NAME=VALUE. In a
+  /// `group` of its own, what it starts gets its signals too, but it cannot read the terminal.
   Child(const std::vector<std::string>& command, ByteView input,
-        const std::vector<std::string>& variables);
+        const std::vector<std::string>& variables, bool group);
   Child(const Child&) = delete;
   Child& operator=(const Child&) = delete;
   ~Child();
 
   /// Whether it still runs. Once it has ended, failure() says how.
   bool running();
+  void signal(int number) const;
   /// Empty if it exited with status 0.
   [[nodiscard]] const std::string& failure() const { return failure_; }
 
  private:
   pid_t id_ = 0;
+  bool group_;
+  bool ended_ = false;
   std::string failure_;
 };
 
 /// Runs a command to its end and returns its standard output, which may be secret. Throws, with
 /// the command's own complaint, if it fails; kills it and throws if it takes longer than `limit`.
+/// The terminal's signals do not reach it.
 WipedVector<char> output_of(const std::vector<std::string>& command, ByteView input,
                             Duration limit);
 

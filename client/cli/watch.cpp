@@ -1,14 +1,16 @@
 // `treekey watch`: passes each new current key to standard output, a file or a command.
 
+#include <poll.h>
 #include <unistd.h>
 
 #include <charconv>
+#include <csignal>
 
-#include "client/cli/output.hpp"
-#include "client/cli/process.hpp"
-#include "common/util/clock.hpp"
+#include "client/cli/hook.hpp"
+#include "client/cli/signals.hpp"
 #include "common/util/fail.hpp"
 #include "common/util/text.hpp"
+#include "common/util/users.hpp"
 
 namespace treekey::cli {
 namespace {
@@ -25,62 +27,83 @@ mode_t parse_mode(std::string_view text) {
   return mode;
 }
 
+WriteOptions file_options(const Arguments& arguments) {
+  WriteOptions options{.mode =
+                           parse_mode(arguments.mode.value_or(arguments.group ? "640" : "600"))};
+  if (!arguments.group) return options;
+  if (!arguments.out) reject("--group is for the file of --out; name one");
+  const std::optional<gid_t> group = find_group(*arguments.group);
+  if (!group) reject(R"(there is no group {}; "getent group" lists them)", quote(*arguments.group));
+  options.owner = Owner{geteuid(), *group};
+  return options;
+}
+
 /// Where the keys go.
 class Sink {
  public:
   explicit Sink(const Arguments& arguments)
-      : arguments_(arguments), mode_(parse_mode(arguments.mode)) {}
-
-  void deliver(const Key& key) {
-    if (arguments_.out) write_file(*arguments_.out, render(key), {.mode = mode_});
-    if (!arguments_.out && arguments_.command.empty()) print(render(key));
-    command_due_ = !arguments_.command.empty();
-  }
-
-  void withdraw() const {
-    if (arguments_.out && unlink(arguments_.out->c_str()) != 0 && errno != ENOENT) {
-      fail(ErrorCode::failed, "cannot remove {}: {}", printable(*arguments_.out), errno_text());
+      : arguments_(arguments), options_(file_options(arguments)), hook_(arguments) {
+    if (arguments.command.empty() && (arguments.on_expiry || arguments.command_timeout)) {
+      reject("--on-expiry and --command-timeout are for a command; give one after --");
+    }
+    if (!arguments.out) return;
+    file_ = expand_home(*arguments.out);
+    try {
+      check_replaceable(*file_);
+    } catch (const Error& error) {
+      reject("{}, or leave out --out and redirect standard output", error.what());
     }
   }
 
-  /// Runs the command once at a time. After a slow run, the next gets the newest key.
-  void tend_command(const std::optional<Key>& key) {
-    if (child_ && child_->running()) return;
-    if (child_ && !child_->failure().empty()) {
-      note(fmt::format("{} {}", quote(arguments_.command.front()), child_->failure()));
+  void changed(const std::optional<Key>& key) {
+    hook_.changed(key);
+    Text text;
+    if (key) append_key(text, *key, arguments_.format);
+    if (!file_) {
+      if (arguments_.command.empty()) unprinted_ = std::move(text);
+    } else if (key) {
+      write_file(*file_, text, options_);
+    } else {
+      check_replaceable(*file_);
+      if (unlink(file_->c_str()) == 0 || errno == ENOENT) return;
+      fail(ErrorCode::failed, "cannot remove {}: {}", printable(file_->string()), errno_text());
     }
-    child_.reset();
-    if (!std::exchange(command_due_, false) || !key) return;
-    child_.emplace(arguments_.command, render(*key),
-                   std::vector{"TREEKEY_KEY_ID=" + key->id, "TREEKEY_PEER=" + key->peer});
+  }
+
+  void tend() {
+    hook_.tend();
+    // A pipe that polls as writable takes a key without blocking.
+    pollfd room{STDOUT_FILENO, POLLOUT, 0};
+    if (unprinted_.empty() || poll(&room, 1, 0) <= 0) return;
+    if ((room.revents & POLLERR) != 0) die_of(SIGPIPE);
+    print(std::exchange(unprinted_, {}));
+  }
+
+  /// No key will follow.
+  void close() {
+    changed(std::nullopt);
+    hook_.finish();
   }
 
  private:
-  [[nodiscard]] Text render(const Key& key) const {
-    Text text;
-    append_key(text, key, arguments_.format);
-    return text;
-  }
-
   const Arguments& arguments_;
-  mode_t mode_;
-  bool command_due_ = false;
-  std::optional<Child> child_;
+  WriteOptions options_;
+  std::optional<Path> file_;
+  Text unprinted_;
+  Hook hook_;
 };
 
-/// Watcher::wait(), except that the file goes when its peer does.
-bool wait_for_change(Watcher& watcher, const Sink& sink) {
+/// Watcher::wait(), except that the key goes when its peer does.
+bool wait_for_change(Watcher& watcher, Sink& sink) {
   try {
     return watcher.wait(poll_interval);
   } catch (const Error&) {
-    if (watcher.key()) sink.withdraw();
+    if (watcher.key()) sink.close();
     throw;
   }
 }
 
-}  // namespace
-
-void watch(const Arguments& arguments) {
+void follow(const Arguments& arguments) {
   Sink sink(arguments);
   Watcher watcher(arguments.client, arguments.peer, arguments.key);
   catch_stop_signals();
@@ -96,17 +119,21 @@ void watch(const Arguments& arguments) {
     if (away && !reached && BootClock::now() >= first_contact_by) {
       throw Error(ErrorCode::unreachable, watcher.outage());
     }
-    if (changed && watcher.key()) {
-      sink.deliver(*watcher.key());
-    } else if (changed) {
-      sink.withdraw();
+    // With no key at the start, whatever an earlier run has left is stale.
+    if (changed || (!away && !reached)) sink.changed(watcher.key());
+    if (changed && !watcher.key()) {
       note("the key has expired with no replacement; waiting for a new one");
-    } else if (!away && !reached) {
-      sink.withdraw();  // there is no current key, so a file from an earlier run is stale
     }
     reached = reached || !away;
-    sink.tend_command(watcher.key());
+    sink.tend();
   }
+}
+
+}  // namespace
+
+void watch(const Arguments& arguments) {
+  follow(arguments);
+  obey_stop_signal();
 }
 
 }  // namespace treekey::cli

@@ -7,6 +7,7 @@
 
 #include "client/cli/output.hpp"
 #include "client/cli/process.hpp"
+#include "client/cli/signals.hpp"
 #include "common/crypto/random.hpp"
 #include "common/util/encoding.hpp"
 #include "common/util/fail.hpp"
@@ -142,21 +143,27 @@ void wireguard(const Arguments& arguments) {
   tunnel.hold(random_key);
 
   // Nobody would retire a key left behind, so every way out closes the tunnel.
-  std::exception_ptr failure;
-  try {
-    Watcher watcher(arguments.client, arguments.peer, {"wireguard", wg_key_size * 8});
-    reach(watcher, arguments.client.timeout);
-    follow(watcher, tunnel, random_key);
-  } catch (const std::exception&) {
-    failure = std::current_exception();
+  const auto close_tunnel = [&] {
+    try {
+      tunnel.hold(random_key);
+      note("stopping, with a random key set");
+    } catch (const Error& error) {
+      note(fmt::format("stopping, but no random key could be set: {}", error.what()));
+    }
+  };
+  {
+    const Guardian guardian(close_tunnel);
+    try {
+      Watcher watcher(arguments.client, arguments.peer, {"wireguard", wg_key_size * 8});
+      reach(watcher, arguments.client.timeout);
+      follow(watcher, tunnel, random_key);
+    } catch (const std::exception&) {
+      close_tunnel();
+      throw;
+    }
+    close_tunnel();
   }
-  try {
-    tunnel.hold(random_key);
-    note("stopping, with a random key set");
-  } catch (const Error& error) {
-    note(fmt::format("stopping, but no random key could be set: {}", error.what()));
-  }
-  if (failure) std::rethrow_exception(failure);
+  obey_stop_signal();
 }
 
 }  // namespace treekey::cli

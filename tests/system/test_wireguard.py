@@ -9,8 +9,8 @@ import subprocess
 from pathlib import Path
 
 import pytest
-from hosts import BIN, PATIENCE, Host, environment, eventually, same_key
-from machines import call, output, unique
+from hosts import BIN, PATIENCE, Host, environment, eventually, full_pipe, same_key
+from machines import call, code_blocks, output, section, unique
 
 
 class End:
@@ -215,6 +215,84 @@ def test_stopping_leaves_a_random_key(tunnel):
     assert a.follower.wait(PATIENCE) == 0
     assert is_a_key(a.psk()) and a.psk() != a.current_key()
     a.check_no_handshake_succeeds()
+
+
+def test_whatever_signal_ends_it_leaves_a_random_key(tunnel):
+    a, _ = tunnel
+    for name in "HUP", "QUIT", "USR1", "ALRM", "XCPU", "ABRT", "SEGV", "RTMIN":
+        number = getattr(signal, f"SIG{name}")
+        a.follower.send_signal(number)
+        assert a.follower.wait(PATIENCE) == -number
+        assert is_a_key(a.psk()) and a.psk() != a.current_key()
+        a.follow()
+        key = a.wait_for_current_key()
+    a.follower.kill()
+    eventually(lambda: is_a_key(a.psk()) and a.psk() != key, "the second process to act")
+
+
+def test_a_terminal_that_closes_leaves_a_random_key(ends):
+    a, b = ends
+    start_daemons(a, b)
+    emulator, terminal = os.openpty()
+    streams = dict.fromkeys(["stdin", "stdout", "stderr"], terminal)
+    follower = a.start("setsid", "--ctty", *a.command(), **streams)
+    os.close(terminal)
+    key = a.wait_for_current_key()
+    os.close(emulator)
+    assert follower.wait(PATIENCE) == -signal.SIGHUP
+    assert is_a_key(a.psk()) and a.psk() != key
+
+
+def test_it_goes_on_with_a_closed_or_a_full_pipe_for_its_notes(ends):
+    a, b = ends
+    start_daemons(a, b)
+    with full_pipe() as (full, _):
+        followers = (
+            a.start(*a.command(), stderr=subprocess.PIPE),
+            b.start(*b.command(), stderr=full),
+        )
+        followers[0].stderr.close()
+        for _ in range(2):
+            a.host.out("rotate", "--timeout", PATIENCE)
+            key = a.wait_for_current_key()
+            b.wait_for_current_key()
+        for end, follower in zip(ends, followers, strict=True):
+            follower.terminate()
+            assert follower.wait(PATIENCE) == 0
+            assert is_a_key(end.psk()) and end.psk() != key
+
+
+@pytest.mark.parametrize("with_recipe", [True, False], ids=["recipe", "control"])
+def test_the_recipe_lets_no_handshake_through_before_treekey_does(ends, tmp_path, with_recipe):
+    (recipe,) = code_blocks(section("docs/wireguard.md", "Closing the tunnel from the start"), "sh")
+    for end in ends:
+        end.remove_interface()
+        file = tmp_path / f"{end.interface}.conf"
+        file.write_text(
+            f"[Interface]\nPrivateKey = {end.private_key}\nListenPort = 51820\n"
+            f"Address = {end.inner}/24\n[Peer]\nPublicKey = {end.other.wg_key}\n"
+            f"AllowedIPs = {end.other.inner}\nEndpoint = {end.other.outer}:51820\n"
+            "PersistentKeepalive = 1\n"
+        )
+        if with_recipe:
+            script = recipe.replace("sudo ", "").replace("/etc/wireguard/wg0.conf", str(file))
+            call("sh", "-ec", script.replace("WG_PUBLIC_KEY", end.other.wg_key))
+        end.stack.callback(end.ip, "link", "delete", end.interface, status=None)
+    quiet = dict.fromkeys(["stdout", "stderr"], subprocess.DEVNULL)
+    starts = [
+        end.start("wg-quick", "up", tmp_path / f"{end.interface}.conf", **quiet) for end in ends
+    ]
+    assert [each.wait(PATIENCE) for each in starts] == [0, 0]
+    a, b = ends
+    if not with_recipe:
+        assert eventually(a.last_handshake, "a handshake with no key")
+        return
+    a.check_no_handshake_succeeds()
+    assert a.last_handshake() == b.last_handshake() == 0
+    start_daemons(a, b)
+    a.follow()
+    b.follow()
+    a.shake_hands()
 
 
 def test_removing_the_treekey_peer_leaves_a_random_key(tunnel):
