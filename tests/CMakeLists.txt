@@ -24,12 +24,18 @@ treekey_test(tpm_test
 treekey_test(protocol_test
   SOURCES unit/agreement_test.cpp unit/key_schedule_test.cpp)
 
+# scripts/suites/unit builds this one, and runs it under valgrind.
+add_executable(constant_time EXCLUDE_FROM_ALL unit/constant_time.cpp)
+target_link_libraries(constant_time PRIVATE treekey_common GTest::gtest_main PkgConfig::highway)
+target_compile_options(constant_time PRIVATE -O0 -U_FORTIFY_SOURCE)
+set_target_properties(constant_time PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/tests)
+
 add_library(treekey_simulation STATIC sim/node.cpp sim/schedule.cpp sim/world.cpp)
 target_link_libraries(treekey_simulation PUBLIC treekey_engine)
 treekey_test(engine_test
   SOURCES sim/bulk_test.cpp sim/engine_test.cpp sim/slow_path_test.cpp
-          unit/gate_test.cpp unit/store_test.cpp
-  LIBRARIES treekey_simulation treekey_net)
+          unit/gate_test.cpp unit/store_test.cpp unit/stream_test.cpp
+  LIBRARIES treekey_simulation treekey_links)
 treekey_test(simulation_test SOURCES sim/simulation_test.cpp LIBRARIES treekey_simulation)
 
 treekey_optimize_when_sanitized(treekey_proto treekey_common treekey_engine treekey_test_support)

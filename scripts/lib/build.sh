@@ -18,7 +18,7 @@ need_build_packages() {
 
 need_test_packages() {
   need_build_packages
-  need libgtest-dev librapidcheck-dev libbenchmark-dev
+  need libgtest-dev librapidcheck-dev libbenchmark-dev valgrind
   need libmpfr-dev # computes e and pi for the SP 800-22 vectors
 }
 
