@@ -7,8 +7,11 @@ target_link_libraries(treekey_client PUBLIC treekey_common)
 add_executable(treekey
   cli/hook.cpp
   cli/keys.cpp
+  cli/listings.cpp
   cli/main.cpp
   cli/output.cpp
+  cli/peer_text.cpp
+  cli/peers.cpp
   cli/process.cpp
   cli/setup.cpp
   cli/signals.cpp

@@ -1,4 +1,5 @@
 add_library(treekey_common STATIC
+  config/access_rules.cpp
   config/address.cpp
   config/config.cpp
   config/secret_files.cpp

@@ -1,5 +1,6 @@
 # The daemon without sockets or a clock, which the simulation and the fuzzers also drive.
 add_library(treekey_engine STATIC
+  engine/access.cpp
   engine/agreements.cpp
   engine/copies.cpp
   engine/engine.cpp

@@ -38,6 +38,20 @@ UnixSocket::acceptor listen_unix(asio::io_context& context, const Path& path) {
   }
 }
 
+/// As the kernel recorded it at the connect(), so no later change of process can stand in for it.
+std::optional<Caller> caller_of(int socket) {
+  ucred peer{};
+  socklen_t size = sizeof(peer);
+  if (getsockopt(socket, SOL_SOCKET, SO_PEERCRED, &peer, &size) != 0) return std::nullopt;
+  std::vector<gid_t> groups;
+  for (size = 0; getsockopt(socket, SOL_SOCKET, SO_PEERGROUPS, groups.data(), &size) != 0;) {
+    if (errno != ERANGE) break;  // before Linux 4.13 there is only the primary group
+    groups.resize(size / sizeof(gid_t));
+  }
+  groups.push_back(peer.gid);
+  return Caller{peer.uid, std::move(groups)};
+}
+
 /// Connects the engine to sockets, signals and the clock. It decides nothing.
 class Daemon final : private Io {
  public:
@@ -47,7 +61,10 @@ class Daemon final : private Io {
         identity_(std::move(config.identity.value())),
         folder_(config.runtime_dir),
         store_(folder_.store_file(), boot_id_, folder_.store_looks_older(boot_id_)),
-        engine_(*this, random_, store_, identity_.public_key(), std::move(config.peers)),
+        engine_(*this, random_, store_,
+                {identity_.public_key(), geteuid(),
+                 std::min(Engine::max_clients, raise_descriptor_limit() / 3)},
+                {std::move(config.peers), std::move(config.access)}),
         network_(context_, engine_, identity_, [this] { flush_soon(); }) {
     folder_.record_boot(boot_id_);
   }
@@ -133,6 +150,8 @@ class Daemon final : private Io {
   }
 
   void open_client(Stream::Socket socket) {
+    std::optional<Caller> caller = caller_of(socket.native_handle());
+    if (!caller) return;
     const ClientId id{++last_client_};
     const auto received = [this, id](ByteView bytes) {
       // A claim that its client gave up on would reserve keys that nobody gets.
@@ -149,7 +168,7 @@ class Daemon final : private Io {
       clients_.erase(id);
     };
     clients_.try_emplace(id, std::move(socket), Stream::Handlers{received, drained, ended});
-    engine_.client_opened(id);
+    engine_.client_opened(id, std::move(*caller));
   }
 
   Time now() override { return BootClock::now(); }
@@ -160,7 +179,7 @@ class Daemon final : private Io {
   void send(ClientId client, ByteView bytes) override { clients_.at(client).send(bytes); }
   void close(ClientId client) override { clients_.extract(client).mapped().close(); }
 
-  PeerConfigs reread_config() override {
+  LiveConfig reread_config() override {
     try {
       Config config = load_config(config_file_);
       const auto require_same = [&](bool same, std::string_view setting) {
@@ -172,7 +191,7 @@ class Daemon final : private Io {
       require_same(config.identity.value().public_key() == identity_.public_key(), "the identity");
       require_same(config.runtime_dir == folder_.path(), "runtime_dir");
       log::say(Level::info, "reloaded the configuration");
-      return std::move(config.peers);
+      return {std::move(config.peers), std::move(config.access)};
     } catch (const Error& error) {
       log::say(Level::error, "keeping the running configuration: {}", error.what());
       throw;

@@ -8,10 +8,11 @@ x-confined: &confined
   security_opt: ["no-new-privileges:true"]
   restart: unless-stopped
 
-# An application needs the socket's group, and neither the daemon's user nor a network.
+# An application needs the socket's group, and neither the daemon's user nor a network. Its user
+# gets only the label that treekey-pair is given for it.
 x-application: &application
   <<: *confined
-  command: [treekey, watch, --out, /tmp/key]
+  command: [treekey, watch, --label, app, --out, /tmp/key]
   user: "65534:7423"
   network_mode: none
   tmpfs: [/tmp]
@@ -32,7 +33,7 @@ services:
       dockerfile: docker/Dockerfile
       args:
         BASE_IMAGE: ${TREEKEY_BASE_IMAGE:-debian:13-slim}
-    command: [treekey-pair, alice, bob]
+    command: [treekey-pair, alice, bob, 65534=app]
     networks: [link]
     volumes:
       - alice-config:/etc/treekey
@@ -41,7 +42,7 @@ services:
 
   bob:
     <<: *confined
-    command: [treekey-pair, bob, alice]
+    command: [treekey-pair, bob, alice, 65534=app]
     depends_on: [alice] # which builds the image
     networks: [link]
     volumes:

@@ -34,7 +34,7 @@ add_library(treekey_simulation STATIC sim/node.cpp sim/schedule.cpp sim/world.cp
 target_link_libraries(treekey_simulation PUBLIC treekey_engine)
 treekey_test(engine_test
   SOURCES sim/bulk_test.cpp sim/engine_test.cpp sim/slow_path_test.cpp
-          unit/gate_test.cpp unit/store_test.cpp unit/stream_test.cpp
+          unit/access_test.cpp unit/gate_test.cpp unit/store_test.cpp unit/stream_test.cpp
   LIBRARIES treekey_simulation treekey_links)
 treekey_test(simulation_test SOURCES sim/simulation_test.cpp LIBRARIES treekey_simulation)
 

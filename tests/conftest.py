@@ -1,5 +1,6 @@
 import base64
 import contextlib
+import resource
 import shutil
 import tempfile
 from pathlib import Path
@@ -7,6 +8,7 @@ from pathlib import Path
 import pytest
 from hosts import BIN, Host, need_root, pair
 from relay import Relay
+from users import GuardedHost
 
 
 @pytest.fixture
@@ -34,6 +36,13 @@ def public_folder():
 
 
 @pytest.fixture
+def many_files():
+    """Raises the test's own limit on open files."""
+    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+
+
+@pytest.fixture
 def alice(host):
     return host("alice")
 
@@ -48,6 +57,14 @@ def paired(alice, bob):
     """alice and bob, running, with a key."""
     pair(alice, bob)
     return alice, bob
+
+
+@pytest.fixture
+def guarded(public_folder, bob):
+    """As `paired`, but other users can call alice's daemon."""
+    with contextlib.closing(GuardedHost(public_folder, "alice")) as alice:
+        pair(alice, bob)
+        yield alice, bob
 
 
 @pytest.fixture

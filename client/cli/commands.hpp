@@ -24,10 +24,16 @@ struct Arguments {
   std::vector<std::string> ids;   // claim
   bool prometheus = false;        // status
 
-  std::optional<std::string> listen;    // init
-  std::string public_key;               // peer add
-  std::vector<std::string> addresses;   // peer add
-  std::optional<std::string> psk_file;  // peer add
+  std::optional<std::string> listen;  // init
+  std::optional<std::string> user;    // access
+
+  // peer add, peer set
+  std::optional<std::string> public_key;
+  std::vector<std::string> addresses;
+  bool no_address = false;
+  std::optional<std::string> psk_file;
+  std::optional<std::size_t> pool;
+  std::optional<bool> require_post_quantum;
 
   std::optional<std::string> out;           // watch
   std::optional<std::string> mode;          // watch
@@ -44,9 +50,16 @@ struct Arguments {
 void init(const Arguments& arguments);
 void pubkey(const Arguments& arguments);
 void genpsk(const Arguments& arguments);
-void peer_add(const Arguments& arguments);
-void peer_remove(const Arguments& arguments);
 void reload(const Arguments& arguments);
+
+// peers.cpp
+void peer_add(const Arguments& arguments);
+void peer_set(const Arguments& arguments);
+void peer_remove(const Arguments& arguments);
+
+// listings.cpp
+void peer_list(const Arguments& arguments);
+void show_access(const Arguments& arguments);
 
 // keys.cpp
 void get(const Arguments& arguments);

@@ -20,7 +20,7 @@ _treekey() {
     case ${before[i]} in
       --) return ;;
       -c | --config | --socket) daemon+=("${before[@]:i++:2}") ;;
-      --json | --prometheus | --on-expiry | --help | -h) ;;
+      --json | --prometheus | --on-expiry | --no-address | --require-post-quantum | --help | -h) ;;
       -*) ((++i)) ;;
       *)
         case ${command[*]} in
@@ -51,7 +51,13 @@ _treekey() {
       elif [[ ${command[*]} =~ ^(peer)?$ ]]; then
         words=$(_treekey_help "$program" "${command[@]}" |
           sed -n '/^Subcommands:/I,/^$/s/^  \([a-z]\+\) .*/\1/p')
-      elif ((operands == 0)) && [[ ! ${command[*]} =~ ^(init|pubkey|genpsk|reload|peer\ add)$ ]]; then
+      elif ((operands > 0)); then
+        return
+      elif [[ ${command[*]} == access ]]; then
+        words=$(compgen -u)
+      elif [[ ${command[*]} =~ ^peer\ (set|remove)$ ]]; then
+        words=$("$program" "${daemon[@]}" peer list 2>/dev/null | awk 'NR > 1 { print $1 }')
+      elif [[ ! ${command[*]} =~ ^(init|pubkey|genpsk|reload|peer\ .*)$ ]]; then
         words=$("$program" "${daemon[@]}" status --prometheus --timeout 1s 2>/dev/null |
           sed -n 's/^treekey_peer_up{peer="\(.*\)"}.*/\1/p')
       fi

@@ -44,6 +44,7 @@ class Syntax {
     app_.require_subcommand(0, 1);
     add_common_options(app_);
     add_setup_commands();
+    add_peer_commands();
     add_key_commands();
     add_follow_commands();
     add_daemon_commands();
@@ -103,10 +104,12 @@ class Syntax {
     return command.add_option_function<std::string>(names, set, help)->type_name(type);
   }
 
-  void flag(CLI::App& command, const std::string& name, const std::string& help, bool& field) {
-    const auto set = [&field] { field = true; };
-    if (app_.get_option_no_throw(name) == nullptr) app_.add_flag_callback(name, set)->group("");
-    command.add_flag_callback(name, set, help);
+  void flag(CLI::App& command, const std::string& name, const std::string& help, auto& field) {
+    const std::function<void(std::int64_t)> set = [&field](std::int64_t count) {
+      field = count > 0;
+    };
+    if (app_.get_option_no_throw(name) == nullptr) app_.add_flag_function(name, set)->group("");
+    command.add_flag_function(name, set, help);
   }
 
   void check_options_apply(const CLI::App& command) const {
@@ -166,21 +169,44 @@ class Syntax {
     add_json(command(app_, "pubkey", pubkey, "Print this host's public key", "treekey pubkey"));
     command(app_, "genpsk", genpsk, "Print a fresh pre-shared key",
             "(umask 077; treekey genpsk > bob.psk)");
+  }
 
-    const std::string add_example = "sudo treekey peer add bob PUBLIC_KEY --address bob.example";
-    CLI::App& peer = command(app_, "peer", nullptr, "Add or remove a peer", add_example);
-    CLI::App& add = command(peer, "add", peer_add, "Add a peer, and reload", add_example);
-    add.add_option("NAME", arguments_.peer, "What to call it on this host")->required();
-    add.add_option("PUBLIC_KEY", arguments_.public_key, "From \"treekey pubkey\" on the peer")
-        ->required();
-    option(
-        add, "--address", "ADDR",
-        "HOST[:PORT] to dial; repeat it for more, tried in order. Without it, the peer must call",
-        [this](const std::string& value) { arguments_.addresses.push_back(value); })
+  void add_peer_settings(CLI::App& to) {
+    option(to, "--address", "ADDR",
+           "HOST[:PORT] to dial; repeat it for more, tried in order. With none, the peer must call",
+           [this](const std::string& value) { arguments_.addresses.push_back(value); })
         ->trigger_on_parse();
     app_.get_option("--address")->trigger_on_parse();
-    option(add, "--psk-file", "FILE", "A pre-shared key to copy, or - for standard input",
+    option(to, "--psk-file", "FILE", "A pre-shared key to copy, or - for standard input",
            into(arguments_.psk_file));
+    option(to, "--pool", "N", "One-time keys to agree ahead of time, up to 10000",
+           [this](const std::string& n) { arguments_.pool = parse_number("--pool", n); });
+    flag(to, "--require-post-quantum", "Make no key without ML-KEM or a PSK; =false undoes it",
+         arguments_.require_post_quantum);
+  }
+
+  void add_peer_commands() {
+    const std::string add_example = "sudo treekey peer add bob PUBLIC_KEY --address bob.example";
+    CLI::App& peer =
+        command(app_, "peer", nullptr, "Add, change, list or remove peers", add_example);
+    CLI::App& add = command(peer, "add", peer_add, "Add a peer, and reload", add_example);
+    add.add_option("NAME", arguments_.peer, "What to call it on this host")->required();
+    add.add_option_function<std::string>("PUBLIC_KEY", into(arguments_.public_key),
+                                         "From \"treekey pubkey\" on the peer")
+        ->required();
+    add_peer_settings(add);
+
+    CLI::App& set =
+        command(peer, "set", peer_set, "Change only the named settings of a peer, and reload",
+                "sudo treekey peer set bob --address 192.0.2.7");
+    set.add_option("NAME", arguments_.peer, "The peer's name")->required();
+    add_peer_settings(set);
+    flag(set, "--no-address", "Stop dialling, so that the peer must call", arguments_.no_address);
+    option(set, "--public-key", "KEY", "From \"treekey pubkey\" on the peer",
+           into(arguments_.public_key));
+
+    add_json(command(peer, "list", peer_list, "Show the configured peers, with no daemon",
+                     "treekey peer list"));
     command(peer, "remove", peer_remove, "Remove a peer and wipe its keys",
             "sudo treekey peer remove bob")
         .add_option("NAME", arguments_.peer, "The peer's name")
@@ -251,6 +277,12 @@ class Syntax {
     show.add_option("PEER", arguments_.peer, "Show only this peer");
     add_json(show);
     flag(show, "--prometheus", "Print Prometheus metrics", arguments_.prometheus);
+    CLI::App& rights =
+        command(app_, "access", show_access, "Show what the access rules let a user do",
+                "sudo treekey access treekey-etsi");
+    rights.add_option_function<std::string>("USER", into(arguments_.user),
+                                            "For root: the user to ask about, if not the caller");
+    add_json(rights);
     command(app_, "reload", reload, "Make the daemon reread its configuration", "treekey reload");
   }
 

@@ -29,6 +29,20 @@ void append(Text& text, std::string_view more) {
   text.insert(text.end(), as_bytes(more).begin(), as_bytes(more).end());
 }
 
+std::string format_table(const Rows& rows) {
+  std::vector<std::size_t> widths(rows.front().size());
+  for (const auto& row : rows) {
+    for (std::size_t i = 0; i + 1 < row.size(); ++i)
+      widths[i] = std::max(widths[i], row[i].size() + 2);
+  }
+  std::string text;
+  for (const auto& row : rows) {
+    for (std::size_t i = 0; i < row.size(); ++i) text += fmt::format("{:{}}", row[i], widths[i]);
+    text += '\n';
+  }
+  return text;
+}
+
 std::string json_string(std::string_view text) {
   return boost::json::serialize(boost::json::string_view(text.data(), text.size()));
 }

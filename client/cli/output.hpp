@@ -11,6 +11,11 @@ using Text = WipedVector<std::uint8_t>;
 void append_key(Text& text, const Key& key, Format format);
 void append(Text& text, std::string_view more);
 
+using Rows = std::vector<std::vector<std::string>>;
+/// In columns, with two spaces between them.
+std::string format_table(const Rows& rows);
+constexpr std::string_view no_peers = "No peers. Add one with \"treekey peer add\".\n";
+
 /// A JSON string, with its quotes.
 std::string json_string(std::string_view text);
 

@@ -1,7 +1,6 @@
 // `treekey status`, for a person, a program and Prometheus.
 
 #include <algorithm>
-#include <array>
 #include <boost/json/serialize.hpp>
 #include <boost/json/value.hpp>
 
@@ -20,9 +19,8 @@ double key_age_seconds(const PeerStatus& peer) {
 }
 
 std::string as_table(const Status& status) {
-  if (status.peers.empty()) return "No peers. Add one with \"treekey peer add\".\n";
-  using Row = std::array<std::string, 7>;
-  std::vector<Row> rows{{"PEER", "STATE", "KEY ID", "AGE", "POST-QUANTUM", "POOL", "UNCLAIMED"}};
+  if (status.peers.empty()) return std::string(no_peers);
+  Rows rows{{"PEER", "STATE", "KEY ID", "AGE", "POST-QUANTUM", "POOL", "UNCLAIMED"}};
   std::string errors;
   for (const PeerStatus& peer : status.peers) {
     const bool keyed = !peer.key_id.empty();
@@ -34,18 +32,16 @@ std::string as_table(const Status& status) {
          std::to_string(peer.unclaimed)});
     if (!peer.last_error.empty()) errors += fmt::format("{}: {}\n", peer.name, peer.last_error);
   }
-  std::array<std::size_t, std::tuple_size_v<Row>> widths{};
-  for (const Row& row : rows) {
-    for (std::size_t i = 0; i + 1 < row.size(); ++i) {
-      widths[i] = std::max(widths[i], row[i].size() + 2);
-    }
+  const auto weak = std::ranges::find_if(status.peers, [](const PeerStatus& peer) {
+    return !peer.group.empty() && !peer.post_quantum;
+  });
+  if (weak != status.peers.end()) {
+    errors += fmt::format(
+        "To make a link post-quantum, give both hosts OpenSSL 3.5, or one PSK from \"treekey "
+        "genpsk\": treekey peer set {} --psk-file FILE\n",
+        weak->name);
   }
-  std::string text;
-  for (const Row& row : rows) {
-    for (std::size_t i = 0; i < row.size(); ++i) text += fmt::format("{:{}}", row[i], widths[i]);
-    text += '\n';
-  }
-  return errors.empty() ? text : text + '\n' + errors;
+  return format_table(rows) + (errors.empty() ? "" : '\n' + errors);
 }
 
 json::value or_null(const std::string& text) {
@@ -80,13 +76,17 @@ std::string as_json(const Status& status, const v1::StatusReply& report) {
   }
   return json::serialize(json::object{{"version", status.version},
                                       {"public_key", status.public_key},
+                                      {"denials", report.denials()},
                                       {"peers", std::move(peers)}}) +
          '\n';
 }
 
 // A peer's name has no character that a label value would need escaped.
 std::string as_prometheus(const Status& status, const v1::StatusReply& report) {
-  std::string text;
+  std::string text = fmt::format(
+      "# HELP treekey_denials_total Requests that the access rules denied.\n"
+      "# TYPE treekey_denials_total counter\ntreekey_denials_total {}\n",
+      report.denials());
   const auto metric = [&](std::string_view name, std::string_view help, const auto& value,
                           bool needs_key = false) {
     text += fmt::format("# HELP treekey_{0} {1}\n# TYPE treekey_{0} {2}\n", name, help,

@@ -68,6 +68,15 @@ Status decode_status(const v1::StatusReply& report) {
   return status;
 }
 
+v1::AccessReply fetch_access(const ClientOptions& options, const v1::AccessRequest& question) {
+  v1::Request request;
+  *request.mutable_access() = question;
+  v1::AccessReply answer;
+  Calls calls(options);
+  run(calls.plain(std::move(request), [&](const v1::Reply& reply) { answer = reply.access(); }));
+  return answer;
+}
+
 struct Client::State : Calls {
   using Calls::Calls;
 };

@@ -70,7 +70,7 @@ bool Connection::try_receive(KeyReply& reply, Time deadline) {
       unread_ = buffer_.bytes().first(count);
     }
     if (unread_.empty()) wipe(buffer_.writable());
-    if (reply.message.has_failure()) throw decode_failure(reply.message.failure());
+    if (reply.message.has_failure()) throw_failure(reply.message.failure());
     return true;
   } catch (...) {
     close();

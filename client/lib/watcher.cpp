@@ -64,6 +64,8 @@ bool Watcher::wait(std::chrono::milliseconds limit) {
     const Time until = state.key ? std::min(end, state.current_until) : end;
     try {
       if (state.ask(until)) return true;
+    } catch (const Denied&) {
+      throw;
     } catch (const Error& error) {
       // A daemon that has answered before may be busy, restarting, or unable to write its store.
       const bool passing =

@@ -109,20 +109,6 @@ void check_keys_differ(const Config& config) {
   }
 }
 
-std::vector<Path> peer_files(const Path& folder) {
-  std::error_code error;
-  std::vector<Path> files;
-  for (const auto& entry : std::filesystem::directory_iterator(folder, error)) {
-    const std::string name = entry.path().filename();
-    if (!name.starts_with('.') && to_lower(name).ends_with(".toml")) files.push_back(entry.path());
-  }
-  if (error && error != std::errc::no_such_file_or_directory) {
-    reject("cannot read the folder {}: {}", printable(folder.string()), error.message());
-  }
-  std::ranges::sort(files);
-  return files;
-}
-
 void check_exists(const Path& file) {
   if (access(file.c_str(), F_OK) == 0 || errno != ENOENT) return;
   const std::string name = printable(file.string());
@@ -174,7 +160,7 @@ void check_peer_name(std::string_view name) {
 
 Config parse_config(const TomlTable& main, const Path& folder) {
   main.allow_only({"listen", "identity", "runtime_dir", "secrets_dir", "rotate", "keep",
-                   "keepalive", "machine", "peers"});
+                   "keepalive", "machine", "peers", "access"});
   Config config;
   if (const auto addresses = main.texts("listen")) {
     config.listen.clear();
@@ -188,6 +174,7 @@ Config parse_config(const TomlTable& main, const Path& folder) {
   config.secrets_dir = main.path("secrets_dir", folder).value_or(Path());
   config.link = read_link(main, {});
   read_peers(config, main, folder);
+  config.access = read_access_rules(main);
   return config;
 }
 
@@ -201,11 +188,26 @@ void add_peers(Config& config, const TomlTable& file, const Path& folder) {
   read_peers(config, file, folder);
 }
 
+std::vector<Path> peer_files(const Path& file) {
+  const Path folder = file.parent_path() / peers_folder_name;
+  std::error_code error;
+  std::vector<Path> files;
+  for (const auto& entry : std::filesystem::directory_iterator(folder, error)) {
+    const std::string name = entry.path().filename();
+    if (!name.starts_with('.') && to_lower(name).ends_with(".toml")) files.push_back(entry.path());
+  }
+  if (error && error != std::errc::no_such_file_or_directory) {
+    reject("cannot read the folder {}: {}", printable(folder.string()), error.message());
+  }
+  std::ranges::sort(files);
+  return files;
+}
+
 Config read_config(const Path& file) {
   check_exists(file);
   const Path folder = std::filesystem::absolute(file).parent_path();
   Config config = parse_config(TomlTable::load(file), folder);
-  for (const Path& path : peer_files(file.parent_path() / peers_folder_name)) {
+  for (const Path& path : peer_files(file)) {
     add_peers(config, TomlTable::load(path), folder);
   }
   check_keys_differ(config);
@@ -227,6 +229,7 @@ void load_secrets(Config& config) {
 Config load_config(const Path& file) {
   Config config = read_config(file);
   load_secrets(config);
+  look_up_names(config.access);
   return config;
 }
 

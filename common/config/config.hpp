@@ -4,6 +4,7 @@
 #include <optional>
 #include <vector>
 
+#include "common/config/access_rules.hpp"
 #include "common/config/address.hpp"
 #include "common/config/toml_table.hpp"
 #include "common/crypto/identity.hpp"
@@ -60,6 +61,7 @@ struct Config {
   Path secrets_dir;  ///< empty if there is none
   LinkSettings link;
   PeerConfigs peers;
+  AccessRules access;
 };
 
 /// `named` unless it is empty, else $TREEKEY_CONFIG, else the default, with `~` expanded.
@@ -73,10 +75,12 @@ Config parse_config(const TomlTable& main, const Path& folder);
 /// Adds the peers of one file in peers.d.
 void add_peers(Config& config, const TomlTable& file, const Path& folder);
 
+/// The files in peers.d beside the main `file`, in the order in which they are read.
+std::vector<Path> peer_files(const Path& file);
 /// The main file and peers.d, without the secrets that they name.
 Config read_config(const Path& file);
 void load_secrets(Config& config);
-/// read_config(), then load_secrets().
+/// read_config(), then load_secrets() and look_up_names().
 Config load_config(const Path& file);
 
 /// The control socket of the daemon that runs with this file. A mistake elsewhere in the file does

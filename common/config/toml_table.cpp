@@ -66,7 +66,7 @@ std::vector<std::string> clean_lines(ByteView content, const std::string& name) 
   for (std::string_view rest = view(text); !rest.empty();) {
     const std::string_view line = rest.substr(0, rest.find('\n'));
     rest.remove_prefix(std::min(line.size() + 1, rest.size()));
-    lines.push_back(with_plain_boolean(with_plain_spaces(trim(line))));
+    lines.push_back(TomlTable::plain_line(line));
     // Keys on different lines nest only where an array inside braces spans them.
     if (line.find('[') != std::string_view::npos && line.find('=') < line.rfind('[')) {
       nested += separators(line.substr(0, line.rfind('[')));
@@ -124,6 +124,10 @@ struct TomlTable::Node {
   const toml::table& table;
   std::string file;
 };
+
+std::string TomlTable::plain_line(std::string_view line) {
+  return with_plain_boolean(with_plain_spaces(trim(line)));
+}
 
 TomlTable TomlTable::parse(ByteView content, const std::string& name, bool lenient) {
   const std::vector<std::string> lines = clean_lines(content, name);
@@ -205,17 +209,22 @@ std::optional<std::string> TomlTable::text(std::string_view key) const {
   return std::string(trim(value->get()));
 }
 
-std::optional<std::vector<std::string>> TomlTable::texts(std::string_view key) const {
+std::optional<std::vector<std::string>> TomlTable::texts(std::string_view key, Items items) const {
   if (!has(key)) return std::nullopt;
-  const toml::array* list = node_->table.get_as<toml::array>(key);
-  if (list == nullptr) return std::vector{*text(key)};
   std::vector<std::string> values;
-  for (const toml::node& item : *list) {
-    if (!item.is_string()) {
-      refuse(key, fmt::format("{} must list text; put each value in double quotes", key));
+  const auto add = [&](const toml::node& item) {
+    if (const auto* text = item.as_string()) {
+      values.emplace_back(items == Items::exact_text ? text->get() : trim(text->get()));
+    } else if (item.is_integer() && items == Items::text_or_number) {
+      values.push_back(std::to_string(item.as_integer()->get()));
+    } else {
+      refuse(key,
+             fmt::format("{} must be text or a list of it; put each value in double quotes", key));
     }
-    values.emplace_back(trim(item.as_string()->get()));
-  }
+  };
+  const toml::node& node = *node_->table.get(key);
+  if (!node.is_array()) add(node);
+  if (node.is_array()) std::ranges::for_each(*node.as_array(), add);
   return values;
 }
 
@@ -262,6 +271,17 @@ std::optional<Path> TomlTable::path(std::string_view key, const Path& folder) co
   }
   return at(key, "", [&] { return expand_home(*name, folder); });
 }
+
+TomlTable::Extent TomlTable::extent(std::string_view key) const {
+  const auto place = [](const toml::source_position& at) {
+    return Place{at.line - 1, at.column - 1};
+  };
+  const auto entry = node_->table.find(key);
+  const toml::source_region& value = entry->second.source();
+  return {place(entry->first.source().begin), place(value.begin), place(value.end)};
+}
+
+bool TomlTable::in_braces() const { return node_->table.is_inline(); }
 
 std::string TomlTable::where(std::string_view key) const {
   const auto entry = node_->table.find(key);

@@ -17,6 +17,23 @@ class TomlTable {
  public:
   static constexpr std::size_t max_file_size = 4 << 20;
 
+  enum class Items { text, exact_text, text_or_number };
+
+  /// From 0, in a line as plain_line() gives it.
+  struct Place {
+    std::size_t line;
+    std::size_t character;
+  };
+  /// Where a setting stands.
+  struct Extent {
+    Place key;
+    Place value;
+    Place end;
+  };
+
+  /// A line as the parser gets it: trimmed, and with plain spaces and booleans.
+  static std::string plain_line(std::string_view line);
+
   /// Accepts the file as people save it (see decode_text). `name` is for errors.
   static TomlTable parse(ByteView content, const std::string& name);
   static TomlTable load(const Path& file);
@@ -32,13 +49,17 @@ class TomlTable {
   [[nodiscard]] std::optional<TomlTable> table(std::string_view key) const;
   [[nodiscard]] std::optional<std::string> text(std::string_view key) const;
   /// A list of strings, or one string.
-  [[nodiscard]] std::optional<std::vector<std::string>> texts(std::string_view key) const;
+  [[nodiscard]] std::optional<std::vector<std::string>> texts(std::string_view key,
+                                                              Items items = Items::text) const;
   [[nodiscard]] std::optional<bool> flag(std::string_view key) const;
   [[nodiscard]] std::optional<std::int64_t> number(std::string_view key, std::int64_t least,
                                                    std::int64_t most) const;
   [[nodiscard]] std::optional<Duration> duration(std::string_view key, Duration least) const;
   /// A relative path starts at `folder`, and `~` is expanded.
   [[nodiscard]] std::optional<Path> path(std::string_view key, const Path& folder) const;
+
+  [[nodiscard]] Extent extent(std::string_view key) const;
+  [[nodiscard]] bool in_braces() const;
 
   /// "file:line" of a key, or of this table if it lacks the key.
   [[nodiscard]] std::string where(std::string_view key = {}) const;

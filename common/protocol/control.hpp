@@ -31,20 +31,29 @@ constexpr std::array<std::pair<ErrorCode, v1::Failure::Code>, 7> failure_codes{{
     {ErrorCode::wrong_label, v1::Failure::CODE_WRONG_LABEL},
 }};
 
+/// The access rules do not grant the request. Unlike an absent daemon, that is no cause to retry.
+struct Denied : Error {
+  explicit Denied(const std::string& message) : Error(ErrorCode::unreachable, message) {}
+};
+
 inline v1::Reply encode_failure(const Error& error) {
   v1::Reply reply;
   for (const auto& [code, wire_code] : failure_codes) {
     if (code == error.code()) reply.mutable_failure()->set_code(wire_code);
   }
+  if (dynamic_cast<const Denied*>(&error) != nullptr) {
+    reply.mutable_failure()->set_code(v1::Failure::CODE_DENIED);
+  }
   reply.mutable_failure()->set_message(error.what());
   return reply;
 }
 
-inline Error decode_failure(const v1::Failure& failure) {
+[[noreturn]] inline void throw_failure(const v1::Failure& failure) {
+  if (failure.code() == v1::Failure::CODE_DENIED) throw Denied(failure.message());
   for (const auto& [code, wire_code] : failure_codes) {
-    if (wire_code == failure.code()) return {code, failure.message()};
+    if (wire_code == failure.code()) throw Error(code, failure.message());
   }
-  return {ErrorCode::failed, failure.message()};
+  throw Error(ErrorCode::failed, failure.message());
 }
 
 /// A Reply that wipes the keys it carried.

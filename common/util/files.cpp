@@ -46,8 +46,9 @@ bool leads_through_proc(Path path) {
 std::string_view advice_on_writing(int cause, const WriteOptions& options) {
   if (cause == EACCES) return "; use sudo, or a folder of your own";
   if (cause == EBUSY) return "; a mounted file cannot be replaced, so mount its folder instead";
-  return cause == EPERM && options.owner ? "; only root and its members can give a file to a group"
-                                         : "";
+  return cause == EPERM && options.owner
+             ? "; that owner or group takes sudo, or membership of the group"
+             : "";
 }
 
 }  // namespace

@@ -5,7 +5,6 @@
 #include <unistd.h>
 
 #include <charconv>
-#include <vector>
 
 #include "common/util/fail.hpp"
 #include "common/util/text.hpp"
@@ -49,9 +48,26 @@ std::string user_name(uid_t user) {
   return look_up<std::string>(getpwuid_r, user, &passwd::pw_name).value_or(std::to_string(user));
 }
 
+std::optional<uid_t> find_user(const std::string& name) {
+  const auto named = look_up<uid_t>(getpwnam_r, name.c_str(), &passwd::pw_uid);
+  return named ? named : parse_id(name);
+}
+
 std::optional<gid_t> find_group(const std::string& name) {
   const auto named = look_up<gid_t>(getgrnam_r, name.c_str(), &group::gr_gid);
   return named ? named : parse_id(name);
+}
+
+std::vector<gid_t> groups_of(uid_t user) {
+  const auto primary = look_up<gid_t>(getpwuid_r, user, &passwd::pw_gid);
+  if (!primary) return {};
+  std::vector<gid_t> groups;
+  int count = 0;
+  while (getgrouplist(user_name(user).c_str(), *primary, groups.data(), &count) < 0) {
+    groups.resize(count);
+  }
+  groups.resize(count);
+  return groups;
 }
 
 fs::path expand_home(const fs::path& path, const fs::path& folder) {

@@ -14,8 +14,19 @@ constexpr Duration store_failure_pause = std::chrono::seconds(2);
 }  // namespace
 
 struct Engine::State {
-  State(Io& driver, Random& random, Store& keys, const PublicKey& own_key, PeerConfigs configs)
-      : io(driver), store(keys), peers(driver, random, keys, own_key, std::move(configs)) {}
+  State(Io& driver, Random& random, Store& keys, const Self& self, LiveConfig config)
+      : io(driver),
+        store(keys),
+        peers(driver, random, keys, self.key, std::move(config.peers)),
+        access(std::move(config.access), self.user),
+        shared_clients(self.clients) {}
+
+  [[nodiscard]] bool has_room_for(uid_t user) const {
+    if (sessions.size() < shared_clients) return true;
+    const auto own = [&](const auto& entry) { return entry.second.user() == user; };
+    return sessions.size() < 2 * shared_clients &&
+           std::cmp_less(std::ranges::count_if(sessions, own), clients_for_each);
+  }
 
   Session* touch(ClientId client) {
     const auto session = sessions.find(client);
@@ -62,6 +73,8 @@ struct Engine::State {
   Io& io;
   Store& store;
   Peers peers;
+  Access access;
+  std::size_t shared_clients;
   std::map<ClientId, Session> sessions;
   std::set<ClientId> busy;  // with a request waiting, or output to send
   Time paused_until;
@@ -70,8 +83,8 @@ struct Engine::State {
   log::Limiter log;
 };
 
-Engine::Engine(Io& io, Random& random, Store& store, const PublicKey& own_key, PeerConfigs peers)
-    : state_(std::make_unique<State>(io, random, store, own_key, std::move(peers))) {
+Engine::Engine(Io& io, Random& random, Store& store, const Self& self, LiveConfig config)
+    : state_(std::make_unique<State>(io, random, store, self, std::move(config))) {
   store.commit();
 }
 
@@ -103,14 +116,15 @@ void Engine::dial_failed(const PublicKey& key, const Trouble& trouble) {
   if (Peer* peer = state_->peers.with_key(key)) state_->peers.touch(*peer).dial_failed(trouble);
 }
 
-void Engine::client_opened(ClientId client) {
-  if (state_->sessions.size() < max_clients) {
-    state_->sessions.try_emplace(client, state_->io, state_->peers);
+void Engine::client_opened(ClientId client, Caller caller) {
+  if (state_->has_room_for(caller.user)) {
+    state_->sessions.try_emplace(client, state_->io, state_->peers, state_->access,
+                                 std::move(caller));
     return;
   }
   const Error full(ErrorCode::unreachable,
                    fmt::format("the daemon has {} clients, which is the limit; close some of them",
-                               max_clients));
+                               state_->sessions.size()));
   state_->log.write(state_->io.now(), log::Level::warning, full.what());
   std::string frame;
   append_frame(encode_failure(full), frame);
@@ -134,7 +148,7 @@ void Engine::client_closed(ClientId client) {
   state_->busy.erase(client);
 }
 
-void Engine::reload() { state_->peers.reconfigure(state_->io.reread_config()); }
+void Engine::reload() { reload_config(state_->io, state_->peers, state_->access); }
 
 void Engine::tick() {
   const Time now = state_->io.now();

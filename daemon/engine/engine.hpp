@@ -2,6 +2,7 @@
 
 #include <memory>
 
+#include "daemon/engine/access.hpp"
 #include "daemon/engine/io.hpp"
 
 namespace treekey {
@@ -17,9 +18,19 @@ class Engine {
   /// Between ticks while nothing is due. A driver's timer stands still during a suspend, so this
   /// bounds how late the engine notices one.
   static constexpr Duration longest_rest = std::chrono::seconds(1);
+  /// Once there are this many, only a user with fewer than `clients_for_each` gets in, and there
+  /// are never more than twice as many.
   static constexpr std::size_t max_clients = 1024;
+  static constexpr std::size_t clients_for_each = 32;
 
-  Engine(Io& io, Random& random, Store& store, const PublicKey& own_key, PeerConfigs peers);
+  /// What the engine knows of its own process.
+  struct Self {
+    PublicKey key;
+    uid_t user = 0;
+    std::size_t clients = max_clients;  ///< or fewer, for lack of descriptors
+  };
+
+  Engine(Io& io, Random& random, Store& store, const Self& self, LiveConfig config);
   ~Engine();
 
   [[nodiscard]] bool knows(const PublicKey& key) const;
@@ -33,7 +44,7 @@ class Engine {
   void link_closed(LinkId link, const Trouble& trouble);
   void dial_failed(const PublicKey& peer, const Trouble& trouble);
 
-  void client_opened(ClientId client);
+  void client_opened(ClientId client, Caller caller);
   void client_received(ClientId client, ByteView bytes);
   /// Returns whether the client has a request waiting, so that flush() may have more for it.
   bool client_drained(ClientId client);

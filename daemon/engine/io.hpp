@@ -28,6 +28,12 @@ struct Trouble {
 /// A first try, or another for a peer that is up, that was up lately, or that was not.
 enum class Urgency { first, up, recent, stale };
 
+/// The part of the configuration that a reload can change.
+struct LiveConfig {
+  PeerConfigs peers;
+  AccessRules access;
+};
+
 /// All that the engine asks of the world. No call here may call back into the engine.
 class Io {
  public:
@@ -47,8 +53,8 @@ class Io {
   virtual void send(ClientId client, ByteView bytes) = 0;
   virtual void close(ClientId client) = 0;
 
-  /// The peers as the files now stand. Throws if those cannot replace the running configuration.
-  virtual PeerConfigs reread_config() = 0;
+  /// As the files now stand. Throws if those cannot replace the running configuration.
+  virtual LiveConfig reread_config() = 0;
 };
 
 }  // namespace treekey

@@ -32,6 +32,7 @@ void Peers::reconfigure(PeerConfigs configs) {
     return true;
   });
   for (auto& [name, peer] : configs) add(std::move(peer), std::nullopt);
+  reserve_shares();
 }
 
 void Peers::restore(const Trouble& trouble) {
@@ -49,16 +50,22 @@ void Peers::restore(const Trouble& trouble) {
   touched_.clear();  // or they would dial, and write, at once
 }
 
-Peer& Peers::named(const std::string& name) {
-  if (name.empty() && peers_.size() == 1) return *peers_.begin()->second;
-  if (name.empty() && peers_.empty()) {
-    fail(ErrorCode::unknown_peer, R"(there are no peers; add one with "treekey peer add")");
-  }
-  if (name.empty()) reject(R"(there are {} peers; name one from "treekey status")", peers_.size());
+Peer& Peers::named(const std::string& name, const Filter& visible) {
   if (const auto peer = peers_.find(name); peer != peers_.end()) return *peer->second;
   std::vector<std::string_view> names;
-  names.reserve(peers_.size());
-  for (const auto& [known, peer] : peers_) names.emplace_back(known);
+  Peer* last = nullptr;
+  for (const auto& [known, peer] : peers_) {
+    if (!visible(known)) continue;
+    names.emplace_back(known);
+    last = peer.get();
+  }
+  if (name.empty()) {
+    if (last == nullptr) {
+      fail(ErrorCode::unknown_peer, R"(there are no peers; add one with "treekey peer add")");
+    }
+    if (names.size() == 1) return *last;
+    reject(R"(there are {} peers; name one from "treekey status")", names.size());
+  }
   const std::string_view near = closest(name, names);
   fail(ErrorCode::unknown_peer, "there is no peer {}; {}", quote(name),
        near.empty() ? R"("treekey status" lists them)" : fmt::format("did you mean {}?", near));
@@ -121,6 +128,15 @@ void Peers::load(PeerConfigs configs) {
     }
   }
   for (auto& [name, config] : configs) add(std::move(config), std::nullopt);
+  reserve_shares();
+}
+
+void Peers::reserve_shares() {
+  std::size_t total = 0;
+  for (const auto& [name, peer] : peers_) {
+    total += peer->ring().set_share({peer->config().link.rotate, peer->config().link.keep});
+  }
+  store_.reserve(static_cast<std::int64_t>(total));
 }
 
 void Peers::add(PeerConfig config, std::optional<StoredPeer> stored) {

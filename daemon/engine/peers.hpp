@@ -17,8 +17,10 @@ class Peers {
   /// After a failed commit: drops every link and returns to what the store holds.
   void restore(const Trouble& trouble);
 
-  /// An empty name stands for the only peer. Throws if there is no such peer.
-  Peer& named(const std::string& name);
+  using Filter = std::function<bool(const std::string& name)>;
+  /// An empty name stands for the only `visible` peer. Throws if there is no such peer, with no
+  /// word of those that are not visible.
+  Peer& named(const std::string& name, const Filter& visible);
   [[nodiscard]] Peer* with_key(const PublicKey& key) const;
   [[nodiscard]] Peer* with_link(LinkId link) const;
   [[nodiscard]] const std::map<std::string, std::unique_ptr<Peer>>& all() const { return peers_; }
@@ -37,6 +39,7 @@ class Peers {
  private:
   [[nodiscard]] Digest fingerprint(const PeerConfig& config) const;
   void load(PeerConfigs configs);
+  void reserve_shares();
   void add(PeerConfig config, std::optional<StoredPeer> stored);
   void disconnect(Peer& peer, const Trouble& trouble);
 

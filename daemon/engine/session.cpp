@@ -2,6 +2,8 @@
 
 #include <algorithm>
 
+#include "common/util/text.hpp"
+
 namespace treekey {
 namespace {
 
@@ -29,13 +31,13 @@ ClaimToken token_in(const v1::ClaimRequest& request) {
   return token;
 }
 
-void add_key(KeyReply& reply, const KeyRecord& key, const KeyUse& use) {
-  v1::Key& added = *reply.message.add_keys();
-  added.mutable_id()->assign(as_chars(key.id.bytes));
-  added.mutable_key()->assign(as_chars(key.root.key(use).bytes()));
-}
-
 }  // namespace
+
+void reload_config(Io& io, Peers& peers, Access& access) {
+  LiveConfig config = io.reread_config();
+  peers.reconfigure(std::move(config.peers));
+  access.reconfigure(std::move(config.access));
+}
 
 void Session::receive(ByteView bytes) {
   try {
@@ -62,7 +64,8 @@ void Session::receive(ByteView bytes) {
 void Session::advance() {
   if (!waiting()) return;
   try {
-    Peer& peer = peers_.named(peer_name_);
+    access_.require(caller_, need_, io_.now());  // a reload may have taken the grant
+    Peer& peer = find_peer(peer_name_);
     if (peer.ring().record().store_id != peer_store_id_ && std::holds_alternative<Make>(task_)) {
       fail(ErrorCode::failed, "the entry for {} has changed, which wiped its keys", peer_name_);
     }
@@ -90,17 +93,16 @@ void Session::gather_ids(const v1::Request& request) {
 
 void Session::begin(const v1::Request& request) {
   peer_name_.clear();
+  if (std::optional<Need> need = access_.admit(caller_, request, io_.now()))
+    need_ = std::move(*need);
+  if (request.has_access()) return send_access(request.access());
   if (request.has_status()) return send_status(request.peer());
-  if (request.has_reload()) {
-    peers_.reconfigure(io_.reread_config());
-    v1::Reply done;
-    return send(done);
-  }
+  if (request.has_reload()) return reload();
   if (request.body_case() == Body::BODY_NOT_SET) {
     reject("this daemon, version " TREEKEY_VERSION ", does not know the request; upgrade it");
   }
-  Peer& peer = peers_.named(request.peer());
-  peer_name_ = peer.config().name;
+  Peer& peer = find_peer(request.peer());
+  need_.peer = peer_name_ = peer.config().name;
   peer_store_id_ = peer.ring().record().store_id;
   timeout_ = from_milliseconds(request.timeout_ms());
   deadline_ = io_.now() + timeout_;
@@ -124,7 +126,10 @@ void Session::begin_for_peer(const v1::Request& request, Peer& peer) {
   } else if (request.has_claim()) {
     check_key_count(ids_.size());
     const ClaimToken token = token_in(request.claim());
-    peer.ring().claim(ids_, request.claim().label(), token, io_.now());
+    peer.ring().claim(ids_, request.claim().label(), token, io_.now(),
+                      [&](const std::string& label) {
+                        return access_.grants(caller_, {Operation::claim, peer_name_, label});
+                      });
     task_ = Claim{std::move(ids_), token};
   } else {
     if (request.has_release()) {
@@ -149,16 +154,50 @@ void Session::get_by_id(const v1::GetRequest& request, Peer& peer) {
   send_key(key, use, peer);
 }
 
+void Session::reload() {
+  try {
+    reload_config(io_, peers_, access_);
+  } catch (const Error& error) {
+    // The cause may name any peer, and no rule can list one with an empty name.
+    if (may_see("")) throw;
+    throw Error(error.code(),
+                "the configuration is broken, so nothing was reloaded; see the daemon's log");
+  }
+  v1::Reply done;
+  send(done);
+}
+
+void Session::send_access(const v1::AccessRequest& request) {
+  const auto& groups = request.other().groups();
+  const Caller other{request.other().id(), {groups.begin(), groups.end()}};
+  v1::Reply reply;
+  *reply.mutable_access() = access_.describe(request.has_other() ? other : caller_);
+  if (reply.ByteSizeLong() > max_frame_size) {
+    fail(ErrorCode::failed, "the rules are too long to show; read them in the configuration");
+  }
+  send(reply);
+}
+
+bool Session::may_see(const std::string& peer) const {
+  return access_.grants(caller_, {need_.operation, peer, need_.label});
+}
+
+Peer& Session::find_peer(const std::string& name) {
+  return peers_.named(name, [this](const std::string& peer) { return may_see(peer); });
+}
+
 void Session::send_status(const std::string& only) {
   v1::Reply reply;
   v1::StatusReply& status = *reply.mutable_status();
   status.set_version(TREEKEY_VERSION);
   status.mutable_public_key()->assign(as_chars(peers_.own_key().bytes));
+  status.set_denials(access_.denials());
   if (!only.empty()) {
-    *status.add_peers() = peers_.report(peers_.named(only));
+    *status.add_peers() = peers_.report(find_peer(only));
     return send(reply);
   }
   for (const auto& [name, peer] : peers_.all()) {
+    if (!may_see(name)) continue;
     if (status.peers_size() == peers_per_frame) {
       send(reply, true);
       status.clear_peers();
@@ -238,6 +277,15 @@ bool Session::keep_waiting(const Peer& peer) {
   }
   fail(ErrorCode::timeout, "no key from {} within {}: {}", peer_name_, format_duration(timeout_),
        cause);
+}
+
+void Session::add_key(KeyReply& reply, const KeyRecord& key, const KeyUse& use) const {
+  v1::Key& added = *reply.message.add_keys();
+  added.mutable_id()->assign(as_chars(key.id.bytes));
+  added.mutable_key()->assign(as_chars(key.root.key(use).bytes()));
+  if (!log::enabled(log::Level::debug)) return;
+  log::say(log::Level::debug, "{}: {} by uid {} gave key {} under the label {}", peer_name_,
+           to_string(need_.operation), caller_.user, to_string(key.id), quote(use.label()));
 }
 
 void Session::send_key(const KeyRecord* key, const KeyUse& use, Peer& peer) {

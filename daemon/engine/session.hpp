@@ -2,15 +2,19 @@
 
 #include <variant>
 
-#include "common/protocol/control.hpp"
+#include "daemon/engine/access.hpp"
 #include "daemon/engine/peers.hpp"
 
 namespace treekey {
 
+/// Throws, having changed nothing, if the configuration is broken.
+void reload_config(Io& io, Peers& peers, Access& access);
+
 /// One client of the control socket: reads its requests, and answers each when it can.
 class Session {
  public:
-  Session(Io& io, Peers& peers) : io_(io), peers_(peers) {}
+  Session(Io& io, Peers& peers, Access& access, Caller caller)
+      : io_(io), peers_(peers), access_(access), caller_(std::move(caller)) {}
 
   void receive(ByteView bytes);
   /// The client has taken all that was sent, so a long reply may go on.
@@ -25,6 +29,7 @@ class Session {
   [[nodiscard]] bool waiting() const { return !std::holds_alternative<Idle>(task_); }
   /// The client broke the protocol, and is to be closed after the output.
   [[nodiscard]] bool broken() const { return broken_; }
+  [[nodiscard]] uid_t user() const { return caller_.user; }
 
  private:
   struct Idle {};
@@ -51,7 +56,12 @@ class Session {
   void begin_for_peer(const v1::Request& request, Peer& peer);
   void gather_ids(const v1::Request& request);
   void get_by_id(const v1::GetRequest& request, Peer& peer);
+  void reload();
+  void send_access(const v1::AccessRequest& request);
   void send_status(const std::string& only);
+  /// Whether the request would be granted for that peer.
+  [[nodiscard]] bool may_see(const std::string& peer) const;
+  Peer& find_peer(const std::string& name);
 
   /// Each returns whether the task is complete.
   bool resume(Idle& task, Peer& peer);
@@ -62,12 +72,15 @@ class Session {
   bool resume(Claim& task, Peer& peer);
 
   bool keep_waiting(const Peer& peer);
+  void add_key(KeyReply& reply, const KeyRecord& key, const KeyUse& use) const;
   void send_key(const KeyRecord* key, const KeyUse& use, Peer& peer);
   void send(v1::Reply& reply, bool more = false);
   void send_failure(const Error& error);
 
   Io& io_;
   Peers& peers_;
+  Access& access_;
+  Caller caller_;
   FrameReader reader_;
   WipedVector<std::uint8_t> output_;
   std::size_t unread_ = 0;  // bytes sent since the client last took them all
@@ -75,6 +88,7 @@ class Session {
 
   std::vector<KeyId> ids_;  // of a request that spans frames
   std::variant<Idle, Get, Watch, Rotate, Make, Claim> task_;
+  Need need_;
   std::string peer_name_;
   StoreId peer_store_id_{};
   Duration timeout_{};

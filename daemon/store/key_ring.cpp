@@ -10,8 +10,9 @@ namespace {
 
 /// Keeps a mass expiry from holding up the daemon's other work.
 constexpr std::size_t expiries_per_call = 1000;
-/// What one-time keys leave free, so that a store full of them still takes new current keys.
+/// What one-time keys leave free beyond the shares, for rotations that come early.
 constexpr std::int64_t room_for_rotation = 64;
+constexpr std::size_t largest_rotating_share = 1024;
 
 }  // namespace
 
@@ -46,9 +47,21 @@ void KeyRing::keep_only_post_quantum(bool on) {
   if (!std::exchange(only_post_quantum_, on) && on) discard_unassigned(true);
 }
 
+// A key is stored for 1.5 rotations and `keep`, and the next one comes while all those are there.
+std::size_t KeyRing::set_share(const Lifetimes& lifetimes) {
+  rotating_share_ =
+      std::min<std::size_t>(lifetimes.keep / lifetimes.rotate + 4, largest_rotating_share);
+  return rotating_share_ + one_time_share;
+}
+
 bool KeyRing::has_room(KeyState state) {
-  if (state == KeyState::rotating) return store_.has_room(0);
-  return count(state) < max_unclaimed && store_.has_room(room_for_rotation);
+  if (state != KeyState::rotating) return count(state) < max_unclaimed && has_one_time_room(1);
+  return store_.has_room(count(state) < rotating_share_ ? 0 : store_.reserved());
+}
+
+bool KeyRing::has_one_time_room(std::size_t more) {
+  const bool in_share = keys_.size() - count(KeyState::rotating) + more <= one_time_share;
+  return store_.has_room(in_share ? 0 : store_.reserved() + room_for_rotation);
 }
 
 KeyId KeyRing::add(Root root, KeyState state, Time now, const Lifetimes& lifetimes,
@@ -110,7 +123,7 @@ v1::Assigned::Result KeyRing::assign(const KeyId& id, const KeyUse& use, Time no
     return v1::Assigned::RESULT_UNKNOWN;
   }
   const bool too_many = unclaimed() + count(KeyState::claimed) >= max_unclaimed;
-  if (too_many || !store_.has_room(room_for_rotation)) {
+  if (too_many || !has_one_time_room(0)) {
     discard(id);  // the peer has dropped its copy
     return too_many ? v1::Assigned::RESULT_TOO_MANY_UNCLAIMED : v1::Assigned::RESULT_STORE_FULL;
   }
@@ -123,7 +136,7 @@ v1::Assigned::Result KeyRing::assign(const KeyId& id, const KeyUse& use, Time no
 }
 
 void KeyRing::claim(std::span<const KeyId> ids, const std::string& label, const ClaimToken& token,
-                    Time now) {
+                    Time now, const std::function<bool(const std::string&)>& visible) {
   std::vector<KeyId> sorted(ids.begin(), ids.end());
   std::ranges::sort(sorted);
   if (const auto twice = std::ranges::adjacent_find(sorted); twice != sorted.end()) {
@@ -131,7 +144,9 @@ void KeyRing::claim(std::span<const KeyId> ids, const std::string& label, const 
            to_string(*twice));
   }
   for (const KeyId& id : ids) {
-    if (claimable(id, token, now).use.label() == label) continue;
+    const std::string& actual = claimable(id, token, now).use.label();
+    if (actual == label) continue;
+    if (visible && !visible(actual)) refuse_unknown(id);
     fail(ErrorCode::wrong_label,
          "key {} was not made under the label {}; nothing was claimed, so give the same --label as "
          "the peer",
@@ -147,13 +162,16 @@ void KeyRing::claim(std::span<const KeyId> ids, const std::string& label, const 
 
 const KeyRecord& KeyRing::claimable(const KeyId& id, const ClaimToken& token, Time now) const {
   const KeyRecord* key = find(id, now);
-  if (key == nullptr || (key->state != KeyState::assigned && !reserved(id, token))) {
-    fail(ErrorCode::unknown_key,
-         R"(there is no one-time key {} from {}: it was claimed already, has expired, or did not )"
-         R"(come from "new" there; nothing was claimed)",
-         to_string(id), record_.name);
-  }
+  if (key == nullptr || (key->state != KeyState::assigned && !reserved(id, token)))
+    refuse_unknown(id);
   return *key;
+}
+
+void KeyRing::refuse_unknown(const KeyId& id) const {
+  fail(ErrorCode::unknown_key,
+       R"(there is no one-time key {} from {}: it was claimed already, has expired, or did not )"
+       R"(come from "new" there; nothing was claimed)",
+       to_string(id), record_.name);
 }
 
 void KeyRing::acknowledge(std::span<const KeyId> ids, const ClaimToken& token) {

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <boost/endian/conversion.hpp>
+#include <functional>
 #include <set>
 #include <unordered_map>
 
@@ -21,6 +22,8 @@ class KeyRing {
  public:
   /// Bounds both the peer's assigned keys and its unassigned ones.
   static constexpr std::size_t max_unclaimed = 100'000;
+  /// The one-time keys in each peer's share of the store.
+  static constexpr std::size_t one_time_share = 16;
 
   KeyRing(Store& store, StoredPeer stored);
 
@@ -33,6 +36,9 @@ class KeyRing {
   /// While this is on, neither pool holds a key from a link that was not post-quantum.
   void keep_only_post_quantum(bool on);
 
+  /// Returns the keys that no other peer may take this one's room for: the current and kept ones
+  /// that these lifetimes lead to, and its first one-time keys.
+  std::size_t set_share(const Lifetimes& lifetimes);
   [[nodiscard]] bool has_room(KeyState state);
   /// `state` is rotating, pooled or held. The key is not yet current, or in the pool.
   KeyId add(Root root, KeyState state, Time now, const Lifetimes& lifetimes,
@@ -50,9 +56,10 @@ class KeyRing {
   [[nodiscard]] std::size_t pool_size() const { return pool_.size(); }
 
   v1::Assigned::Result assign(const KeyId& id, const KeyUse& use, Time now, Duration keep);
-  /// Reserves all the keys for `token`, or throws and reserves none.
+  /// Reserves all the keys for `token`, or throws and reserves none. A key under a label that is
+  /// not `visible` counts as absent.
   void claim(std::span<const KeyId> ids, const std::string& label, const ClaimToken& token,
-             Time now);
+             Time now, const std::function<bool(const std::string& label)>& visible = {});
   /// Throws if the key is not one to claim with this token.
   [[nodiscard]] const KeyRecord& claimable(const KeyId& id, const ClaimToken& token,
                                            Time now) const;
@@ -82,6 +89,9 @@ class KeyRing {
   [[nodiscard]] const KeyRecord* find(const KeyId& id, Time now) const;
   [[nodiscard]] bool reserved(const KeyId& id, const ClaimToken& token) const;
   [[nodiscard]] std::size_t count(KeyState state) const;
+  /// For as many one-time keys as there are, and `more`.
+  bool has_one_time_room(std::size_t more);
+  [[noreturn]] void refuse_unknown(const KeyId& id) const;
   [[nodiscard]] bool too_weak(const KeyRecord& key) const;
   void discard_unassigned(bool only_too_weak);
   KeyRecord& insert(KeyRecord key);
@@ -94,6 +104,7 @@ class KeyRing {
   Deadlines deadlines_;
   Deadlines pool_;
   std::array<std::size_t, 6> counts_{};
+  std::size_t rotating_share_ = 0;
   bool only_post_quantum_ = false;
 };
 

@@ -34,6 +34,9 @@ class Store {
   /// still take the journal that claiming and erasing need, so a full store keeps serving what it
   /// has.
   bool has_room(std::int64_t spare);
+  /// The sum of the peers' shares, which keys beyond a share must leave free.
+  void reserve(std::int64_t keys) { reserved_ = keys; }
+  [[nodiscard]] std::int64_t reserved() const { return reserved_; }
 
   /// Throws if any write since the last commit failed. Later writes are ignored until roll_back().
   void commit();
@@ -43,6 +46,7 @@ class Store {
  private:
   struct Open;
   std::unique_ptr<Open> open_;
+  std::int64_t reserved_ = 0;
 };
 
 /// This boot's random ID.

@@ -86,7 +86,7 @@ need_namespaces() {
 
 need_python_packages() {
   need python3-pytest python3-pytest-xdist python3-cryptography python3-openssl python3-protobuf \
-    python3-seccomp libfaketime
+    python3-seccomp libfaketime protobuf-compiler
 }
 
 # Runs the tests under the given paths against the programs in $TREEKEY_BIN, or in build/bin.

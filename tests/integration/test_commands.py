@@ -9,7 +9,7 @@ import pytest
 from hosts import pair, run, same_key
 
 COMMANDS = ["init", "pubkey", "genpsk", "peer add", "peer remove", "get", "new", "claim"]
-COMMANDS += ["rotate", "watch", "status", "reload"]
+COMMANDS += ["rotate", "watch", "status", "reload", "peer set", "peer list", "access"]
 
 
 @pytest.mark.parametrize("command", COMMANDS)
@@ -171,6 +171,7 @@ def test_status_shows_every_peer_in_three_forms_and_no_key(alice, bob, host):
     assert entry["key_id"] == key["id"] and entry["last_error"] is None
     assert entry["steps"] > entry["round_trips"] > 1
     samples = [line for line in metrics.splitlines() if not line.startswith("#")]
+    samples.remove("treekey_denials_total 0")
     assert all(re.fullmatch(r'treekey_[a-z_]+\{peer="\w+"\} [\d.]+', line) for line in samples)
     assert {'treekey_peer_up{peer="bob"} 1', 'treekey_peer_up{peer="dave"} 0'} < set(samples)
     assert key["key"] not in table + metrics + alice.out("status", "--json")

@@ -13,10 +13,8 @@ from messages import Control, control
 
 
 @pytest.fixture
-def hold():
+def hold(many_files):
     """Keeps a socket open until the test ends."""
-    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
-    resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
     with contextlib.ExitStack() as stack:
         yield stack.enter_context
 

@@ -1,6 +1,7 @@
 """The key store and the process, as seen from outside."""
 
 import base64
+import contextlib
 import os
 import resource
 import subprocess
@@ -99,16 +100,38 @@ def test_a_torn_store_of_the_release_is_judged_by_its_time(paired):
     assert same_key(alice.start(), bob)
 
 
-def test_a_full_store_refuses_new_keys_and_keeps_the_old(alice, bob):
-    folder = bob.socket.parent
+@contextlib.contextmanager
+def on_a_small_tmpfs(host):
+    """Starts the daemon there, and yields the options that reach it."""
+    folder = host.socket.parent
     folder.mkdir()
     # The second process keeps a way in, since the daemon's own /proc entry is closed.
     mount = f"mount -t tmpfs -o size=400k tmpfs {folder}; exec 3<&0; cat <&3 & echo $!"
+    host.start(prefix=unshare("--mount", then=mount), stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+    with host.process.stdin:
+        yield ["--socket", f"/proc/{int(host.process.stdout.readline())}/root{host.socket}"]
+
+
+def test_one_peer_cannot_take_anothers_share_of_the_store(alice, bob, host):
+    carol = host("carol")
+    for other in alice, carol:
+        other.add_peer(bob)
+        bob.add_peer(other, dial=False)
+    with on_a_small_tmpfs(bob) as inside:
+        flood = alice.start().cli("new", "--count", 20000, "--timeout", PATIENCE, status=1)
+        assert "is full" in flood.stderr
+        eventually(lambda: alice.cli("rotate", "--timeout", 2, status=None).returncode, "no room")
+        assert carol.start().get()["key"] == bob.get("carol", *inside)["key"]
+        made = carol.new("--count", 16)
+        assert "is full" in carol.cli("new", "--timeout", PATIENCE, status=1).stderr
+        carol.cli("rotate", "--timeout", PATIENCE)
+        assert bob.claim("carol", made, *inside) == list(made.values())
+
+
+def test_a_full_store_refuses_new_keys_and_keeps_the_old(alice, bob):
     alice.add_peer(bob)
     bob.add_peer(alice, dial=False)
-    bob.start(prefix=unshare("--mount", then=mount), stdin=subprocess.PIPE, stdout=subprocess.PIPE)
-    with bob.process.stdin:
-        inside = ["--socket", f"/proc/{int(bob.process.stdout.readline())}/root{bob.socket}"]
+    with on_a_small_tmpfs(bob) as inside:
         result = alice.start().cli("new", "--count", 20000, "--timeout", PATIENCE, status=1)
         assert "is full" in result.stderr and "on a disk" not in bob.log
         made = dict(line.split() for line in result.stdout.splitlines())

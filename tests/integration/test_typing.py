@@ -105,6 +105,11 @@ def test_a_slip_gets_advice_that_fits_it(command, advice, tmp_path):
         ("get --label=", ""),
         ("get --label a:b ", "bob"),
         ("watch --on-expiry ", "bob"),
+        ("peer ", "add list remove set"),
+        ("peer set ", "bob"),
+        ("peer set bob --no-", "--no-address"),
+        ("peer list ", ""),
+        ("access nobod", "nobody"),
     ],
 )
 def test_completion_offers_what_the_command_takes(paired, line, offered):

@@ -271,5 +271,19 @@ TEST_F(Engines, AClientThatDoesNotReadStopsItsOwnOrder) {
   EXPECT_EQ(await(leader, new_request(1)).keys_size(), 1);
 }
 
+TEST_F(Engines, AReloadStopsAnOrderThatIsNoLongerGranted) {
+  bring_up();
+  leader.caller.user = 7001;
+  const ClientId client = leader.ask(new_request(100'000));
+  ASSERT_TRUE(world.run_until([&] { return !leader.take_replies(client).empty(); }, 5s));
+  leader.rules = {{.name = "others"}};
+  leader.engine().reload();
+  world.run_for(5s);
+  const std::vector<v1::Reply> replies = leader.take_replies(client);
+  ASSERT_EQ(replies.size(), 1U);
+  EXPECT_EQ(replies[0].failure().code(), Failure::CODE_DENIED);
+  EXPECT_EQ(replies[0].keys_size(), 0);
+}
+
 }  // namespace
 }  // namespace treekey::testing

@@ -20,7 +20,7 @@ Node::Node(int side, Path store_file, const Time& clock, Random& random)
 
 void Node::start() {
   store_.emplace(store_file_, boot_id);
-  engine_.emplace(*this, random_, *store_, key_of(side_), reread_config());
+  engine_.emplace(*this, random_, *store_, Engine::Self{key_of(side_)}, reread_config());
 }
 
 void Node::kill() {
@@ -56,7 +56,7 @@ Handshake Node::handshake(std::uint64_t connection, bool dialled, Time started,
 
 ClientId Node::connect_client() {
   const ClientId client{++last_client_};
-  engine().client_opened(client);
+  engine().client_opened(client, caller);
   return client;
 }
 
@@ -98,12 +98,12 @@ void Node::send(ClientId client, ByteView bytes) {
   if (client != stalled) undrained_.insert(client);
 }
 
-PeerConfigs Node::reread_config() {
+LiveConfig Node::reread_config() {
   PeerConfigs configs;
   PeerConfig& peer = configs["peer"];
   peer = {.name = "peer", .public_key = peer_key(), .pool = pool, .link = settings};
   if (dials) peer.addresses = {Address{"peer"}};
-  return configs;
+  return {std::move(configs), rules};
 }
 
 std::vector<std::string> split_frames(ByteView bytes) {

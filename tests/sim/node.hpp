@@ -23,6 +23,9 @@ class Node final : public Io {
   std::string boot_id = "first boot";
   /// Whether the next handshakes have ML-KEM.
   bool post_quantum = false;
+  AccessRules rules;
+  /// Of the next clients.
+  Caller caller;
   /// A client that never takes what it is sent.
   std::optional<ClientId> stalled;
 
@@ -64,7 +67,7 @@ class Node final : public Io {
   void close(LinkId link) override { on_close(link); }
   void send(ClientId client, ByteView bytes) override;
   void close(ClientId /*client*/) override {}
-  PeerConfigs reread_config() override;
+  LiveConfig reread_config() override;
 
   int side_;
   Path store_file_;

@@ -5,7 +5,7 @@ FROM ${BASE_IMAGE}
 ARG DEPENDS
 RUN apt-get -qq update \
  && DEBIAN_FRONTEND=noninteractive apt-get -qq -y --no-install-recommends satisfy "${DEPENDS}" \
-      "systemd, dbus, sudo, curl, iproute2, wireguard-tools, wireguard-go" \
+      "systemd, libnss-systemd, dbus, sudo, curl, iproute2, wireguard-tools, wireguard-go" \
  && apt-get clean \
  && rm -f /var/lib/apt/lists/*_* \
  && for user in admin member outsider; do useradd --create-home "$user"; done \

@@ -88,8 +88,10 @@ def check_first_start(project):
 
 
 def check_applications_hold(project, key):
+    expected = project["alice"].get("--id", key["id"], "--label", "app")["key"]
+
     def holds(name):
-        return project[name].sh("cat /tmp/key", status=None) == key["key"]
+        return project[name].sh("cat /tmp/key", status=None) == expected
 
     eventually(lambda: holds("alice-app") and holds("bob-app"), "the key in both applications")
 
@@ -136,6 +138,15 @@ def test_a_rotation_reaches_both_daemons_and_their_applications(project, alice, 
     assert new["id"] == new_id != old["id"]
     assert new["key"] != old["key"]
     check_applications_hold(project, new)
+
+
+@pytest.mark.parametrize("name", ["alice-app", "bob-app"])
+def test_an_application_gets_only_its_own_label(project, name):
+    application = project[name]
+    assert application.get("--label", "app")
+    for command in "get", "get --label wireguard", "new --label app", "rotate", "status":
+        assert "access is denied" in application.cli(*command.split(), status=3).stderr
+    application.cli("get", "--label", "app", user="65533:7423", status=3)
 
 
 def test_docker_stop_ends_the_daemon_at_once(alice, bob):

@@ -54,7 +54,7 @@ class System(Container):
 
 
 @contextlib.contextmanager
-def booted(name, network):
+def booted(name, network, package=None):
     """Short of --privileged, which would let this systemd at the host's devices and sysctls."""
     identifier = output(
         *("docker", "run", "--detach", "--hostname", name, "--cgroupns=private"),
@@ -67,7 +67,7 @@ def booted(name, network):
         system = System(name, identifier)
         state = "systemctl is-system-running"
         eventually(lambda: system.sh(state, status=None) in ("running", "degraded"), "the boot")
-        call("docker", "cp", PACKAGES / name, f"{identifier}:/home/admin/build")
+        call("docker", "cp", PACKAGES / (package or name), f"{identifier}:/home/admin/build")
         system.install()
         yield system
     finally:
@@ -231,29 +231,72 @@ def test_reinstalling_keeps_the_identity_and_the_keys(system):
     assert system.show("UnitFileState") == "enabled"
 
 
-def test_the_wireguard_unit_follows_the_key_with_one_capability(system):
-    wg_peer, unit = system.sh("wg genkey | wg pubkey"), f"treekey-wireguard@{system.peer.name}"
+def start_wireguard(system, peer):
+    wg_peer = system.sh("wg genkey | wg pubkey")
     if system.run("ip", "link", "add", "wg0", "type", "wireguard", status=None).returncode:
         system.sh("chmod 666 /dev/net/tun")  # the container's own node, as udev would leave it
         system.as_admin(code_blocks(section("docs/wireguard.md", "wireguard-go"), "sh")[0])
         eventually(lambda: system.sh("wg show interfaces") == "wg0", "wireguard-go")
     system.sh(f"wg set wg0 peer {wg_peer}")
     (commands,) = code_blocks(section("docs/wireguard.md", "As a service"), "sh")
-    system.as_admin(commands.replace("bob", system.peer.name).replace("WG_PUBLIC_KEY", wg_peer))
+    system.as_admin(commands.replace("bob", peer).replace("WG_PUBLIC_KEY", wg_peer))
 
-    def psk():
-        return system.sh("wg show wg0 preshared-keys").split()[1]
 
-    def current():
-        return system.peer.get("--label", "wireguard")["key"]
+def wireguard_psk(system):
+    return system.sh("wg show wg0 preshared-keys").split()[1]
 
+
+def check_wireguard_follows(system, other):
+    system.out("rotate", "--timeout", PATIENCE)
+    eventually(
+        lambda: wireguard_psk(system) == other.get("--label", "wireguard")["key"], "the key on wg0"
+    )
+
+
+def start_gateway(system):
+    system.as_admin(f"sudo cp -r --preserve=mode certs/{system.name} /etc/treekey/etsi")
+    system.as_admin("sudo systemctl enable --now treekey-etsi")
+
+
+def ask_gateway(system, sae, route):
+    curl = f"curl --fail-with-body --cacert ca.crt --cert sae/{sae}.crt --key sae/{sae}.key"
+    url = f"https://localhost:8443/api/v1/keys/{route}"
+    return json.loads(system.as_admin(f"cd certs/{system.name}; {curl} '{url}'"))
+
+
+def check_each_unit_is_kept_to_its_keys(system):
+    peer, key_id = system.status()["name"], system.get()["id"]
+    for_both = ["get", "get --label etsi014:", "new --label wireguard", "rotate", "reload"]
+    for_both += [f"claim {peer} {key_id} --label wireguard"]
+    for user, commands in {
+        "treekey-etsi": ["get --label wireguard", f"get --id {key_id} --label wireguard"],
+        "treekey-wireguard": ["new --label etsi014:", "status"],
+    }.items():
+        for command in commands + for_both:
+            refused = system.run("runuser", "-u", user, "--", "treekey", *command.split(), status=3)
+            assert refused.stdout == "" and f"no rule grants the user {user}" in refused.stderr
+    assert system.out("get", "--label", "wireguard", user="member")
+
+
+def test_after_the_readme_commands_each_unit_is_kept_to_its_keys(system):
+    check_each_unit_is_kept_to_its_keys(system)
+
+
+def test_a_line_added_to_a_new_configuration_is_a_main_setting_or_a_rule(system):
+    copy = "/etc/treekey/copy.toml"
+    lines = 'rotate = "1m"\n[access.app]\nusers = ["member"]\n'
+    system.sh(f"cat /etc/treekey/treekeyd.toml - >{copy}; treekeyd --check -c {copy}", input=lines)
+
+
+def test_the_wireguard_unit_follows_the_key_with_one_capability(system):
+    unit = f"treekey-wireguard@{system.peer.name}"
+    start_wireguard(system, system.peer.name)
     for _ in range(2):
-        system.out("rotate", "--timeout", PATIENCE)
-        eventually(lambda: psk() == current(), "the key on wg0")
+        check_wireguard_follows(system, system.peer)
     cap_net_admin = 1 << 12
     assert system.process(unit) == ("treekey-wireguard", cap_net_admin)
     system.sh(f"systemctl stop {unit}")
-    assert psk() not in ("(none)", current())
+    assert wireguard_psk(system) not in ("(none)", system.peer.get("--label", "wireguard")["key"])
 
 
 def test_the_gateway_unit_serves_a_key_that_the_peer_can_fetch(systems):
@@ -261,15 +304,55 @@ def test_the_gateway_unit_serves_a_key_that_the_peer_can_fetch(systems):
     alice.as_admin("treekey-etsi trial certs alice=router-a bob=router-b")
     archive = alice.as_admin("tar -c certs/bob | base64")
     bob.as_admin("base64 -d | tar -xp", input=archive)
+    for system in alice, bob:
+        start_gateway(system)
+        assert system.process("treekey-etsi") == ("treekey-etsi", 0)
+    assert ask_gateway(alice, "router-a", "router-b/status")["slave_SAE_ID"] == "router-b"
+    (key,) = ask_gateway(alice, "router-a", "router-b/enc_keys")["keys"]
+    assert ask_gateway(bob, "router-b", f"router-a/dec_keys?key_ID={key['key_ID']}")["keys"] == [
+        key
+    ]
 
-    def ask(system, sae, route):
-        folder = f"certs/{system.name}"
-        system.as_admin(f"sudo cp -r --preserve=mode {folder} /etc/treekey/etsi")
-        system.as_admin("sudo systemctl enable --now treekey-etsi")
-        assert system.process("treekey-etsi")[1] == 0
-        curl = f"curl --fail-with-body --cacert ca.crt --cert sae/{sae}.crt --key sae/{sae}.key"
-        url = f"https://localhost:8443/api/v1/keys/{route}"
-        return json.loads(system.as_admin(f"cd {folder}; {curl} '{url}'"))["keys"]
 
-    (key,) = ask(alice, "router-a", "router-b/enc_keys")
-    assert ask(bob, "router-b", f"router-a/dec_keys?key_ID={key['key_ID']}") == [key]
+class Lodger(Container):
+    """A second daemon in a system's container, with a folder of its own."""
+
+    def cli(self, *arguments, **options):
+        return super().cli("--config", "/run/lodger/treekeyd.toml", *arguments, **options)
+
+
+def test_an_upgrade_keeps_both_units_working_and_the_pages_rules_then_confine_them(network):
+    with booted("alice", network, package="released") as alice:
+        bob = Lodger("bob", alice.id)
+        assert alice.out("--version") == "treekey 0.1.0"
+        bob.cli("init", "--listen", "127.0.0.1:7424")
+        bob.cli("peer", "add", "alice", alice.out("init"), "--address", "127.0.0.1")
+        alice.cli("peer", "add", "bob", bob.out("pubkey"))
+        alice.sh("systemd-run treekeyd -c /run/lodger/treekeyd.toml; systemctl start treekeyd")
+        alice.sh("usermod --append --groups treekey member")
+        alice.as_admin("treekey-etsi trial certs alice=router-a bob=router-b")
+        start_wireguard(alice, "bob")
+        start_gateway(alice)
+
+        def check_both_work():
+            check_wireguard_follows(alice, bob)
+            (key,) = ask_gateway(alice, "router-a", "router-b/enc_keys")["keys"]
+            label = "etsi014:8:router-a:router-b"
+            assert bob.claim("alice", [key["key_ID"]], "--label", label) == [key["key"]]
+
+        check_both_work()
+        settings, process = alice.sh("cat /etc/treekey/treekeyd.toml"), alice.show("MainPID")
+        alice.sh("rm -r /home/admin/build")
+        call("docker", "cp", PACKAGES / "alice", f"{alice.id}:/home/admin/build")
+        alice.install()
+        alice.wait_for_restart(process)
+        assert alice.sh("cat /etc/treekey/treekeyd.toml") == settings
+        gateway = alice.show("MainPID", "treekey-etsi")
+        static = alice.sh("grep ^treekey-etsi: /etc/passwd").split(":")[2]
+        assert alice.sh(f"stat -c %u /proc/{gateway}") == static
+        check_both_work()
+
+        (rules,) = code_blocks(section("docs/access.md", "The package's rules"), "toml")
+        alice.sh("cat >>/etc/treekey/treekeyd.toml; systemctl reload treekeyd", input=rules)
+        check_each_unit_is_kept_to_its_keys(alice)
+        check_both_work()

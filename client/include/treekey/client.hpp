@@ -115,8 +115,8 @@ class TREEKEY_API Watcher {
   ~Watcher();
 
   /// Waits until key() changes, or for about `limit`, and says whether it changed. A key expires on
-  /// time even while the daemon is away. Throws for a bad request, an unknown peer, or access
-  /// that is denied from the start.
+  /// time even while the daemon is away. Throws for a bad request, an unknown peer, a socket that
+  /// is closed to this user from the start, or a denial by the access rules.
   bool wait(std::chrono::milliseconds limit);
   /// The current key. Empty before the first one and after an expiry.
   [[nodiscard]] const std::optional<Key>& key() const;

@@ -1,0 +1,111 @@
+// `treekey peer list` and `treekey access`.
+
+#include <fmt/ranges.h>
+#include <sys/stat.h>
+
+#include <algorithm>
+#include <boost/json/serialize.hpp>
+#include <boost/json/value.hpp>
+
+#include "client/cli/output.hpp"
+#include "client/lib/connection.hpp"
+#include "client/lib/report.hpp"
+#include "common/config/config.hpp"
+#include "common/util/text.hpp"
+#include "common/util/users.hpp"
+
+namespace treekey::cli {
+namespace {
+
+namespace json = boost::json;
+
+std::string joined(const auto& items, std::string_view if_empty) {
+  return items.empty() ? std::string(if_empty) : fmt::format("{}", fmt::join(items, ","));
+}
+
+/// Null stands for all.
+json::value as_json(const auto& items, bool all = false) {
+  return all ? json::value() : json::array(items.begin(), items.end());
+}
+
+bool may_open(const Path& socket, const v1::AccessRequest::User& user) {
+  struct stat status{};
+  return stat(socket.c_str(), &status) != 0 || user.id() == 0 || user.id() == status.st_uid ||
+         std::ranges::count(user.groups(), status.st_gid) > 0;
+}
+
+std::string as_json(const v1::AccessReply& access, bool reaches) {
+  json::array rules;
+  for (const v1::AccessReply::Rule& rule : access.rules()) {
+    rules.push_back(json::object{{"name", rule.name()},
+                                 {"allow", as_json(rule.allow())},
+                                 {"peers", as_json(rule.peers(), rule.all_peers())},
+                                 {"labels", as_json(rule.labels(), rule.all_labels())}});
+  }
+  return json::serialize(json::object{{"user", user_name(access.user())},
+                                      {"uid", access.user()},
+                                      {"may_open_socket", reaches},
+                                      {"unrestricted", access.unrestricted()},
+                                      {"rules", std::move(rules)}}) +
+         '\n';
+}
+
+std::string as_text(const v1::AccessReply& access, bool reaches) {
+  const std::string user = printable(user_name(access.user()));
+  const std::string text = reaches ? user : user + " is not in the socket's group. Once it is, it";
+  if (access.unrestricted()) return text + " may do anything.\n";
+  if (access.rules().empty())
+    return text + " may do nothing, since no rule names it or its groups.\n";
+  Rows rows{{"RULE", "ALLOW", "PEERS", "LABELS"}};
+  for (const v1::AccessReply::Rule& rule : access.rules()) {
+    std::vector<std::string> labels;
+    for (const std::string& label : rule.labels()) labels.push_back('"' + printable(label) + '"');
+    rows.push_back({printable(rule.name()), joined(rule.allow(), "(nothing)"),
+                    joined(rule.peers(), rule.all_peers() ? "(all)" : "(none)"),
+                    joined(labels, rule.all_labels() ? "(all)" : "(none)")});
+  }
+  return text + " may do what one of these rules grants:\n" + format_table(rows);
+}
+
+}  // namespace
+
+void peer_list(const Arguments& arguments) {
+  Rows rows{{"PEER", "PUBLIC KEY", "PSK", "REQUIRE-POST-QUANTUM", "POOL", "ADDRESS"}};
+  json::array peers;
+  const Config config = read_config(choose_config_file(arguments.client.config));
+  for (const auto& [name, peer] : config.peers) {
+    std::vector<std::string> addresses;
+    addresses.reserve(peer.addresses.size());
+    for (const Address& address : peer.addresses) addresses.push_back(to_string(address));
+    rows.push_back({name, to_string(peer.public_key), peer.psk_file ? "yes" : "no",
+                    peer.require_post_quantum ? "yes" : "no", std::to_string(peer.pool),
+                    joined(addresses, "-")});
+    peers.push_back(json::object{{"name", name},
+                                 {"public_key", to_string(peer.public_key)},
+                                 {"addresses", as_json(addresses)},
+                                 {"psk", peer.psk_file.has_value()},
+                                 {"require_post_quantum", peer.require_post_quantum},
+                                 {"pool", peer.pool}});
+  }
+  if (arguments.format == Format::json) {
+    return print_line(json::serialize(json::object{{"peers", std::move(peers)}}));
+  }
+  print(as_bytes(config.peers.empty() ? std::string(no_peers) : format_table(rows)));
+}
+
+void show_access(const Arguments& arguments) {
+  v1::AccessRequest request;
+  if (arguments.user) {
+    const std::optional<uid_t> user = find_user(*arguments.user);
+    if (!user) reject("there is no user {}; give a name or a number", quote(*arguments.user));
+    request.mutable_other()->set_id(*user);
+    for (const gid_t group : groups_of(*user)) request.mutable_other()->add_groups(group);
+  }
+  const v1::AccessReply access = fetch_access(arguments.client, request);
+  const bool reaches =
+      !request.has_other() || may_open(find_socket(arguments.client), request.other());
+  print(as_bytes(arguments.format == Format::json ? as_json(access, reaches)
+                                                  : as_text(access, reaches)));
+}
+
+}  // namespace treekey::cli
