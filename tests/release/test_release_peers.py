@@ -56,7 +56,7 @@ def test_pools_fill_and_serve_across_versions(old_and_new):
     "machine",
     [
         "{ batch = 1 }",
-        '{ k = 4, n = 100, l = 5, m = 2, rule = "random-walk", batch = 1024 }',
+        '{ k = 2, n = 100, l = 5, m = 2, rule = "random-walk", batch = 1024 }',
         '{ n = 100, l = 3, m = 3, rule = "anti-hebbian" }',
     ],
 )

@@ -65,9 +65,11 @@ class End:
         ]
 
     def follow(self, **variables):
+        # A shell's background job, as these tests may be, starts with SIGQUIT ignored.
+        command = ["env", "--default-signal", *self.command()]
         with self.notes.open("a") as log:
             self.follower = self.start(
-                *self.command(), stdout=log, stderr=log, env=environment(**variables)
+                *command, stdout=log, stderr=log, env=environment(**variables)
             )
 
     def psk(self):
@@ -235,7 +237,7 @@ def test_a_terminal_that_closes_leaves_a_random_key(ends):
     start_daemons(a, b)
     emulator, terminal = os.openpty()
     streams = dict.fromkeys(["stdin", "stdout", "stderr"], terminal)
-    follower = a.start("setsid", "--ctty", *a.command(), **streams)
+    follower = a.start("env", "--default-signal", "setsid", "--ctty", *a.command(), **streams)
     os.close(terminal)
     key = a.wait_for_current_key()
     os.close(emulator)
