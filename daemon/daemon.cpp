@@ -168,7 +168,7 @@ class Daemon final : private Io {
       clients_.erase(id);
     };
     clients_.try_emplace(id, std::move(socket), Stream::Handlers{received, drained, ended});
-    engine_.client_opened(id, std::move(*caller));
+    engine_.client_opened(id, *caller);
   }
 
   Time now() override { return BootClock::now(); }

@@ -2,6 +2,7 @@
 
 #include <fmt/ranges.h>
 #include <sys/stat.h>
+#include <unistd.h>
 
 #include <algorithm>
 #include <boost/json/serialize.hpp>
@@ -98,8 +99,10 @@ void show_access(const Arguments& arguments) {
   if (arguments.user) {
     const std::optional<uid_t> user = find_user(*arguments.user);
     if (!user) reject("there is no user {}; give a name or a number", quote(*arguments.user));
-    request.mutable_other()->set_id(*user);
-    for (const gid_t group : groups_of(*user)) request.mutable_other()->add_groups(group);
+    if (*user != geteuid()) {
+      request.mutable_other()->set_id(*user);
+      for (const gid_t group : groups_of(*user)) request.mutable_other()->add_groups(group);
+    }
   }
   const v1::AccessReply access = fetch_access(arguments.client, request);
   const bool reaches =

@@ -40,13 +40,25 @@ PeerText::PeerText(const Path& file, std::string peer)
 
 void PeerText::set(std::string_view key, const std::optional<std::string>& value) {
   const TomlTable old = parse();
-  if (value && old.has(key)) {
+  if (old.has(key)) {
     const TomlTable::Extent at = old.extent(key);
-    replace(at.value.line, at.end.line, before(at.value) + *value + after(at.end));
+    // Comments inside a list of several lines move above it.
+    std::vector<std::string> comments;
+    for (std::size_t line = at.value.line; line < at.end.line; ++line) {
+      const std::string text = line == at.value.line ? after(at.value) : lines_.at(line);
+      if (const std::size_t mark = text.find('#'); mark != std::string::npos) {
+        comments.push_back(indent_of(lines_.at(at.key.line)) + text.substr(mark));
+      }
+    }
+    if (value) {
+      replace(at.value.line, at.end.line, before(at.value) + *value + after(at.end));
+    } else {
+      remove(old, key);
+    }
+    lines_.insert(lines_.begin() + static_cast<std::ptrdiff_t>(at.key.line), comments.begin(),
+                  comments.end());
   } else if (value) {
     add(old, key, *value);
-  } else if (old.has(key)) {
-    remove(old, key);
   }
   const auto as_meant = [&] {
     try {

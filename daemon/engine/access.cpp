@@ -56,7 +56,8 @@ std::optional<Need> Access::admit(const Caller& caller, const v1::Request& reque
     require(caller, *need, now);
   } else if (!unrestricted(caller)) {
     deny(caller,
-         request.has_access() ? "a look at another user's access" : "a request of an unknown kind",
+         request.has_access() ? "a look at another user's access, which takes sudo"
+                              : "a request of an unknown kind",
          now);
   }
   return need;

@@ -116,10 +116,9 @@ void Engine::dial_failed(const PublicKey& key, const Trouble& trouble) {
   if (Peer* peer = state_->peers.with_key(key)) state_->peers.touch(*peer).dial_failed(trouble);
 }
 
-void Engine::client_opened(ClientId client, Caller caller) {
+void Engine::client_opened(ClientId client, const Caller& caller) {
   if (state_->has_room_for(caller.user)) {
-    state_->sessions.try_emplace(client, state_->io, state_->peers, state_->access,
-                                 std::move(caller));
+    state_->sessions.try_emplace(client, state_->io, state_->peers, state_->access, caller);
     return;
   }
   const Error full(ErrorCode::unreachable,

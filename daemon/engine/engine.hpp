@@ -44,7 +44,7 @@ class Engine {
   void link_closed(LinkId link, const Trouble& trouble);
   void dial_failed(const PublicKey& peer, const Trouble& trouble);
 
-  void client_opened(ClientId client, Caller caller);
+  void client_opened(ClientId client, const Caller& caller);
   void client_received(ClientId client, ByteView bytes);
   /// Returns whether the client has a request waiting, so that flush() may have more for it.
   bool client_drained(ClientId client);

@@ -70,6 +70,14 @@ void Session::advance() {
       fail(ErrorCode::failed, "the entry for {} has changed, which wiped its keys", peer_name_);
     }
     if (std::visit([&](auto& task) { return resume(task, peer); }, task_)) task_ = Idle();
+  } catch (const Denied& denial) {
+    // The client's own release would be denied too.
+    const Claim* claim = std::get_if<Claim>(&task_);
+    const auto peer = peers_.all().find(peer_name_);
+    if (claim != nullptr && peer != peers_.all().end()) {
+      peer->second->ring().release(claim->ids, claim->token);
+    }
+    send_failure(denial);
   } catch (const Error& error) {
     send_failure(error);
   }

@@ -133,6 +133,20 @@ def test_a_claim_that_spans_frames_is_judged_by_the_frame_that_counts(guarded):
     assert alice.claim("bob", theirs, "--label", "theirs") == list(theirs.values())
 
 
+def test_a_claim_that_loses_its_grant_halfway_uses_nothing_up(guarded):
+    alice, bob = guarded
+    alice.grant(FOR_NOBODY)
+    made = bob.new("--count", 1600, "--bits", 8192)
+    with alice.connect_as("nobody") as client:
+        ids = [uuid.UUID(each).bytes for each in made]
+        reply = client.call(claim={"ids": ids, "token": os.urandom(16)})
+        alice.grant(FOR_NOBODY + 'allow = ["get"]')
+        while reply.more:
+            reply = client.reply()
+    assert reply.failure.code == DENIED
+    assert alice.claim("bob", made) == list(made.values())
+
+
 def test_a_request_of_a_later_version_is_denied(guarded):
     alice, _ = guarded
     alice.grant(FOR_NOBODY)
@@ -171,7 +185,8 @@ def test_access_shows_a_caller_its_rules_and_root_anybodys(guarded):
     assert alice.out("access", **NOBODY).split()[-4:] == ["rule0", "get,new", "(all)", '"a*"']
     assert "rule1" in alice.out("access", "bin")
     assert "may do nothing" in alice.out("access", **as_user("sys"))
-    denial(alice, "access", "bin")
+    assert json.loads(alice.out("access", "nobody", "--json", **NOBODY)) == own
+    assert "sudo" in denial(alice, "access", "bin")
     assert "there is no user" in alice.cli("access", "no-such-user", status=2).stderr
 
 

@@ -149,3 +149,13 @@ def test_list_shows_what_add_and_set_wrote_with_no_daemon(alice, bob):
         "pool": 0,
     }
     run("treekeyd", "--check", "-c", alice.config)
+
+
+@pytest.mark.parametrize("change", ["--address=c.example", "--no-address"])
+def test_comments_inside_a_list_are_kept(alice, bob, change):
+    listed = 'address = [ # sites\n  "a.example", # office\n  # "b.example",\n] # end'
+    alice.add_peer(bob, listed, dial=False)
+    alice.cli("peer", "set", "bob", change)
+    setting = "" if change == "--no-address" else 'address = "c.example:7423" '
+    ending = f'\n# sites\n# office\n# "b.example",\n{setting}# end\n'
+    assert alice.peer_file("bob").read_text().endswith(ending)
