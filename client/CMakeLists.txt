@@ -24,4 +24,6 @@ install(TARGETS treekey)
 install(FILES cli/completion.bash RENAME treekey
         DESTINATION ${CMAKE_INSTALL_DATADIR}/bash-completion/completions)
 
+install(DIRECTORY python/treekey DESTINATION lib/python3/dist-packages PATTERN __pycache__ EXCLUDE)
+
 include(lib/Library.cmake)

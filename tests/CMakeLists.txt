@@ -30,6 +30,13 @@ target_link_libraries(constant_time PRIVATE treekey_common GTest::gtest_main Pkg
 target_compile_options(constant_time PRIVATE -O0 -U_FORTIFY_SOURCE)
 set_target_properties(constant_time PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/tests)
 
+# integration/test_c_api.py runs this one.
+add_executable(c_api_test integration/c_api_test.cpp)
+target_link_libraries(c_api_test PRIVATE treekey::client GTest::gtest_main)
+target_compile_definitions(c_api_test PRIVATE TREEKEY_VERSION="${PROJECT_VERSION}")
+target_compile_options(c_api_test PRIVATE -O0 -U_FORTIFY_SOURCE)
+set_target_properties(c_api_test PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/tests)
+
 add_library(treekey_simulation STATIC sim/node.cpp sim/schedule.cpp sim/world.cpp)
 target_link_libraries(treekey_simulation PUBLIC treekey_engine)
 treekey_test(engine_test

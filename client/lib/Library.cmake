@@ -1,7 +1,7 @@
 # libtreekey, for other people's programs. treekey's own link the same objects statically.
 
 set(exports ${CMAKE_CURRENT_LIST_DIR}/exports.map)
-add_library(treekey_shared SHARED $<TARGET_OBJECTS:treekey_client>)
+add_library(treekey_shared SHARED $<TARGET_OBJECTS:treekey_client> ${CMAKE_CURRENT_LIST_DIR}/c_api.cpp)
 add_library(treekey::client ALIAS treekey_shared)
 set_target_properties(treekey_shared PROPERTIES
   OUTPUT_NAME treekey
@@ -10,6 +10,7 @@ set_target_properties(treekey_shared PROPERTIES
   SOVERSION 0  # whatever the version, since programs built against any release load it
   LINK_DEPENDS ${exports})
 target_compile_features(treekey_shared INTERFACE cxx_std_20)
+target_include_directories(treekey_shared PRIVATE include)
 target_link_libraries(treekey_shared PRIVATE treekey_common)
 target_link_options(treekey_shared PRIVATE LINKER:--version-script=${exports})
 foreach(part client common)

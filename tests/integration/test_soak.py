@@ -1,5 +1,6 @@
 """The promise, while daemons are killed at random. TREEKEY_KILLS sets how often (default 25)."""
 
+import base64
 import json
 import os
 import random
@@ -7,6 +8,8 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
+import pytest
+import treekey
 from hosts import PATIENCE, eventually, pair, same_key
 
 KILLS = int(os.environ.get("TREEKEY_KILLS", 25))
@@ -38,6 +41,32 @@ def one_time_keys(maker, taker):
     return made
 
 
+def one_time_keys_in_python(maker, taker):
+    def claim(ids):
+        def reached():
+            try:
+                with treekey.Client(taker.socket, PATIENCE) as client:
+                    return client.claim(maker.name, ids)
+            except treekey.UnreachableError:
+                return None
+
+        return eventually(reached)
+
+    try:
+        with treekey.Client(maker.socket, PATIENCE) as client:
+            made = client.new_keys(taker.name, 40)
+    except treekey.UnreachableError as error:
+        made = error.keys
+        time.sleep(0.02)
+    if made:
+        assert [key.secret for key in claim([key.id for key in made])] == [
+            key.secret for key in made
+        ]
+        with pytest.raises(treekey.UnknownKeyError):
+            claim([made[-1].id])
+    return [{"id": key.id, "key": base64.b64encode(key.secret).decode()} for key in made]
+
+
 def current_keys(one, other):
     one.cli("rotate", "--timeout", PATIENCE, status=None)
     keys = attempt(one, "get")
@@ -58,10 +87,10 @@ def test_no_key_is_lost_doubled_or_claimed_twice(alice, bob):
         return keys + work(one, other)
 
     chance = random.Random(7423)
-    with ThreadPoolExecutor(4) as threads:
+    with ThreadPoolExecutor(6) as threads:
         workers = [
             threads.submit(repeat, work, *sides)
-            for work in (one_time_keys, current_keys)
+            for work in (one_time_keys, one_time_keys_in_python, current_keys)
             for sides in ((alice, bob), (bob, alice))
         ]
         try:
@@ -78,7 +107,7 @@ def test_no_key_is_lost_doubled_or_claimed_twice(alice, bob):
             done.set()
         results = [each.result() for each in workers]
 
-    one_time, current = results[0] + results[1], results[2] + results[3]
+    one_time, current = sum(results[:4], []), sum(results[4:], [])
     assert all(results)
     assert len({each["id"] for each in one_time}) == len(one_time)
     assert len({each["key"] for each in one_time}) == len(one_time)

@@ -34,10 +34,16 @@ class GuardedHost(Host):
         self.config.write_text(self.settings + "".join(tables))
         self.cli("reload")
 
-    def connect_as(self, name):
+    @staticmethod
+    @contextlib.contextmanager
+    def acting_as(name):
         with contextlib.ExitStack() as undo:
             undo.callback(os.setgroups, os.getgroups())
             os.setgroups([grp.getgrnam(OWNER).gr_gid])
             undo.callback(os.seteuid, 0)
             os.seteuid(pwd.getpwnam(name).pw_uid)
+            yield
+
+    def connect_as(self, name):
+        with self.acting_as(name):
             return Control(self)

@@ -6,6 +6,7 @@ ARG DEPENDS
 RUN apt-get -qq update \
  && DEBIAN_FRONTEND=noninteractive apt-get -qq -y --no-install-recommends satisfy "${DEPENDS}" \
       "systemd, libnss-systemd, dbus, sudo, curl, iproute2, wireguard-tools, wireguard-go" \
+      python3-protobuf \
  && apt-get clean \
  && rm -f /var/lib/apt/lists/*_* \
  && for user in admin member outsider; do useradd --create-home "$user"; done \

@@ -5,6 +5,7 @@ import os
 import re
 import shlex
 import shutil
+import sys
 
 import hosts
 import pytest
@@ -83,44 +84,81 @@ def test_the_units_name_the_installed_programs(which, request):
 
 
 def test_the_library_exposes_no_dependency(prefix):
-    headers = list((prefix / "include").rglob("*.hpp"))
-    assert prefix / "include/treekey/client.hpp" in headers
+    headers = list((prefix / "include").rglob("*.h*"))
+    assert {"client.hpp", "treekey.h"} <= {header.name for header in headers}
     for header in headers:
         for name in re.findall(r'#include [<"](.*)[>"]', header.read_text()):
-            assert re.fullmatch(r"\w+|treekey/\w+\.hpp", name), (header, name)
+            assert re.fullmatch(r"\w+|std(def|int)\.h|treekey/\w+\.hpp", name), (header, name)
     (library,) = prefix.rglob("libtreekey.so")
     symbols = output("nm", "--dynamic", "--defined-only", "--demangle", library).splitlines()
     assert symbols
-    assert [line for line in symbols if not re.search(r" (. |for )treekey::[A-Z]", line)] == []
+    others = {
+        line.split()[-1] for line in symbols if not re.search(r" (. |for )treekey::[A-Z]", line)
+    }
+    declared = re.findall(r"(treekey_\w+)\(", (prefix / "include/treekey/treekey.h").read_text())
+    assert others == set(declared)
 
 
 @pytest.mark.parametrize(
-    ("language", "file"),
-    [("cpp", "get_key.cpp"), ("python", "get_key.py"), ("cmake", "CMakeLists.txt")],
+    ("language", "files"),
+    [
+        ("c", ["get_key.c"]),
+        ("cpp", ["get_key.cpp"]),
+        ("python", ["fetch_key.py", "get_key.py"]),
+        ("cmake", ["CMakeLists.txt"]),
+    ],
 )
-def test_the_docs_show_the_examples_as_they_are(language, file):
-    assert code_blocks(LIBRARY_PAGE, language) == [(ROOT / "examples" / file).read_text()]
+def test_the_docs_show_the_examples_as_they_are(language, files):
+    examples = [(ROOT / "examples" / file).read_text() for file in files]
+    assert code_blocks(LIBRARY_PAGE, language) == examples
 
 
-@pytest.mark.parametrize("tool", ["cmake", "g++", "protoc"])
-def test_the_documented_commands_fetch_the_key(tool, prefix, installed_pair, tmp_path):
+def check_fetches_the_key(commands, installed_pair, tmp_path, **variables):
     alice, bob = installed_pair
     folder = shutil.copytree(ROOT / "examples", tmp_path / "examples")
-    (commands,) = (text for text in code_blocks(LIBRARY_PAGE, "sh") if text.startswith(tool))
-    (library,) = prefix.rglob("libtreekey.so")
-    variables = {
-        "PATH": "/usr/bin:/bin",
-        "CMAKE_PREFIX_PATH": prefix,
-        "PKG_CONFIG_PATH": library.parent / "pkgconfig",
-        "LD_LIBRARY_PATH": library.parent,
-        "TREEKEY_SOCKET": alice.socket,
-    }
+    variables = {"PATH": "/usr/bin:/bin", "TREEKEY_SOCKET": alice.socket} | variables
     key_id, key = output("sh", "-ec", commands, cwd=folder, env=variables).split()[-2:]
     assert key == bob.out("get", "--id", key_id, "--label", "example", "--format", "hex")
 
     last = commands.splitlines()[-1].replace("bob", "nobody")
-    refused = call("sh", "-c", last, cwd=folder, env=variables, status=None)
-    assert refused.returncode != 0 and refused.stdout == "" and "nobody" in refused.stderr
+    refused = call(
+        "sh", "-c", last, cwd=folder, env=variables, status=1 if "protoc" in commands else 5
+    )
+    assert refused.stdout == "" and "nobody" in refused.stderr
+
+
+@pytest.mark.parametrize("tool", ["cc", "cmake -S c", "cmake -B", "g++", "python3", "protoc"])
+def test_the_documented_commands_fetch_the_key(tool, prefix, installed_pair, tmp_path):
+    (commands,) = (text for text in code_blocks(LIBRARY_PAGE, "sh") if text.startswith(tool))
+    (library,) = prefix.rglob("libtreekey.so")
+    check_fetches_the_key(
+        commands,
+        installed_pair,
+        tmp_path,
+        CFLAGS="-std=c99 -pedantic-errors -Wall -Wextra -Werror",
+        CMAKE_PREFIX_PATH=prefix,
+        PKG_CONFIG_PATH=library.parent / "pkgconfig",
+        LD_LIBRARY_PATH=library.parent,
+        PYTHONPATH=prefix / "lib/python3/dist-packages",
+    )
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_pip_installs_the_package_with_no_compiler(source, repository, installed_pair, tmp_path):
+    """The wheel gets the newest protobuf, and the URL gets the system's."""
+    shared = ["--system-site-packages"] if source == "git" else []
+    call(sys.executable, "-m", "venv", *shared, tmp_path / "venv")
+    programs = tmp_path / "venv/bin"
+    (programs / "git").symlink_to(shutil.which("git"))
+    package = f"git+{repository.as_uri()}#subdirectory=client/python"
+    if source == "wheel":
+        call(programs / "pip", "wheel", "--no-deps", "-w", tmp_path, ROOT / "client/python")
+        (package,) = tmp_path.glob("treekey-*-py3-none-any.whl")
+    call(programs / "pip", "install", package, env={"PATH": programs})
+
+    check_fetches_the_key(f"{programs}/python fetch_key.py bob", installed_pair, tmp_path)
+    (marker,) = (tmp_path / "venv").rglob("treekey/py.typed")
+    assert (marker.parent.parent / "google/protobuf").exists() == (source == "wheel")
 
 
 def manual(prefix, page):

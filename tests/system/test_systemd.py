@@ -122,7 +122,7 @@ def test_the_package_is_complete_and_lintian_finds_no_error(name):
         *("treekey", "treekeyd", "treekey-etsi", "libtreekey.so.0", "client.hpp", "control.proto"),
         *("treekeyd.service", "treekey-wireguard@.service", "treekey-etsi.service", "treekey.conf"),
         *("treekey.1.gz", "treekeyd.8.gz", "treekeyd.toml.5.gz", "treekey-etsi.8.gz"),
-        "completions",
+        *("completions", "treekey.h", "py.typed"),
     }
 
 
@@ -142,7 +142,10 @@ def test_from_installation_by_way_of_a_credential_to_removal(unconfigured):
     system.sh("test ! -e /etc/treekey/identity.key; systemctl reload treekeyd")
     assert system.as_admin("sudo treekey pubkey") == identity
 
+    system.sh("python3 -c 'import treekey; treekey.Client().status()'")
+
     system.as_admin("sudo apt -y purge treekey")
+    system.sh("test ! -e /usr/lib/python3/dist-packages/treekey")
     assert system.show("ActiveState") == "inactive"
     system.sh("test ! -e /run/treekey; test -e /etc/treekey/treekeyd.toml")
 

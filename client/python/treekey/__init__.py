@@ -1,0 +1,34 @@
+"""Keys from the local treekeyd."""
+
+from ._client import Client
+from ._errors import (
+    DeniedError,
+    Error,
+    FailedError,
+    InvalidError,
+    KeyTimeoutError,
+    NotFoundError,
+    UnknownKeyError,
+    UnknownPeerError,
+    UnreachableError,
+    WrongLabelError,
+)
+from ._values import Key, PeerStatus, Status
+
+__version__ = "0.2.0"
+__all__ = [
+    "Client",
+    "DeniedError",
+    "Error",
+    "FailedError",
+    "InvalidError",
+    "Key",
+    "KeyTimeoutError",
+    "NotFoundError",
+    "PeerStatus",
+    "Status",
+    "UnknownKeyError",
+    "UnknownPeerError",
+    "UnreachableError",
+    "WrongLabelError",
+]

@@ -1,0 +1,55 @@
+"""One class for each exit code of the treekey command, and some finer ones."""
+
+from collections.abc import Sequence
+
+from ._values import Key
+
+
+class Error(Exception):
+    """Its message names the cause, and never holds a secret."""
+
+    exit_code = 1
+    keys: Sequence[Key] = ()
+    """From new_keys(), those that were made before the error. They are good."""
+
+
+class FailedError(Error):
+    """Anything that has no class of its own, such as a full store."""
+
+
+class InvalidError(Error, ValueError):
+    """A bad argument or configuration."""
+
+    exit_code = 2
+
+
+class UnreachableError(Error):
+    """The daemon is not running, does not answer, or denies access."""
+
+    exit_code = 3
+
+
+class DeniedError(UnreachableError):
+    """No access rule grants the request."""
+
+
+class KeyTimeoutError(Error, TimeoutError):
+    """No key came in time. The message gives the link's last error."""
+
+    exit_code = 4
+
+
+class NotFoundError(Error, LookupError):
+    exit_code = 5
+
+
+class UnknownPeerError(NotFoundError):
+    """The daemon has no peer of that name."""
+
+
+class UnknownKeyError(NotFoundError):
+    """The key was never stored, has expired, or was claimed already."""
+
+
+class WrongLabelError(NotFoundError):
+    """The key exists under another label, and is still there."""

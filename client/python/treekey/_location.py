@@ -1,0 +1,52 @@
+"""Finding the daemon's socket, as the treekey command does."""
+
+import json
+import os
+import re
+import sys
+from pathlib import Path
+
+from ._errors import InvalidError
+
+if sys.version_info >= (3, 11):
+    import tomllib
+else:
+    import tomli as tomllib
+
+_DEFAULT_CONFIG = "/etc/treekey/treekeyd.toml"
+_DEFAULT_FOLDER = "/run/treekey"
+_SOCKET_NAME = "control.sock"
+# The value is a string of any of TOML's kinds, or else the rest of the line, which TOML refuses.
+_RUNTIME_DIR = re.compile(
+    r"""^\s*["']?runtime_dir["']?\s*=\s*(("{3}|'{3})[\s\S]*?\2|"(?:\\.|[^"\\])*"|'[^']*'|.*)""",
+    re.MULTILINE,
+)
+
+
+def find_socket(named: str | os.PathLike[str] | None) -> Path:
+    if socket := named or os.environ.get("TREEKEY_SOCKET"):
+        return _expand(socket)
+    config = os.environ.get("TREEKEY_CONFIG")
+    try:
+        return _socket_of(_expand(config or _DEFAULT_CONFIG))
+    except (OSError, ValueError, TypeError) as error:
+        if not config:
+            return Path(_DEFAULT_FOLDER, _SOCKET_NAME)
+        raise InvalidError(
+            f"cannot read {config} ({error}); correct TREEKEY_CONFIG, or set TREEKEY_SOCKET"
+        ) from None
+
+
+def _expand(path: str | os.PathLike[str], folder: Path = Path()) -> Path:
+    literal = folder / path
+    return (literal if os.path.lexists(literal) else folder / os.path.expanduser(path)).absolute()
+
+
+def _socket_of(config: Path) -> Path:
+    content = config.read_bytes()
+    text = content.decode(json.detect_encoding(content)).replace("\u200b", " ")
+    # Only this setting is parsed, since the daemon accepts more than strict TOML in the others.
+    if setting := _RUNTIME_DIR.search(text.replace("\r", "\n")):
+        folder = tomllib.loads(f"folder = {setting[1]}")["folder"]
+        return _expand(folder.strip(), config.parent) / _SOCKET_NAME
+    return Path(_DEFAULT_FOLDER, _SOCKET_NAME)

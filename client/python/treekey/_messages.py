@@ -1,0 +1,111 @@
+"""The messages of control.proto, to and from this package's types.
+
+Code from protoc suits only some versions of the runtime, so the classes are made from a descriptor,
+in a pool of their own. After a change to the file, run this in the project's root:
+
+    protoc -Iproto --descriptor_set_out=client/python/treekey/control.desc control.proto
+"""
+
+import base64
+import re
+import uuid
+from importlib import resources
+from typing import Any
+
+from google.protobuf import descriptor_pb2, message_factory
+
+from . import _errors as errors
+from ._values import Key, PeerStatus, Status
+
+Message = Any
+
+_descriptor = (resources.files(__name__.rpartition(".")[0]) / "control.desc").read_bytes()
+_classes = message_factory.GetMessages(
+    descriptor_pb2.FileDescriptorSet.FromString(_descriptor).file
+)
+Request: Any = _classes["treekey.v1.Request"]
+Reply: Any = _classes["treekey.v1.Reply"]
+
+_ERRORS = {
+    2: errors.InvalidError,
+    3: errors.UnreachableError,
+    4: errors.KeyTimeoutError,
+    5: errors.UnknownPeerError,
+    6: errors.UnknownKeyError,
+    7: errors.WrongLabelError,
+    8: errors.DeniedError,
+}
+
+
+def encode_request(peer: str, **fields: object) -> Message:
+    if not re.fullmatch(r"[\w.-]{0,64}", peer, re.ASCII):
+        raise errors.UnknownPeerError('no peer can have such a name; "treekey status" lists them')
+    return Request(peer=peer, **fields)
+
+
+def encode_label(label: str | bytes) -> bytes:
+    encoded = label.encode(errors="surrogateescape") if isinstance(label, str) else label
+    if len(encoded) > 255:
+        raise errors.InvalidError(f"the label has {len(encoded)} bytes; use at most 255")
+    return encoded
+
+
+def encode_use(label: str | bytes, bits: int) -> dict[str, object]:
+    if bits not in range(64, 8193, 8):
+        raise errors.InvalidError(
+            f"a key cannot have {bits!r} bits; choose a multiple of 8 from 64 to 8192"
+        )
+    return {"label": encode_label(label), "bits": bits}
+
+
+def check_count(count: int) -> None:
+    if not 1 <= count <= 100_000:
+        raise errors.InvalidError(f"a request cannot be for {count} keys; ask for 1 to 100000")
+
+
+def encode_id(text: str | uuid.UUID) -> bytes:
+    try:
+        return uuid.UUID(str(text).strip()).bytes
+    except ValueError:
+        # The text is not repeated: what gets passed in place of an ID is usually the key.
+        message = "a key ID is a UUID such as 7d1f0c52-9b3e-4a86-b1c4-5e2a9f60d378"
+        raise errors.InvalidError(message) from None
+
+
+def decode_failure(failure: Message) -> errors.Error:
+    return _ERRORS.get(failure.code, errors.FailedError)(failure.message)
+
+
+def decode_keys(reply: Message) -> list[Key]:
+    return [Key(reply.peer, str(uuid.UUID(bytes=each.id)), each.key) for each in reply.keys]
+
+
+def decode_status(frames: list[Message]) -> Status:
+    last = frames[-1].status
+    peers = [_decode_peer(peer) for frame in frames for peer in frame.status.peers]
+    return Status(last.version, base64.b64encode(last.public_key).decode(), last.denials, peers)
+
+
+def _decode_peer(report: Message) -> PeerStatus:
+    return PeerStatus(
+        name=report.name,
+        state=report.state,
+        public_key=base64.b64encode(report.public_key).decode(),
+        address=report.address or None,
+        role="leader" if report.leader else "follower",
+        key_id=str(uuid.UUID(bytes=report.key_id)) if report.key_id else None,
+        key_age_ms=report.key_age_ms if report.key_id else None,
+        group=report.group or None,
+        post_quantum=report.post_quantum,
+        last_error=report.last_error or None,
+        steps=report.steps,
+        round_trips=report.round_trips,
+        agreements=report.agreements,
+        pool=report.pool,
+        pool_target=report.pool_target,
+        unclaimed=report.unclaimed,
+        bytes_sent=report.bytes_sent,
+        bytes_received=report.bytes_received,
+        inputs=report.inputs or None,
+        identity_shared=report.identity_shared,
+    )

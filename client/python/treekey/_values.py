@@ -1,0 +1,56 @@
+"""What the calls return."""
+
+import hmac
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True, eq=False)
+class Key:
+    """Python cannot wipe `secret`, so it stays in memory until that is used again."""
+
+    peer: str
+    id: str
+    secret: bytes = field(repr=False)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Key):
+            return NotImplemented
+        same_name = (self.peer, self.id) == (other.peer, other.id)
+        return same_name and hmac.compare_digest(self.secret, other.secret)
+
+    def __hash__(self) -> int:
+        return hash(self.id)
+
+
+@dataclass(frozen=True)
+class PeerStatus:
+    """As in `treekey status --json`."""
+
+    name: str
+    state: str
+    public_key: str
+    address: str | None
+    role: str
+    key_id: str | None
+    key_age_ms: int | None
+    group: str | None
+    post_quantum: bool
+    last_error: str | None
+    steps: int
+    round_trips: int
+    agreements: int
+    pool: int
+    pool_target: int
+    unclaimed: int
+    bytes_sent: int
+    bytes_received: int
+    inputs: str | None
+    identity_shared: bool
+
+
+@dataclass(frozen=True)
+class Status:
+    version: str
+    public_key: str
+    denials: int
+    peers: list[PeerStatus]
