@@ -180,7 +180,7 @@ def peers():
 
 def key_crowd(count):
     with hosts("hub") as (hub,), crowd_of(hub, count) as names:
-        seconds = timed(lambda: wait_for_keys(hub.start(level="info"), names))
+        seconds = timed(lambda: wait_for_keys(hub.start(), names))
         return seconds, peak_mib(hub)
 
 
@@ -194,7 +194,7 @@ def crowd():
     with hosts("hub") as (hub,):
         with crowd_of(hub, 10000):
             pass
-        hub.start(level="info").wait_for("p9999", state="connecting")
+        hub.start().wait_for("p9999", state="connecting")
         time.sleep(10)
         before = processor_seconds(hub)
         time.sleep(20)

@@ -7,6 +7,7 @@ import time
 from hosts import Host
 
 REPEATS = 5
+Host.level = "info"  # the default; from debug on, each key costs a line
 
 
 def row(what, measured, figure="", target="", met=True):

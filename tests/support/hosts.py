@@ -98,6 +98,8 @@ class Host:
     Its programs are those in `bin`, or today's. Assigning to `bin` is an upgrade.
     """
 
+    level = "trace"  # of the log
+
     def __init__(self, folder, name, listen="127.0.0.1", bin=None):
         self.name = name
         self.bin = bin or BIN
@@ -141,11 +143,11 @@ class Host:
         with self.peer_file(other.name).open("a") as file:
             file.writelines(line + "\n" for line in lines)
 
-    def start(self, wait=True, prefix=(), env=None, level="trace", bin=None, **options):
+    def start(self, wait=True, prefix=(), env=None, level=None, bin=None, **options):
         """`prefix` is a command that goes on to exec the daemon. `bin` is for this daemon alone."""
         self._log_start = len(self.log)
         daemon = (bin or self.bin) / "treekeyd"
-        command = [*prefix, daemon, "--config", self.config, "--log-level", level]
+        command = [*prefix, daemon, "--config", self.config, "--log-level", level or self.level]
         with self.log_file.open("a") as log:
             self.process = subprocess.Popen(
                 command, stderr=log, env=environment(**(env or {})), **options
