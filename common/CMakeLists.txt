@@ -33,6 +33,8 @@ target_link_libraries(treekey_common
   PUBLIC treekey_proto Boost::headers fmt::fmt OpenSSL::Crypto
   PRIVATE PkgConfig::highway tomlplusplus::tomlplusplus)
 treekey_trace_for_fuzzing(treekey_common)
+# Highway includes this file again for each instruction set.
+set_source_files_properties(tpm/kernel.cpp PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON)
 
 # Apart, so that the client library links no Asio.
 add_library(treekey_net STATIC net/dial.cpp net/gate.cpp net/resolver.cpp net/sockets.cpp)

@@ -25,7 +25,8 @@ COPY . .
 COPY --from=earlier /ccache /ccache
 ARG WERROR=OFF
 RUN DEB_BUILD_OPTIONS=noautodbgsym DEB_CXXFLAGS_STRIP=-g \
-    TREEKEY_CMAKE_OPTIONS=-DTREEKEY_WERROR=${WERROR} dpkg-buildpackage --build=binary --no-sign \
+    TREEKEY_CMAKE_OPTIONS="-DTREEKEY_WERROR=${WERROR} -DCMAKE_UNITY_BUILD=ON" \
+    dpkg-buildpackage --build=binary --no-sign \
  && mv ../treekey_*.deb /treekey.deb \
  && dpkg-deb --extract /treekey.deb /installed \
  && sed -n 's/^shlibs:Depends=//p' debian/treekey.substvars >/libraries \

@@ -43,6 +43,7 @@ treekey_test(engine_test
   SOURCES sim/bulk_test.cpp sim/engine_test.cpp sim/slow_path_test.cpp
           unit/access_test.cpp unit/gate_test.cpp unit/store_test.cpp unit/stream_test.cpp
   LIBRARIES treekey_simulation treekey_links)
+set_tests_properties(engine_test PROPERTIES COST 1)  # the longest starts first
 treekey_test(simulation_test SOURCES sim/simulation_test.cpp LIBRARIES treekey_simulation)
 
 treekey_optimize_when_sanitized(treekey_proto treekey_common treekey_engine treekey_test_support)

@@ -199,7 +199,7 @@ int treekey_rotate(treekey_client* client, const char* peer, char* id, size_t id
       reject("an ID does not fit in {} bytes; give TREEKEY_ID_SIZE", id_size);
     }
     const std::string latest = given(client, "client")->client.rotate(or_empty(peer));
-    if (wanted) id[latest.copy(id, id_size - 1)] = '\0';
+    if (id != nullptr) id[latest.copy(id, id_size - 1)] = '\0';
   });
 }
 

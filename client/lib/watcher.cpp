@@ -8,10 +8,10 @@ namespace {
 
 using namespace std::chrono_literals;
 
-constexpr Duration retry_pause = 100ms;
+constexpr Duration reconnect_pause = 100ms;
 /// How long a daemon may be late before it counts as away. A frozen daemon can make an expiry this
 /// much late, too.
-constexpr Duration grace = 500ms;
+constexpr Duration watch_grace = 500ms;
 
 }  // namespace
 
@@ -20,9 +20,9 @@ struct Watcher::State {
   bool ask(Time until) {
     const Time asked = BootClock::now();
     request.set_timeout_ms(to_milliseconds(until - asked + 999us));
-    connection.send(request, until + grace);
+    connection.send(request, until + watch_grace);
     KeyReply reply;
-    connection.receive(reply, until + grace);
+    connection.receive(reply, until + watch_grace);
     outage.clear();
     answered = true;
     request.set_peer(reply.message.peer());  // the only peer may not stay the only one
@@ -73,7 +73,7 @@ bool Watcher::wait(std::chrono::milliseconds limit) {
       if (!(state.answered && passing) && dynamic_cast<const Disconnected*>(&error) == nullptr)
         throw;
       state.outage = error.what();
-      std::this_thread::sleep_for(std::min(retry_pause, until - BootClock::now()));
+      std::this_thread::sleep_for(std::min(reconnect_pause, until - BootClock::now()));
     }
     if (state.key && BootClock::now() >= state.current_until) return state.forget();
   } while (BootClock::now() < end);

@@ -7,7 +7,7 @@
 namespace treekey::lab {
 namespace {
 
-constexpr std::string_view separators = " \t\n\f\v\x1a,;[]\"";
+constexpr std::string_view bit_separators = " \t\n\f\v\x1a,;[]\"";
 
 /// Any text counts, not only 0 and 1: tested as raw bytes, a hex dump or a file with a title line
 /// would fail every test for the wrong reason.
@@ -32,7 +32,7 @@ std::vector<bool> from_text(std::string_view text) {
       i = std::min(text.find('\n', i), text.size());
     } else if (text.substr(i).starts_with("\u00a0")) {
       ++i;
-    } else if (separators.find(text[i]) == std::string_view::npos) {
+    } else if (bit_separators.find(text[i]) == std::string_view::npos) {
       reject(
           "line {}: {} is not 0 or 1; remove it, decode hex or base64 first, or pass --format "
           "binary to test the raw bytes",

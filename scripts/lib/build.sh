@@ -51,6 +51,8 @@ build_with_tests() {
 build_sanitized() {
   need_test_packages
   need clang-19 libclang-rt-19-dev llvm-19
-  configure build-sanitize -DBUILD_TESTING=ON -DTREEKEY_SANITIZE=ON -DCMAKE_CXX_COMPILER=clang++-19
+  # Most of a file's time goes into its headers, so compiling several as one is far quicker.
+  configure build-sanitize -DBUILD_TESTING=ON -DTREEKEY_SANITIZE=ON -DCMAKE_UNITY_BUILD=ON \
+    -DCMAKE_CXX_COMPILER=clang++-19
   compile build-sanitize "$@"
 }
