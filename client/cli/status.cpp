@@ -44,35 +44,24 @@ std::string as_table(const Status& status) {
   return format_table(rows) + (errors.empty() ? "" : '\n' + errors);
 }
 
-json::value or_null(const std::string& text) {
-  return text.empty() ? json::value() : json::value(text);
-}
+struct ToJson {
+  json::value operator()(const std::string& text) const {
+    return text.empty() ? json::value() : json::value(text);
+  }
+  json::value operator()(StatusField::Number number) const {
+    return number ? json::value(*number) : json::value();
+  }
+  json::value operator()(bool flag) const { return flag; }
+};
 
 std::string as_json(const Status& status, const v1::StatusReply& report) {
   json::array peers;
   for (const PeerStatus& peer : status.peers) {
     const v1::PeerReport& newer = report.peers(static_cast<int>(peers.size()));
-    peers.push_back(json::object{
-        {"name", peer.name},
-        {"state", peer.state},
-        {"public_key", peer.public_key},
-        {"address", or_null(peer.address)},
-        {"role", peer.leader ? "leader" : "follower"},
-        {"key_id", or_null(peer.key_id)},
-        {"key_age_ms", peer.key_id.empty() ? json::value() : json::value(peer.key_age.count())},
-        {"group", or_null(peer.group)},
-        {"post_quantum", peer.post_quantum},
-        {"last_error", or_null(peer.last_error)},
-        {"steps", peer.steps},
-        {"round_trips", peer.round_trips},
-        {"agreements", peer.agreements},
-        {"pool", peer.pool},
-        {"pool_target", peer.pool_target},
-        {"unclaimed", peer.unclaimed},
-        {"bytes_sent", peer.bytes_sent},
-        {"bytes_received", peer.bytes_received},
-        {"inputs", or_null(newer.inputs())},
-        {"identity_shared", newer.identity_shared()}});
+    json::object entry;
+    for (const auto& [name, value] : fields_of(peer, newer))
+      entry[name] = std::visit(ToJson(), value);
+    peers.push_back(std::move(entry));
   }
   return json::serialize(json::object{{"version", status.version},
                                       {"public_key", status.public_key},

@@ -84,27 +84,17 @@ treekey_status decode(const v1::StatusReply& report) {
   const Status status = decode_status(report);
   treekey_status fields{status.version, status.public_key};
   for (int i = 0; i < report.peers_size(); ++i) {
-    const PeerStatus& peer = status.peers.at(i);
-    fields.texts.push_back({{"name", peer.name},
-                            {"state", peer.state},
-                            {"public_key", peer.public_key},
-                            {"address", peer.address},
-                            {"role", peer.leader ? "leader" : "follower"},
-                            {"key_id", peer.key_id},
-                            {"group", peer.group},
-                            {"last_error", peer.last_error},
-                            {"inputs", report.peers(i).inputs()}});
-    fields.numbers.push_back({{"key_age_ms", peer.key_age.count()},
-                              {"post_quantum", peer.post_quantum},
-                              {"identity_shared", report.peers(i).identity_shared()},
-                              {"steps", peer.steps},
-                              {"round_trips", peer.round_trips},
-                              {"agreements", peer.agreements},
-                              {"pool", peer.pool},
-                              {"pool_target", peer.pool_target},
-                              {"unclaimed", peer.unclaimed},
-                              {"bytes_sent", peer.bytes_sent},
-                              {"bytes_received", peer.bytes_received}});
+    auto& texts = fields.texts.emplace_back();
+    auto& numbers = fields.numbers.emplace_back();
+    for (const auto& [name, value] : fields_of(status.peers.at(i), report.peers(i))) {
+      if (const auto* text = std::get_if<std::string>(&value)) {
+        texts[name] = *text;
+      } else if (const auto* number = std::get_if<StatusField::Number>(&value)) {
+        numbers[name] = number->value_or(0);
+      } else {
+        numbers[name] = std::get<bool>(value) ? 1 : 0;
+      }
+    }
   }
   return fields;
 }
@@ -193,9 +183,8 @@ int treekey_claim(treekey_client* client, const char* peer, const char* const* i
 
 int treekey_rotate(treekey_client* client, const char* peer, char* id, size_t id_size) {
   return guarded([&] {
-    const bool wanted = id != nullptr || id_size > 0;
     if (id_size > 0) *given(id, "id") = '\0';
-    if (wanted && id_size < TREEKEY_ID_SIZE) {
+    if (id != nullptr && id_size < TREEKEY_ID_SIZE) {
       reject("an ID does not fit in {} bytes; give TREEKEY_ID_SIZE", id_size);
     }
     const std::string latest = given(client, "client")->client.rotate(or_empty(peer));

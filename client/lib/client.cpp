@@ -61,6 +61,30 @@ v1::StatusReply fetch_report(const ClientOptions& options, const std::string& pe
   return report;
 }
 
+std::vector<StatusField> fields_of(const PeerStatus& peer, const v1::PeerReport& report) {
+  using Number = StatusField::Number;
+  return {{"name", peer.name},
+          {"state", peer.state},
+          {"public_key", peer.public_key},
+          {"address", peer.address},
+          {"role", std::string(peer.leader ? "leader" : "follower")},
+          {"key_id", peer.key_id},
+          {"key_age_ms", peer.key_id.empty() ? Number() : Number(peer.key_age.count())},
+          {"group", peer.group},
+          {"post_quantum", peer.post_quantum},
+          {"last_error", peer.last_error},
+          {"steps", Number(peer.steps)},
+          {"round_trips", Number(peer.round_trips)},
+          {"agreements", Number(peer.agreements)},
+          {"pool", Number(peer.pool)},
+          {"pool_target", Number(peer.pool_target)},
+          {"unclaimed", Number(peer.unclaimed)},
+          {"bytes_sent", Number(peer.bytes_sent)},
+          {"bytes_received", Number(peer.bytes_received)},
+          {"inputs", report.inputs()},
+          {"identity_shared", report.identity_shared()}};
+}
+
 Status decode_status(const v1::StatusReply& report) {
   Status status{.version = report.version(),
                 .public_key = to_base64(as_bytes(report.public_key()))};

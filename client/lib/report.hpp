@@ -1,5 +1,8 @@
 #pragma once
 
+#include <optional>
+#include <variant>
+
 #include "proto/control.pb.h"
 #include "treekey/client.hpp"
 
@@ -10,6 +13,17 @@ namespace treekey {
 /// The frames of the daemon's answer, joined.
 v1::StatusReply fetch_report(const ClientOptions& options, const std::string& peer);
 Status decode_status(const v1::StatusReply& report);
+
+/// Empty text and an absent number are null in JSON.
+struct StatusField {
+  using Number = std::optional<std::uint64_t>;
+
+  std::string_view name;
+  std::variant<std::string, Number, bool> value;
+};
+
+/// A peer's fields, as "treekey status --json" and treekey.h name them.
+std::vector<StatusField> fields_of(const PeerStatus& peer, const v1::PeerReport& report);
 
 v1::AccessReply fetch_access(const ClientOptions& options, const v1::AccessRequest& question);
 
