@@ -2,24 +2,34 @@
 find_path(KISSFFT_INCLUDE_DIR kissfft/kissfft.hh REQUIRED)
 
 add_library(treekey_lab STATIC
+  attacks/bayes.cpp
+  attacks/beliefs.cpp
+  attacks/guesses.cpp
   attacks/listener.cpp
-  experiments/trial.cpp
+  attacks/population.cpp
   bare/connection.cpp
   bare/eavesdrop.cpp
   bare/exchange.cpp
   experiments/entropy.cpp
   experiments/paper.cpp
-  runs.cpp
+  experiments/reconciliation.cpp
   experiments/simulation.cpp
+  experiments/trial.cpp
   input/bits.cpp
+  input/labels.cpp
   input/npy.cpp
   input/weights.cpp
   nist/assessment.cpp
   nist/spectrum.cpp
   nist/tests.cpp
+  runs.cpp
   statistics.cpp)
 target_include_directories(treekey_lab SYSTEM PRIVATE ${KISSFFT_INCLUDE_DIR})
-target_link_libraries(treekey_lab PUBLIC treekey_common Threads::Threads PRIVATE treekey_net)
+target_link_libraries(treekey_lab
+  PUBLIC treekey_common Threads::Threads
+  PRIVATE treekey_net PkgConfig::highway)
+# Highway includes this file again for each instruction set.
+set_source_files_properties(attacks/beliefs.cpp PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON)
 # A transform of bits meets no infinity, so its complex products need not check for one.
 set_source_files_properties(nist/spectrum.cpp PROPERTIES COMPILE_OPTIONS -fcx-limited-range)
 

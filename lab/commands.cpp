@@ -7,7 +7,6 @@
 #include "common/util/fail.hpp"
 #include "common/util/files.hpp"
 #include "common/util/text.hpp"
-#include "lab/input/parse.hpp"
 #include "lab/report/documents.hpp"
 #include "lab/report/plots.hpp"
 #include "lab/report/results.hpp"
@@ -66,7 +65,8 @@ std::vector<Value> or_default(const std::vector<Value>& given, const Value& usua
 /// Every combination of the settings given, with L changing fastest.
 std::vector<Experiment> grid(const Options& options, std::size_t usual_runs) {
   const Settings usual;
-  Experiment experiment{.threads = static_cast<unsigned>(options.threads)};
+  Experiment experiment{.components = options.components,
+                        .threads = static_cast<unsigned>(options.threads)};
   experiment.runs = options.runs.value_or(usual_runs);
   experiment.seed = options.seed.value_or(experiment.seed);
   std::vector<Experiment> result;
@@ -90,7 +90,17 @@ std::vector<Experiment> grid(const Options& options, std::size_t usual_runs) {
   return result;
 }
 
-Experiment single(const Options& options) { return grid(options, Experiment().runs).front(); }
+Experiment single(const Options& options) {
+  const Experiment experiment = grid(options, Experiment().runs).front();
+  const std::size_t weights = experiment.components * experiment.settings.size();
+  if (weights > most_weights) {
+    reject(
+        "{} components make {} weights, and equalization takes at most {}; lower --components, --k "
+        "or --n",
+        experiment.components, weights, most_weights);
+  }
+  return experiment;
+}
 
 std::vector<Attack> attacks(const Options& options, std::vector<Attack> usual) {
   if (options.attack.empty()) return usual;
@@ -98,6 +108,55 @@ std::vector<Attack> attacks(const Options& options, std::vector<Attack> usual) {
   named.reserve(options.attack.size());
   for (const std::string& name : options.attack) named.push_back(parse_attack(name));
   return named;
+}
+
+Effort effort(const Options& options, std::size_t usual_machines) {
+  return {options.machines.value_or(usual_machines), options.passes};
+}
+
+BitFormat bit_format(const Options& options) {
+  if (options.format.empty()) return BitFormat::detect;
+  return options.format == "binary" ? BitFormat::binary : BitFormat::text;
+}
+
+Reconciliation reconcile_files(const Options& options) {
+  if (options.files.size() != 2 || (options.files[0] == "-" && options.files[1] == "-")) {
+    reject("give two files, one with each side's bits; only one of them may be -");
+  }
+  if (options.bits != 0 || options.error_rate || options.runs) {
+    reject("two files are reconciled once, as they are; leave out --bits, --error-rate and --runs");
+  }
+  const auto read = [&](const std::string& path) {
+    return load(path, largest_weights_file, [&](ByteView file) {
+      std::vector<bool> bits = parse_bits(file, bit_format(options));
+      if (bits.empty()) reject("it holds no bits; give bytes, or text of 0 and 1");
+      return bits;
+    });
+  };
+  const std::vector<bool> first = read(options.files[0]);
+  const std::vector<bool> second = read(options.files[1]);
+  if (first.size() != second.size()) {
+    reject("{} has {} bits and {} has {}; cut them to the same length", printable(options.files[0]),
+           first.size(), printable(options.files[1]), second.size());
+  }
+  const Experiment experiment = single(options);
+  const Layout layout(first.size(), options.weight_bits, experiment.settings.k());
+  Reconciliation result = lab::reconcile(first, second, layout, experiment.seed);
+  fmt::print(
+      stderr,
+      "warning: at most {:.1f} bits of entropy are left in these {} bits, after {} public steps. "
+      "Cascade would leave {:.1f}. Do not use the result as a key.\n",
+      result.entropy_left, first.size(), result.steps.median, std::max(0.0, result.cascade_left()));
+  return result;
+}
+
+Reconciliation reconcile_random(const Options& options) {
+  if (options.bits == 0 || !options.error_rate) {
+    reject("give two files of bits, or a length and a rate like --bits 999 --error-rate 0.03");
+  }
+  const Experiment experiment = single(options);
+  const Layout layout(options.bits, options.weight_bits, experiment.settings.k());
+  return lab::reconcile(experiment, layout, *options.error_rate);
 }
 
 void exchange_as(Role role, const Options& options) {
@@ -117,8 +176,11 @@ void exchange_as(Role role, const Options& options) {
 
 void equalize(const Options& options) {
   const int l = options.l.empty() ? Settings().l() : static_cast<int>(options.l.front());
-  Equalization result{l, load(options.file, largest_weights_file,
-                              [&](ByteView file) { return parse_weights(file, l); })};
+  const WeightsFile file = load(options.file, largest_weights_file, [&](ByteView content) {
+    return parse_weights(content, l, options.labels);
+  });
+  for (const std::string& note : file.notes) fmt::print(stderr, "note: {}\n", note);
+  Equalization result{l, file.weights};
   result.equalized = treekey::equalize(result.weights, l);
   result.kept = drop_out(result.weights, result.equalized, l);
   result.secret = substitute(result.kept, l);
@@ -128,23 +190,27 @@ void equalize(const Options& options) {
 void simulate(const Options& options) { print(options, lab::simulate(single(options))); }
 
 void nist(const Options& options) {
-  BitFormat format = BitFormat::detect;
-  if (options.format == "binary") format = BitFormat::binary;
-  if (options.format == "text") format = BitFormat::text;
   print(options, load(options.file, largest_file, [&](ByteView file) {
-          return nist::assess(parse_bits(file, format), options.streams, options.bits,
+          return nist::assess(parse_bits(file, bit_format(options)), options.streams, options.bits,
                               static_cast<unsigned>(options.threads));
         }));
 }
 
 void attack(const Options& options) {
-  Trial trial = run_trial(single(options), attacks(options, {Attack::geometric}),
-                          options.machines.value_or(1));
+  const Experiment experiment = single(options);
+  const auto tried = attacks(options, {Attack::geometric});
+  const Effort spent = effort(options, 1);
+  check_memory(experiment.settings, tried.front(), spent.machines, experiment.components);
+  Trial trial = run_trial(experiment, tried, spent);
   trial.seconds.reset();  // the one figure that a seed does not fix
   print(options, trial);
 }
 
 void entropy(const Options& options) { print(options, measure_entropy(single(options))); }
+
+void reconcile(const Options& options) {
+  print(options, options.files.empty() ? reconcile_random(options) : reconcile_files(options));
+}
 
 void listen(const Options& options) { exchange_as(Role::follower, options); }
 
@@ -152,10 +218,9 @@ void connect(const Options& options) { exchange_as(Role::leader, options); }
 
 void eavesdrop(const Options& options) {
   const Experiment experiment = single(options);
-  const auto tried = attacks(options, {Attack::geometric, Attack::majority, Attack::genetic});
+  const auto tried = attacks(options, {});
   const Recovery recovery = load(options.file, largest_file, [&](ByteView file) {
-    return lab::eavesdrop(file, tried, options.machines.value_or(4096), experiment.seed,
-                          experiment.threads);
+    return lab::eavesdrop(file, tried, effort(options, 4096), experiment.seed, experiment.threads);
   });
   fmt::print(stderr, "recovered by the {} attack with {} machines\n", to_string(recovery.attack),
              recovery.machines);
@@ -164,14 +229,26 @@ void eavesdrop(const Options& options) {
 
 void sweep(const Options& options) {
   const std::vector<Experiment> experiments = grid(options, 100);
-  const auto tried = attacks(options, {all_attacks.begin(), all_attacks.end()});
+  std::vector<Attack> tried(published_attacks.begin(), published_attacks.end());
+  if (options.attack == std::vector<std::string>{"all"}) {
+    tried.push_back(Attack::bayes);
+  } else {
+    tried = attacks(options, tried);
+  }
+  const Effort spent = effort(options, 100);
+  for (const Experiment& experiment : experiments) {
+    for (const Attack attack : tried) check_memory(experiment.settings, attack, spent.machines);
+  }
   const Path folder = options.out;
   if (!folder.empty()) prepare_for_plots(folder);
+  if (options.attack.empty()) {
+    fmt::print(stderr, "note: this leaves out bayes, the strongest attack; --attack all has it\n");
+  }
   std::string csv = sweep_header(tried);
   if (!options.json) print(csv);
   std::vector<Trial> trials;
   for (const Experiment& experiment : experiments) {
-    const Trial trial = run_trial(experiment, tried, options.machines.value_or(100));
+    const Trial trial = run_trial(experiment, tried, spent);
     print(options.json ? to_json(trial) : sweep_row(trial));
     csv += sweep_row(trial);
     if (trial.converged > 0) trials.push_back(trial);

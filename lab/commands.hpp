@@ -5,6 +5,9 @@
 #include <string>
 #include <vector>
 
+#include "lab/attacks/listener.hpp"
+#include "lab/input/parse.hpp"
+
 /// The commands. Each writes its result to standard output, and throws treekey::Error on failure.
 namespace treekey::lab {
 
@@ -14,10 +17,16 @@ struct Options {
   std::vector<std::uint64_t> k, l, m, n, batch;
   std::vector<std::string> rule, attack;
   std::optional<std::uint64_t> runs, seed, machines;
+  std::uint64_t passes = Effort().passes;
+  std::uint64_t components = 1;
   std::uint64_t threads = 0;
   std::uint64_t streams = 0;
   std::uint64_t bits = 0;
+  std::uint64_t weight_bits = 3;
+  std::optional<double> error_rate;
+  Labels labels;
   std::string file = "-";
+  std::vector<std::string> files;
   std::string format, address, record, out;
   std::string timeout = "10s";
   bool json = false;
@@ -30,6 +39,7 @@ void simulate(const Options& options);
 void nist(const Options& options);
 void attack(const Options& options);
 void entropy(const Options& options);
+void reconcile(const Options& options);
 void listen(const Options& options);
 void connect(const Options& options);
 void eavesdrop(const Options& options);

@@ -6,6 +6,7 @@
 #include "common/util/suggest.hpp"
 #include "common/util/users.hpp"
 #include "lab/commands.hpp"
+#include "lab/experiments/reconciliation.hpp"
 
 namespace treekey::lab {
 namespace {
@@ -18,6 +19,18 @@ std::uint64_t whole_number(const std::string& name, std::string_view text, std::
   const auto [stop, error] = std::from_chars(text.begin(), text.end(), value);
   if (error != std::errc() || stop != text.end() || value < least || value > most) {
     reject("{} is {}; choose a whole number from {} to {}", name, quote(text), least, most);
+  }
+  return value;
+}
+
+double error_rate(std::string_view text) {
+  const bool percent = trim(text).ends_with('%');
+  const std::string_view number = trim(percent ? text.substr(0, text.rfind('%')) : text);
+  double value = 0;
+  const auto [stop, error] = std::from_chars(number.begin(), number.end(), value);
+  if (percent) value /= 100;
+  if (error != std::errc() || stop != number.end() || !(value >= 0 && value <= 0.5)) {
+    reject("--error-rate is {}; choose from 0 to 0.5, written like 0.03 or 3%", quote(text));
   }
   return value;
 }
@@ -44,11 +57,16 @@ class Command {
   }
 
   Command& machine() {
-    numbers("--k", options_.k, Settings::max_k, "Hidden units (default 3)").l();
+    k().l();
     numbers("--m", options_.m, Settings::max_l, "Inputs lie in ±1 … ±M, M ≤ L (default 3)");
     numbers("--n", options_.n, Settings::max_n, "Inputs to each hidden unit (default 60)");
     names("--rule", options_.rule, "hebbian (default), anti-hebbian or random-walk");
     return numbers("--batch", options_.batch, Settings::max_batch, "Steps a batch (default 1)");
+  }
+
+  Command& components() {
+    return number("--components", options_.components, 1, 16,
+                  "Components of each weight; 2 is the complex-valued machine (default 1)");
   }
 
   Command& seed(const std::string& help = "Fixes the result (default 1)") {
@@ -66,7 +84,9 @@ class Command {
 
   Command& attacks(const std::string& usual, const std::string& machines_help) {
     names("--attack", options_.attack,
-          "simple, geometric, majority or genetic (default: " + usual + ")");
+          "simple, geometric, majority, genetic or bayes (default: " + usual + ")");
+    number("--passes", options_.passes, 1, 1000,
+           "The most passes of bayes over the transcript before it guesses (default 8)");
     return number("--machines", options_.machines, 1, 1'000'000, machines_help);
   }
 
@@ -75,9 +95,22 @@ class Command {
     return *this;
   }
 
+  Command& labels() {
+    either("header", options_.labels.header, "The first row of numbers names the columns");
+    return either("index", options_.labels.index, "The first column names the rows");
+  }
+
+  Command& strings() {
+    path("FILE", options_.files, "Two files to reconcile: bytes, or text of 0 and 1");
+    format().number("--bits", options_.bits, 1, UINT32_MAX, "The length of the random strings");
+    add("--error-rate", "The chance that a bit differs, like 0.03 or 3%", "P", false,
+        [&rate = options_.error_rate](const std::string& word) { rate = error_rate(word); });
+    return k().number("--weight-bits", options_.weight_bits, 1, Layout::most_weight_bits,
+                      "Bits to a weight (default 3)");
+  }
+
   Command& streams() {
-    app_->add_option("--format", options_.format, "How to read the input (default: by its look)")
-        ->check(CLI::IsMember({"binary", "text"}));
+    format();
     number("--streams", options_.streams, 1, UINT32_MAX, "Cut the input into this many streams");
     return number("--bits", options_.bits, 1, UINT32_MAX, "Bits in each stream");
   }
@@ -95,7 +128,24 @@ class Command {
   }
 
  private:
-  CLI::Option* path(const std::string& name, std::string& target, const std::string& help) {
+  Command& k() { return numbers("--k", options_.k, Settings::max_k, "Hidden units (default 3)"); }
+
+  Command& either(const std::string& name, std::optional<bool>& target, const std::string& help) {
+    CLI::Option* yes = app_->add_flag_callback("--" + name, [&] { target = true; }, help);
+    app_->add_flag_callback(
+            "--no-" + name, [&] { target = false; }, "It holds weights")
+        ->excludes(yes);
+    return *this;
+  }
+
+  Command& format() {
+    app_->add_option("--format", options_.format, "How to read the input (default: by its look)")
+        ->check(CLI::IsMember({"binary", "text"}));
+    return *this;
+  }
+
+  template <typename Target>
+  CLI::Option* path(const std::string& name, Target& target, const std::string& help) {
     const auto expand = [](const std::string& text) { return expand_home(text).string(); };
     return app_->add_option(name, target, help)->transform(expand);
   }
@@ -143,11 +193,13 @@ void declare(CLI::App& app, Options& options) {
   };
   command("equalize", commands::equalize, "Show each phase of equalization for given weights",
           "echo 8 8 -8 3 8 0 | treekey-lab equalize --l 8")
-      .file("Weights as plain numbers, or as a JSON or NumPy array")
+      .file("Weights as plain numbers, a table, or a JSON or NumPy array")
+      .labels()
       .l();
   command("simulate", commands::simulate, "Measure steps to synchronize and the weights' shares",
           "treekey-lab simulate --m 5 --runs 1000")
       .machine()
+      .components()
       .runs();
   command("nist", commands::nist, "Run the 15 tests of NIST SP 800-22",
           "head -c 1250000 /dev/urandom | treekey-lab nist --streams 10")
@@ -155,13 +207,18 @@ void declare(CLI::App& app, Options& options) {
       .streams()
       .threads();
   command("attack", commands::attack, "Measure how often a listener ends with all the weights",
-          "treekey-lab attack --attack geometric --machines 100")
-      .attacks("geometric", "The listener's machines, or the genetic attack's cap (default 1)")
+          "treekey-lab attack --attack bayes --machines 100")
+      .attacks("geometric", "The listener's machines or guesses, for each component (default 1)")
       .machine()
+      .components()
       .runs();
   command("entropy", commands::entropy, "Measure the entropy that each phase leaves",
           "treekey-lab entropy --m 3")
       .machine()
+      .runs();
+  command("reconcile", commands::reconcile, "Make two strings of bits equal, and see what is left",
+          "treekey-lab reconcile --bits 999 --error-rate 0.03")
+      .strings()
       .runs();
   command("listen", commands::listen, "Wait for one bare exchange over plain TCP, and follow",
           "treekey-lab listen 127.0.0.1:7424")
@@ -179,7 +236,8 @@ void declare(CLI::App& app, Options& options) {
           "treekey-lab sweep --l 4,8,16 --rule hebbian,random-walk --runs 20 --out sweep")
       .with_lists()
       .machine()
-      .attacks("all", "Machines in each attack (default 100)")
+      .attacks("the first four; \"all\" for all five",
+               "Machines or guesses in each attack (default 100)")
       .runs("100")
       .out("Also write sweep.csv and the plot sweep.svg here", false);
   command("paper", commands::paper, "Reproduce the paper's figures and table as an HTML page",
@@ -195,7 +253,7 @@ int run(int argc, char** argv) {
   Options options;
   app.add_flag("--json", options.json, "Print JSON, one object a line");
   declare(app, options);
-  app.footer("Example:\n  treekey-lab attack --machines 100\n\nEach command has its own --help.");
+  app.footer("Example:\n  treekey-lab attack --attack bayes\n\nEach command has its own --help.");
   try {
     app.parse(argc, argv);
   } catch (const CLI::Success& request) {

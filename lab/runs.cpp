@@ -10,6 +10,13 @@
 #include <vector>
 
 namespace treekey::lab {
+namespace {
+
+unsigned or_cores(unsigned threads) {
+  return threads > 0 ? threads : std::max(1U, std::thread::hardware_concurrency());
+}
+
+}  // namespace
 
 void in_parallel(std::string_view label, std::size_t count, unsigned threads,
                  const std::function<void(std::size_t)>& job) {
@@ -23,8 +30,7 @@ void in_parallel(std::string_view label, std::size_t count, unsigned threads,
       throw;
     }
   };
-  if (threads == 0) threads = std::max(1U, std::thread::hardware_concurrency());
-  std::vector<std::future<void>> workers(std::min<std::size_t>(threads, count));
+  std::vector<std::future<void>> workers(std::min<std::size_t>(or_cores(threads), count));
   for (auto& worker : workers) worker = std::async(std::launch::async, work);
 
   constexpr std::chrono::milliseconds refresh(250);
@@ -39,6 +45,12 @@ void in_parallel(std::string_view label, std::size_t count, unsigned threads,
   }
   if (shown) fmt::print(stderr, "{}", clear_line);
   for (auto& worker : workers) worker.get();
+}
+
+unsigned threads_that_fit(unsigned threads, std::size_t bytes_each) {
+  const auto memory = static_cast<std::size_t>(sysconf(_SC_PHYS_PAGES) * sysconf(_SC_PAGESIZE));
+  return static_cast<unsigned>(
+      std::clamp<std::size_t>(memory / 2 / bytes_each, 1, or_cores(threads)));
 }
 
 std::uint64_t thread_nanoseconds() {

@@ -13,6 +13,7 @@ namespace treekey::lab {
 struct Experiment {
   Settings settings;
   std::size_t batch = 1;
+  std::size_t components = 1;  ///< of each weight, input and output
   std::size_t runs = 1000;
   std::uint64_t seed = 1;
   unsigned threads = 0;  ///< 0 for one on each core
@@ -22,6 +23,9 @@ struct Experiment {
 /// shows its progress under `label` if standard error is a terminal.
 void in_parallel(std::string_view label, std::size_t count, unsigned threads,
                  const std::function<void(std::size_t)>& job);
+
+/// As many of `threads` as half of this computer's memory has room for, and at least one.
+unsigned threads_that_fit(unsigned threads, std::size_t bytes_each);
 
 /// The processor time that the calling thread has used. Other load does not distort it.
 std::uint64_t thread_nanoseconds();

@@ -26,6 +26,9 @@ class Machine {
   void learn(const InputBatch& inputs, ByteView partner_outputs);
 
   [[nodiscard]] WeightView weights() const { return {weights_.data(), settings_.size()}; }
+  /// After learn(), unit by unit and then step by step: whether it added the inputs (+1),
+  /// subtracted them (-1) or rested (0).
+  [[nodiscard]] WeightView directions() const { return {hidden_.data(), fields_.size()}; }
 
  private:
   Settings settings_;

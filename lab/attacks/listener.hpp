@@ -2,7 +2,7 @@
 
 #include <array>
 #include <functional>
-#include <vector>
+#include <memory>
 
 #include "common/tpm/machine.hpp"
 
@@ -13,71 +13,66 @@ struct PublicBatch {
   const InputBatch& inputs;
   ByteView leader_outputs;
   ByteView follower_outputs;
+
+  /// The leader's, as -1 or +1.
+  [[nodiscard]] int output(std::size_t step) const { return sign(leader_outputs, step); }
+  [[nodiscard]] bool agreed(std::size_t step) const {
+    return output(step) == sign(follower_outputs, step);
+  }
+
+ private:
+  static int sign(ByteView bits, std::size_t i) { return 1 - 2 * (bits[i / 8] >> i % 8 & 1); }
 };
+
+/// Whether a unit that learns from this output adds its inputs (+1) or subtracts them (-1).
+constexpr int direction_of(Rule rule, int output) {
+  if (rule == Rule::random_walk) return 1;
+  return rule == Rule::hebbian ? output : -output;
+}
 
 /// Simple, geometric and genetic are from Klimov, Mityagin and Shamir (2002), and majority is from
 /// Shacham and others (2004).
-enum class Attack : std::uint8_t { simple, geometric, majority, genetic };
+enum class Attack : std::uint8_t { simple, geometric, majority, genetic, bayes };
 
-inline constexpr std::array<Attack, 4> all_attacks{Attack::simple, Attack::geometric,
-                                                   Attack::majority, Attack::genetic};
+inline constexpr std::array published_attacks{Attack::simple, Attack::geometric, Attack::majority,
+                                              Attack::genetic};
 
 std::string_view to_string(Attack attack);
 Attack parse_attack(std::string_view name);
 
+/// What a listener may spend.
+struct Effort {
+  std::size_t machines = 1;  ///< each is one guess of the weights
+  std::size_t passes = 8;  ///< over the transcript, for each round of the Bayes listener's guesses
+};
+
+/// A passive attacker on one machine.
+class Listener {
+ public:
+  using Check = std::function<bool(WeightView)>;
+
+  virtual ~Listener() = default;
+
+  virtual void observe(const PublicBatch& batch) = 0;
+  /// Once all is observed: the first guess that `is_right` accepts, or an empty view.
+  virtual WeightView find(const Check& is_right) = 0;
+};
+
+/// The bytes that the listeners of one run may take.
+constexpr std::size_t most_memory = std::size_t{1} << 30;
+
+std::size_t memory_needed(const Settings& settings, Attack attack, std::size_t machines);
+
+/// Rejects an attack that needs more than `most_memory`, with a listener for each component.
+void check_memory(const Settings& settings, Attack attack, std::size_t machines,
+                  std::size_t components = 1);
+
 /// Randomness for a listener, from a stream that no honest side of any run uses.
 SeededRandom listener_random(std::uint64_t seed, std::uint64_t run);
 
-/// A passive attacker: a population of machines that learn from a public transcript.
-class Listener {
- public:
-  /// `machines` is the population, or for the genetic attack its cap. `random` is for the first
-  /// weights. It is no seed, since the seed of a simulated run also gives the two sides' weights.
-  Listener(const Settings& settings, Attack attack, std::size_t machines, Random&& random);
-
-  void observe(const PublicBatch& batch);
-
-  /// The weights of the first machine that `is_right` accepts, or an empty view.
-  [[nodiscard]] WeightView find(const std::function<bool(WeightView)>& is_right) const;
-  [[nodiscard]] std::size_t population() const { return members_.size(); }
-
- private:
-  /// One bit for each hidden unit, set for -1. Its parity is the output.
-  using Hidden = unsigned;
-
-  struct Member {
-    Hidden own = 0;        // at this step
-    Hidden corrected = 0;  // the same, with the weakest unit flipped if the output is wrong
-    unsigned misses = 0;   // a bit for each output that it got wrong, the latest lowest
-    std::vector<std::int8_t> directions;  // of this batch, in the kernel's order
-  };
-
-  /// A step at which the two sides agreed.
-  struct Step {
-    std::size_t index;
-    std::size_t of;  // the steps in the batch
-    bool negative;   // the output
-  };
-
-  void evaluate(const std::int8_t* inputs, Step step);
-  void act(Step step);
-  void learn(Member& member, Step step, Hidden hidden) const;
-  void update(const InputBatch& inputs);
-
-  [[nodiscard]] Hidden commonest();
-  void branch(Step step);
-  void select();
-
-  std::int8_t* weights_of(std::size_t member) { return &weights_[member * settings_.size()]; }
-
-  Settings settings_;
-  Attack attack_;
-  std::size_t machines_;
-  std::vector<Member> members_;
-  std::vector<std::int8_t> weights_;  // member by member, with room for `machines_` and padding
-  std::vector<std::int32_t> fields_;
-  std::vector<std::uint32_t> votes_;  // for each hidden vector
-  std::uint64_t agreed_ = 0;          // steps so far
-};
+/// `random` is for the first weights. It is no seed, since the seed of a simulated run also gives
+/// the two sides' weights.
+std::unique_ptr<Listener> make_listener(const Settings& settings, Attack attack, Effort effort,
+                                        Random& random);
 
 }  // namespace treekey::lab

@@ -85,7 +85,7 @@ Transcript read_transcript(ByteView file) {
 }
 
 /// The secret, or an empty one.
-Secret replay(const Transcript& transcript, Listener listener) {
+Secret replay(const Transcript& transcript, Listener& listener) {
   const Settings& settings = transcript.leader.settings;
   InputBatch inputs(settings, transcript.steps);
   for (const Transcript::Batch& batch : transcript.batches) {
@@ -103,17 +103,26 @@ Secret replay(const Transcript& transcript, Listener listener) {
 
 }  // namespace
 
-Recovery eavesdrop(ByteView file, std::span<const Attack> attacks, std::size_t most_machines,
-                   std::uint64_t seed, unsigned threads) {
+Recovery eavesdrop(ByteView file, std::vector<Attack> attacks, Effort most, std::uint64_t seed,
+                   unsigned threads) {
   std::uint64_t attempt = 0;
   const Transcript transcript = read_transcript(file);
-  for (std::size_t machines = 0; machines < most_machines; attempt += attacks.size()) {
-    machines = std::min(std::max<std::size_t>(16, 4 * machines), most_machines);
+  const Settings& settings = transcript.leader.settings;
+  if (attacks.empty()) {
+    attacks = {Attack::geometric, Attack::majority, Attack::genetic};
+    if (memory_needed(settings, Attack::bayes, most.machines) <= most_memory) {
+      attacks.push_back(Attack::bayes);
+    }
+  }
+  for (std::size_t machines = 0; machines < most.machines; attempt += attacks.size()) {
+    machines = std::min(std::max<std::size_t>(16, 4 * machines), most.machines);
+    for (const Attack attack : attacks) check_memory(settings, attack, machines);
     std::vector<Secret> secrets(attacks.size());
     const std::string label = fmt::format("attacks with {} machines", machines);
     in_parallel(label, attacks.size(), threads, [&](std::size_t i) {
-      secrets[i] = replay(transcript, {transcript.leader.settings, attacks[i], machines,
-                                       listener_random(seed, attempt + i)});
+      SeededRandom random = listener_random(seed, attempt + i);
+      secrets[i] =
+          replay(transcript, *make_listener(settings, attacks[i], {machines, most.passes}, random));
     });
     for (std::size_t i = 0; i < attacks.size(); ++i) {
       if (!secrets[i].empty()) return {std::move(secrets[i]), attacks[i], machines};
@@ -121,7 +130,7 @@ Recovery eavesdrop(ByteView file, std::span<const Attack> attacks, std::size_t m
   }
   fail(ErrorCode::failed,
        "no attack with up to {} machines recovered the secret; raise --machines or change --seed",
-       most_machines);
+       most.machines);
 }
 
 }  // namespace treekey::lab

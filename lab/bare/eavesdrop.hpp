@@ -11,10 +11,11 @@ struct Recovery {
   std::size_t machines = 0;
 };
 
-/// Replays a transcript to each of the `attacks` with 16, 64, 256 … up to `most_machines`, until
-/// some machine's weights give the follower's last tag. Throws ErrorCode::failed if none does, and
+/// Replays a transcript to each of the `attacks` with 16, 64, 256 … up to `most` machines, until
+/// some guess gives the follower's last tag. No `attacks` stands for all but the simple one, and
+/// without bayes where it lacks the memory. Throws ErrorCode::failed if no guess is right, and
 /// ErrorCode::invalid for a file that is no whole transcript.
-Recovery eavesdrop(ByteView file, std::span<const Attack> attacks, std::size_t most_machines,
-                   std::uint64_t seed, unsigned threads);
+Recovery eavesdrop(ByteView file, std::vector<Attack> attacks, Effort most, std::uint64_t seed,
+                   unsigned threads);
 
 }  // namespace treekey::lab

@@ -31,27 +31,46 @@ class Histogram {
   std::uint64_t total_ = 0;
 };
 
+/// One component of the two sides' machines, which is an ordinary machine on each side.
+struct Component {
+  Machine leader, follower;
+
+  [[nodiscard]] bool equal() const {
+    return std::equal(leader.weights().begin(), leader.weights().end(), follower.weights().begin());
+  }
+};
+
 }  // namespace
 
-Run synchronize(const Experiment& experiment, std::size_t run, Listener* listener) {
+Run synchronize(const Experiment& experiment, std::size_t run,
+                std::span<const std::unique_ptr<Listener>> listeners) {
   const Settings& settings = experiment.settings;
   SeededRandom random(experiment.seed, run);
-  Machine leader(settings, Role::leader, draw_weights(settings, random));
-  Machine follower(settings, Role::follower, draw_weights(settings, random));
+  std::vector<Component> components;
+  while (components.size() < experiment.components) {
+    components.push_back({{settings, Role::leader, draw_weights(settings, random)},
+                          {settings, Role::follower, draw_weights(settings, random)}});
+  }
   InputBatch inputs(settings, experiment.batch);
   std::string packed;
-  std::uint64_t steps = 0;
+  Run result;
   do {
-    if (steps >= settings.step_limit()) return {.steps = steps};
-    inputs.draw(random, packed);
-    const PublicBatch batch{inputs, leader.evaluate(inputs), follower.evaluate(inputs)};
-    if (listener != nullptr) listener->observe(batch);
-    leader.learn(inputs, batch.follower_outputs);
-    follower.learn(inputs, batch.leader_outputs);
-    steps += experiment.batch;
-  } while (
-      !std::equal(leader.weights().begin(), leader.weights().end(), follower.weights().begin()));
-  return {steps, Weights(leader.weights().begin(), leader.weights().end())};
+    if (result.steps >= settings.step_limit()) return result;
+    for (std::size_t i = 0; i < components.size(); ++i) {
+      auto& [leader, follower] = components[i];
+      inputs.draw(random, packed);
+      const PublicBatch batch{inputs, leader.evaluate(inputs), follower.evaluate(inputs)};
+      if (!listeners.empty()) listeners[i]->observe(batch);
+      leader.learn(inputs, batch.follower_outputs);
+      follower.learn(inputs, batch.leader_outputs);
+    }
+    result.steps += experiment.batch;
+  } while (!std::ranges::all_of(components, &Component::equal));
+  for (const Component& component : components) {
+    const WeightView weights = component.leader.weights();
+    result.weights.insert(result.weights.end(), weights.begin(), weights.end());
+  }
+  return result;
 }
 
 void fail_to_converge(const Experiment& experiment) {
@@ -101,7 +120,8 @@ Simulation simulate(const Experiment& experiment) {
     result.max_deviation_after = std::max(result.max_deviation_after, deviation);
   }
   for (const double entropy : entropies) {
-    result.formula_bits += entropy * ratio(experiment.settings.size(), steps.size());
+    result.formula_bits +=
+        entropy * ratio(experiment.components * experiment.settings.size(), steps.size());
   }
   result.secret_bits = ratio(8 * secret_bytes, steps.size());
   return result;

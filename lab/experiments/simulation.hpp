@@ -8,12 +8,13 @@ namespace treekey::lab {
 
 struct Run {
   std::uint64_t steps = 0;
-  Weights weights;  ///< empty if the step limit came first
+  Weights weights;  ///< component after component; empty if the step limit came first
 };
 
 /// Run number `run` of an experiment: two machines learn until their weights are equal. The same
-/// arguments give the same run, and the `listener`, if any, hears its public part.
-Run synchronize(const Experiment& experiment, std::size_t run, Listener* listener = nullptr);
+/// arguments give the same run. The `listeners`, if any, each hear one component's public part.
+Run synchronize(const Experiment& experiment, std::size_t run,
+                std::span<const std::unique_ptr<Listener>> listeners = {});
 
 /// Throws the error for an experiment in which no run converged.
 [[noreturn]] void fail_to_converge(const Experiment& experiment);

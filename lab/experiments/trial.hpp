@@ -8,14 +8,15 @@ namespace treekey::lab {
 
 struct Success {
   Attack attack = Attack::geometric;
-  std::size_t recovered = 0;  ///< runs in which some machine ended with all the weights
-  Interval interval;          ///< of the rate among the runs that converged
+  std::size_t recovered = 0;       ///< runs in which some guess had all the weights
+  std::size_t at_first_guess = 0;  ///< those of them that took no second guess
+  Interval interval;               ///< of the rate among the runs that converged
 };
 
 /// Attacks on the same runs, beside what those runs cost the two sides.
 struct Trial {
   Experiment experiment;
-  std::size_t machines = 1;
+  Effort effort;  ///< for each component
   std::size_t converged = 0;
   Summary steps;
   std::optional<double> seconds;  ///< median processor time for both sides to learn and equalize
@@ -28,7 +29,6 @@ struct Trial {
   [[nodiscard]] const Success& best() const;
 };
 
-Trial run_trial(const Experiment& experiment, std::span<const Attack> attacks,
-                std::size_t machines);
+Trial run_trial(const Experiment& experiment, std::span<const Attack> attacks, Effort effort);
 
 }  // namespace treekey::lab

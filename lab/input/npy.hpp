@@ -9,7 +9,7 @@ namespace treekey::lab {
 
 bool is_npy(ByteView file);
 
-/// The elements of a little-endian array of signed integers or floats, stored row by row.
+/// The elements of an array of integers or floats, row by row.
 std::vector<double> parse_npy(ByteView file);
 
 }  // namespace treekey::lab

@@ -1,5 +1,7 @@
 #pragma once
 
+#include <optional>
+#include <string>
 #include <vector>
 
 #include "common/tpm/machine.hpp"
@@ -9,9 +11,21 @@ namespace treekey::lab {
 
 constexpr std::size_t most_weights = 65'536;
 
+/// What the user says of a table. Where nothing is said, its look decides.
+struct Labels {
+  std::optional<bool> header;  ///< the first row of numbers names the columns
+  std::optional<bool> index;   ///< the first column names the rows
+};
+
+struct WeightsFile {
+  Weights weights;
+  std::vector<std::string> notes;  ///< for the user, on what was taken for a label and what was not
+};
+
 /// Whole numbers in [-L, L] between spaces, commas, semicolons or lines; a JSON array; an array as
-/// NumPy prints it; or a .npy file. Nested arrays are read row by row.
-Weights parse_weights(ByteView file, int l);
+/// NumPy prints it; or a .npy file. Nested arrays are read row by row. Text may have titles, a
+/// header and an index.
+WeightsFile parse_weights(ByteView file, int l, Labels labels);
 
 enum class BitFormat : std::uint8_t { detect, binary, text };
 

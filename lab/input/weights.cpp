@@ -6,8 +6,8 @@
 
 #include "common/util/fail.hpp"
 #include "common/util/text.hpp"
+#include "lab/input/labels.hpp"
 #include "lab/input/npy.hpp"
-#include "lab/input/parse.hpp"
 
 namespace treekey::lab {
 namespace {
@@ -82,9 +82,7 @@ class Scanner {
   void read_word() {
     const std::string_view word = rest_.substr(0, rest_.find_first_of(separators));
     skip_to(word.size());
-    const std::string_view name = word.substr(word.rfind('.') + 1);  // without "np."
-    after_type_ = rest_.starts_with('(') &&
-                  (name == "array" || name.starts_with("int") || name.starts_with("float"));
+    after_type_ = rest_.starts_with('(') && is_type_name(word);
     if (word == "shape=") {
       skip_to(std::min(rest_.find(')'), rest_.size()) + 1);
     } else if (word == "...") {
@@ -103,8 +101,10 @@ class Scanner {
     double value = 0;
     const auto [stop, error] = std::from_chars(digits.begin(), digits.end(), value);
     if (error != std::errc() || stop != digits.end()) {
-      reject("line {}: {} is not a number; give only the weights, like 3 -8 0 or [3, -8, 0]", line_,
-             quote(word));
+      reject(
+          "line {}: {} is not a number; write weights like 3 -8 0 or [3, -8, 0], and # before a "
+          "remark",
+          line_, quote(word));
     }
     if (!is_weight(value, l_)) {
       reject("line {}: {} is not a whole number from -{} to {}; correct it, or check --l", line_,
@@ -139,8 +139,11 @@ std::string without_typography(std::string_view text) {
   return plain;
 }
 
-Weights from_text(ByteView file, int l) {
-  return Scanner(without_typography(view(decode_text(file))), l).scan();
+WeightsFile from_text(ByteView file, int l, Labels labels) {
+  WeightsFile result;
+  const std::string text = without_typography(view(decode_text(file)));
+  result.weights = Scanner(without_labels(text, l, labels, result.notes), l).scan();
+  return result;
 }
 
 Weights from_npy(ByteView file, int l) {
@@ -157,12 +160,13 @@ Weights from_npy(ByteView file, int l) {
 
 }  // namespace
 
-Weights parse_weights(ByteView file, int l) {
-  Weights weights = is_npy(file) ? from_npy(file, l) : from_text(file, l);
-  if (weights.empty() || weights.size() > most_weights) {
-    reject("it holds {} weights; give 1 to {}", weights.size(), most_weights);
+WeightsFile parse_weights(ByteView file, int l, Labels labels) {
+  WeightsFile result = is_npy(file) ? WeightsFile{from_npy(file, l)} : from_text(file, l, labels);
+  const std::size_t count = result.weights.size();
+  if (count == 0 || count > most_weights) {
+    reject("it holds {} weights; give 1 to {}", count, most_weights);
   }
-  return weights;
+  return result;
 }
 
 }  // namespace treekey::lab

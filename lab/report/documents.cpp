@@ -160,26 +160,42 @@ std::vector<Document> paper_documents(Paper paper) {
                        fmt::arg("after", without_prolog(after)), fmt::arg("tables", tables))}};
 }
 
+// Programs count on the places of the other columns, so those of bayes come last.
 std::string sweep_header(std::span<const Attack> attacks) {
   std::string csv = "k,l,m,n,rule,batch,machines,runs,converged,mean_steps,cpu_ms,input_bytes";
-  for (const Attack attack : attacks) csv += fmt::format(",{}", to_string(attack));
-  return csv + ",best,best_rate,best_low,best_high\n";
+  std::string last;
+  for (const Attack attack : attacks) {
+    if (attack == Attack::bayes) {
+      last += ",bayes,bayes_first_guess";
+    } else {
+      csv += fmt::format(",{}", to_string(attack));
+    }
+  }
+  return csv + ",best,best_rate,best_low,best_high" + last + "\n";
 }
 
 std::string sweep_row(const Trial& trial) {
   const Settings& settings = trial.experiment.settings;
-  std::string csv =
+  const std::string point =
       fmt::format("{},{},{},{},{},{},{},{},{}", settings.k(), settings.l(), settings.m(),
-                  settings.n(), to_string(settings.rule()), trial.experiment.batch, trial.machines,
-                  trial.experiment.runs, trial.converged);
-  if (trial.converged == 0) return csv + std::string(3 + trial.successes.size() + 4, ',') + "\n";
-  csv += fmt::format(",{:.0f},{:.3f},{:.0f}", trial.steps.mean, 1000 * *trial.seconds,
-                     trial.input_bytes);
-  for (const Success& success : trial.successes) csv += fmt::format(",{}", success.recovered);
+                  settings.n(), to_string(settings.rule()), trial.experiment.batch,
+                  trial.effort.machines, trial.experiment.runs, trial.converged);
+  std::string csv = fmt::format(",{:.0f},{:.3f},{:.0f}", trial.steps.mean,
+                                1000 * trial.seconds.value_or(0), trial.input_bytes);
+  std::string last;
+  for (const Success& success : trial.successes) {
+    if (success.attack == Attack::bayes) {
+      last += fmt::format(",{},{}", success.recovered, success.at_first_guess);
+    } else {
+      csv += fmt::format(",{}", success.recovered);
+    }
+  }
   const Success& best = trial.best();
-  return csv + fmt::format(",{},{:.4f},{:.4f},{:.4f}\n",
-                           best.recovered > 0 ? to_string(best.attack) : "none", trial.rate(best),
-                           best.interval.low, best.interval.high);
+  csv += fmt::format(",{},{:.4f},{:.4f},{:.4f}{}",
+                     best.recovered > 0 ? to_string(best.attack) : "none", trial.rate(best),
+                     best.interval.low, best.interval.high, last);
+  if (trial.converged == 0) std::erase_if(csv, [](char c) { return c != ','; });
+  return point + csv + "\n";
 }
 
 }  // namespace treekey::lab

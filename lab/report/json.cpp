@@ -19,6 +19,11 @@ array list(const Range& values) {
 
 std::string line(const object& fields) { return boost::json::serialize(fields) + "\n"; }
 
+std::string line(object fields, const Experiment& experiment) {
+  fields["components"] = experiment.components;
+  return line(fields);
+}
+
 object describe(const Experiment& experiment, std::size_t converged) {
   const Settings& settings = experiment.settings;
   return {{"k", settings.k()},
@@ -85,10 +90,15 @@ object describe(const nist::Assessment& result) {
 }
 
 object describe(const Trial& trial, const Success& success) {
-  return {{"attack", to_string(success.attack)},
-          {"recovered", success.recovered},
-          {"rate", trial.rate(success)},
-          {"interval", list(std::array{success.interval.low, success.interval.high})}};
+  object fields{{"attack", to_string(success.attack)},
+                {"recovered", success.recovered},
+                {"rate", trial.rate(success)},
+                {"interval", list(std::array{success.interval.low, success.interval.high})}};
+  if (success.attack == Attack::bayes) {
+    fields["first_guess"] = success.at_first_guess;
+    fields["passes"] = trial.effort.passes;
+  }
+  return fields;
 }
 
 }  // namespace
@@ -100,15 +110,15 @@ std::string to_json(const Equalization& result) {
                {"secret", to_hex(result.secret.bytes())}});
 }
 
-std::string to_json(const Simulation& result) { return line(describe(result)); }
+std::string to_json(const Simulation& result) { return line(describe(result), result.experiment); }
 
 std::string to_json(const nist::Assessment& result) { return line(describe(result)); }
 
 std::string to_json(const Trial& result) {
   object fields = describe(result.experiment, result.converged);
-  fields["machines"] = result.machines;
+  fields["machines"] = result.effort.machines;
   fields["recovered"] = 0;
-  if (result.converged == 0) return line(fields);
+  if (result.converged == 0) return line(fields, result.experiment);
   for (const auto& field : describe(result, result.best())) fields[field.key()] = field.value();
   fields["steps"] = describe(result.steps);
   if (result.successes.size() > 1) {
@@ -117,7 +127,7 @@ std::string to_json(const Trial& result) {
   }
   if (result.seconds) fields["cpu_ms"] = 1000 * *result.seconds;
   fields["input_bytes"] = result.input_bytes;
-  return line(fields);
+  return line(fields, result.experiment);
 }
 
 std::string to_json(const EntropyReport& result) {
@@ -130,6 +140,23 @@ std::string to_json(const EntropyReport& result) {
                                 {"upper_bound", phase.upper_bound}};
   }
   fields["assumptions"] = list(result.assumptions);
+  return line(fields);
+}
+
+std::string to_json(const Reconciliation& result) {
+  object fields = describe(result.experiment, result.converged);
+  fields["bits"] = result.layout.bits();
+  fields["weight_bits"] = result.layout.weight_bits();
+  fields["padding_bits"] = result.layout.padding();
+  fields["error_rate"] = result.error_rate;
+  fields["cascade_left"] = result.cascade_left();
+  if (result.converged == 0) return line(fields);
+  fields["steps"] = describe(result.steps);
+  fields["disclosed_bits"] = result.steps.mean;
+  fields["efficiency"] = nullptr;
+  if (const auto efficiency = result.efficiency()) fields["efficiency"] = *efficiency;
+  fields["entropy_left"] = result.entropy_left;
+  if (!result.result.empty()) fields["result"] = to_digits(result.result);
   return line(fields);
 }
 

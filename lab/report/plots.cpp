@@ -133,7 +133,7 @@ std::string plot_sweep(std::span<const Trial> trials) {
       "panel = 2; plot [{4}:{5}] {3}{6}"
       "keyentry with points pt 10 ps 0.9 lc 'black' title 'no success: upper bound'\n"
       "unset multiplot\n",
-      trials.front().machines, trials.front().experiment.runs, 1.05 * largest_l, plots,
+      trials.front().effort.machines, trials.front().experiment.runs, 1.05 * largest_l, plots,
       std::pow(10, std::floor(std::log10(least_ms))), std::max(2 * most_ms, 10 * least_ms), legend);
   return gnuplot(1000, 400, script);
 }

@@ -6,6 +6,7 @@
 #include "lab/bare/exchange.hpp"
 #include "lab/experiments/entropy.hpp"
 #include "lab/experiments/paper.hpp"
+#include "lab/experiments/reconciliation.hpp"
 #include "lab/experiments/trial.hpp"
 
 /// Each command's result, as text for a person and as one line of JSON.
@@ -16,6 +17,9 @@ struct Equalization {
   Weights weights, equalized, kept;
   Secret secret;
 };
+
+/// As 0 and 1.
+std::string to_digits(const std::vector<bool>& bits);
 
 std::string to_text(const Equalization& result);
 std::string to_json(const Equalization& result);
@@ -31,6 +35,10 @@ std::string to_json(const Trial& result);
 
 std::string to_text(const EntropyReport& result);
 std::string to_json(const EntropyReport& result);
+
+/// Of two given strings, the text is the result alone.
+std::string to_text(const Reconciliation& result);
+std::string to_json(const Reconciliation& result);
 
 std::string to_text(const Exchanged& result);
 std::string to_json(const Exchanged& result);

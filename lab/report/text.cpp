@@ -11,9 +11,24 @@ namespace treekey::lab {
 namespace {
 
 std::string heading(const Experiment& experiment, std::size_t converged) {
-  return fmt::format("{}, batch {}, seed {}: {} runs, {} did not converge\n",
-                     to_string(experiment.settings), experiment.batch, experiment.seed,
-                     experiment.runs, experiment.runs - converged);
+  std::string machine = to_string(experiment.settings);
+  if (experiment.components > 1) machine += fmt::format(", {} components", experiment.components);
+  return fmt::format("{}, batch {}, seed {}: {} runs, {} did not converge\n", machine,
+                     experiment.batch, experiment.seed, experiment.runs,
+                     experiment.runs - converged);
+}
+
+std::string spent(const Trial& trial, Attack attack) {
+  const std::size_t count = trial.effort.machines;
+  const auto [one, many] =
+      attack == Attack::bayes ? std::pair("guess", "guesses") : std::pair("machine", "machines");
+  return fmt::format("{} {}{}", count, count == 1 ? one : many,
+                     trial.experiment.components > 1 ? " for each component" : "");
+}
+
+std::string steps_line(const Summary& steps) {
+  return fmt::format("steps to synchronize: mean {:.1f}, median {}, p99 {}\n", steps.mean,
+                     steps.median, steps.p99);
 }
 
 std::string phase(std::string_view name, WeightView weights) {
@@ -46,6 +61,12 @@ std::string many_streams(const nist::Outcome& outcome) {
 
 }  // namespace
 
+std::string to_digits(const std::vector<bool>& bits) {
+  std::string digits;
+  for (const bool bit : bits) digits += bit ? '1' : '0';
+  return digits;
+}
+
 std::string to_text(const Equalization& result) {
   const std::string phases = phase("weights", result.weights) +
                              phase("equalized", result.equalized) + phase("kept", result.kept);
@@ -60,14 +81,14 @@ std::string to_text(const Equalization& result) {
 std::string to_text(const Simulation& result) {
   std::string text = heading(result.experiment, result.converged);
   if (result.converged == 0) return text;
-  text += fmt::format(
-      "steps to synchronize: mean {:.1f}, median {}, p99 {}\n"
-      "share of weights at ±L: {:.4f}\n"
-      "largest deviation from uniform after equalization: {:.4f}\n"
-      "secret: {:.1f} bits by the paper's formula, {:.1f} after substitution\n\n"
-      "weight  before   after\n",
-      result.steps.mean, result.steps.median, result.steps.p99, result.extreme_share,
-      result.max_deviation_after, result.formula_bits, result.secret_bits);
+  text += steps_line(result.steps) +
+          fmt::format(
+              "share of weights at ±L: {:.4f}\n"
+              "largest deviation from uniform after equalization: {:.4f}\n"
+              "secret: {:.1f} bits by the paper's formula, {:.1f} after substitution\n\n"
+              "weight  before   after\n",
+              result.extreme_share, result.max_deviation_after, result.formula_bits,
+              result.secret_bits);
   constexpr double longest_bar = 40;
   const double largest = std::ranges::max(result.before);
   const int l = result.experiment.settings.l();
@@ -96,9 +117,9 @@ std::string to_text(const Trial& result) {
   std::string text = heading(result.experiment, result.converged);
   if (result.converged == 0) return text;
   for (const Success& success : result.successes) {
-    text += fmt::format("{} attack, {} machine{}: all weights recovered in {} of {} runs, ",
-                        to_string(success.attack), result.machines, result.machines == 1 ? "" : "s",
-                        success.recovered, result.converged);
+    text += fmt::format("{} attack, {}: all weights recovered in {} of {} runs, ",
+                        to_string(success.attack), spent(result, success.attack), success.recovered,
+                        result.converged);
     const Interval& interval = success.interval;
     text += success.recovered == 0
                 ? fmt::format("at most {:.2f}% (95% confidence)\n", 100 * interval.high)
@@ -120,6 +141,24 @@ std::string to_text(const EntropyReport& result) {
   text += "\nAssumptions:\n";
   for (const std::string& assumption : result.assumptions) text += "- " + assumption + "\n";
   return text;
+}
+
+std::string to_text(const Reconciliation& result) {
+  if (!result.result.empty()) return to_digits(result.result) + "\n";
+  const Layout& layout = result.layout;
+  std::string text = heading(result.experiment, result.converged);
+  text += fmt::format("{} bits with {:g}% errors, {} to a weight", layout.bits(),
+                      100 * result.error_rate, layout.weight_bits());
+  text += layout.padding() > 0
+              ? fmt::format(", and {} zeros to fill the machine\n", layout.padding())
+              : "\n";
+  if (result.converged == 0) return text;
+  text += steps_line(result.steps) + fmt::format("bits disclosed: {:.1f}", result.steps.mean);
+  if (const auto efficiency = result.efficiency()) {
+    text += fmt::format(", an efficiency of {:.2f}", *efficiency);
+  }
+  return text + fmt::format("\nbits of entropy left: {:.1f}, where Cascade would leave {:.1f}\n",
+                            result.entropy_left, std::max(0.0, result.cascade_left()));
 }
 
 std::string to_text(const Exchanged& result) { return to_hex(result.secret.bytes()) + "\n"; }

@@ -3,10 +3,13 @@
 #include <algorithm>
 #include <cmath>
 #include <map>
+#include <set>
 
 #include "common/tpm/equalization.hpp"
+#include "lab/attacks/population.hpp"
 #include "lab/experiments/entropy.hpp"
 #include "lab/experiments/paper.hpp"
+#include "lab/experiments/reconciliation.hpp"
 #include "lab/experiments/trial.hpp"
 
 namespace treekey::lab {
@@ -14,7 +17,7 @@ namespace {
 
 using Numbers = std::vector<int>;
 
-std::vector<Numbers> guesses(const Listener& listener) {
+std::vector<Numbers> guesses(Listener& listener) {
   std::vector<Numbers> all;
   const WeightView found = listener.find([&](WeightView weights) {
     all.emplace_back(weights.begin(), weights.end());
@@ -57,7 +60,8 @@ Numbers commonest(const std::vector<Numbers>& votes) {
 
 void expect_plain_behaviour(const Settings& settings, Attack attack, std::size_t machines,
                             std::size_t batch, int rounds = 12) {
-  Listener listener(settings, attack, machines, SeededRandom(3));
+  SeededRandom first_weights(3);
+  Population listener(settings, attack, machines, first_weights);
   std::vector<PlainAttacker> plain;
   for (const Numbers& weights : guesses(listener)) plain.push_back({settings, weights});
   SeededRandom random(2);
@@ -111,14 +115,15 @@ TEST(Listener, TheMajorityAttackVotesOnEverySecondStepAfterItsWarmUp) {
 
 TEST(Listener, TheGeneticAttackBranchesIntoEveryHiddenVectorUpToItsCap) {
   const Settings settings;
-  Listener listener(settings, Attack::genetic, 70, SeededRandom(3));
+  SeededRandom first_weights(3);
+  Population listener(settings, Attack::genetic, 70, first_weights);
   SeededRandom random(1);
   InputBatch inputs(settings, 1);
   std::string packed;
   const auto hear = [&](std::uint8_t leader, std::uint8_t follower) {
     inputs.draw(random, packed);
     listener.observe({inputs, {&leader, 1}, {&follower, 1}});
-    return listener.population();
+    return listener.size();
   };
   EXPECT_EQ(hear(0, 1), 1U);
   EXPECT_EQ(hear(0, 0), 4U);
@@ -131,7 +136,7 @@ TEST(Listener, TheGeneticAttackBranchesIntoEveryHiddenVectorUpToItsCap) {
   for (int step = 0; step < 300; ++step) {
     const auto output = static_cast<std::uint8_t>(random.below(2));
     ASSERT_LE(hear(output, output), 70U);
-    fewest = std::min(fewest, listener.population());
+    fewest = std::min(fewest, listener.size());
   }
   EXPECT_GE(fewest, 1U);
   EXPECT_LT(fewest, 18U);  // noise cannot be predicted, so selection makes room to branch again
@@ -139,12 +144,12 @@ TEST(Listener, TheGeneticAttackBranchesIntoEveryHiddenVectorUpToItsCap) {
 
 // Here and below, each margin is at least four standard errors, so no seed is special.
 TEST(Attack, OneGeometricMachineRecoversAboutAQuarterOfTheKeys) {
-  const Trial trial = run_trial({.runs = 1000}, std::array{Attack::geometric}, 1);
+  const Trial trial = run_trial({.runs = 1000}, std::array{Attack::geometric}, {1});
   EXPECT_NEAR(trial.rate(trial.best()), 0.25, 0.07);
 }
 
 TEST(Attack, EveryAttackButTheSimpleOneGainsFromAHundredMachines) {
-  const Trial trial = run_trial({.runs = 100}, all_attacks, 100);
+  const Trial trial = run_trial({.runs = 100}, published_attacks, {100});
   EXPECT_LE(trial.successes[0].recovered, 10U);
   EXPECT_GE(trial.successes[1].recovered, 88U);
   EXPECT_GE(trial.successes[2].recovered, 50U);
@@ -157,6 +162,56 @@ TEST(Simulation, ReproducesThePapersShares) {
     EXPECT_EQ(simulation.converged, 1000U);
     EXPECT_NEAR(simulation.extreme_share, share, 0.01);
     EXPECT_NEAR(simulation.max_deviation_after, 0.0023, 0.00005);
+  }
+}
+
+TEST(Components, ARunLastsUntilItsSlowestComponentIsEqual) {
+  EXPECT_NEAR(simulate({.components = 2, .runs = 500}).steps.mean, 494, 26);
+  const Simulation four = simulate({.components = 4, .runs = 500});
+  EXPECT_NEAR(four.steps.mean, 561, 26);
+  EXPECT_NEAR(four.formula_bits, 4 * 707, 40);
+  EXPECT_GE(four.secret_bits, 10 * 256);
+}
+
+TEST(Components, AListenerMustRecoverThemAll) {
+  const std::array geometric{Attack::geometric};
+  const Trial one = run_trial({.components = 4, .runs = 500}, geometric, {1});
+  EXPECT_NEAR(one.rate(one.best()), 0.047, 0.038);
+  EXPECT_GE(run_trial({.components = 4, .runs = 30}, geometric, {100}).best().recovered, 27U);
+}
+
+TEST(Reconciliation, LeavesLittleOfAStringThatCascadeWouldKeep) {
+  const Reconciliation result = reconcile({.runs = 500}, Layout(999, 3, 3), 0.03);
+  EXPECT_EQ(result.converged, 500U);
+  EXPECT_NEAR(result.steps.mean, 142, 13);
+  EXPECT_NEAR(result.entropy_left, 18, 8);
+  EXPECT_NEAR(result.cascade_left(), 766, 0.1);
+}
+
+// With one bit to a weight, a unit's first move takes -1 and 0 to the same value. So each bit keeps
+// its entropy or loses all of it, and a unit's bits go together.
+TEST(Reconciliation, AUnitOfOneBitWeightsLosesAllAtItsFirstMove) {
+  const std::vector<bool> first(3 * 7);
+  std::vector<bool> second = first;
+  second[0] = true;
+  std::set<double> seen;
+  for (std::uint64_t seed = 0; seed < 100; ++seed) {
+    seen.insert(reconcile(first, second, Layout(3 * 7, 1, 3), seed).entropy_left);
+  }
+  EXPECT_EQ(seen, (std::set<double>{0, 7, 14}));
+}
+
+TEST(Reconciliation, EqualStringsKeepEveryBitAndPaddingAddsNone) {
+  SeededRandom random(1);
+  std::vector<bool> bits;
+  while (bits.size() < 40) {
+    bits.push_back(random.below(2) == 1);
+    for (std::size_t b = 1; b <= Layout::most_weight_bits; ++b) {
+      const Reconciliation result = reconcile(bits, bits, Layout(bits.size(), b, 3), 1);
+      EXPECT_EQ(result.result, bits);
+      EXPECT_NEAR(result.entropy_left, static_cast<double>(bits.size()), 1e-9);
+      EXPECT_FALSE(result.efficiency());
+    }
   }
 }
 

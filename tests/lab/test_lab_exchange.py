@@ -44,6 +44,19 @@ def test_the_transcript_alone_gives_the_secret(options, tmp_path):
     assert recovered >= 3
 
 
+@pytest.mark.parametrize("options", ["", "--batch 64", "--rule random-walk --l 16 --n 200"])
+def test_one_guess_of_the_bayes_listener_gives_the_secret(options, tmp_path):
+    secret = record(f"--seed 1 {options}", tmp_path)
+    found = result("eavesdrop --attack bayes --machines 1", tmp_path / "leader")
+    assert found == {"secret": secret, "attack": "bayes", "machines": 1}
+
+
+def test_eavesdrop_has_the_bayes_listener_for_what_the_others_miss(tmp_path):
+    secret = record("--seed 1 --k 4 --l 12 --n 200", tmp_path)
+    found = result("eavesdrop", tmp_path / "leader")
+    assert found == {"secret": secret, "attack": "bayes", "machines": 16}
+
+
 def test_without_a_seed_each_exchange_is_new(tmp_path):
     assert record("", tmp_path) != record("", tmp_path)
 

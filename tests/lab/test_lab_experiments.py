@@ -1,6 +1,7 @@
 """The command line, and the commands that simulate."""
 
 import csv
+import math
 import os
 import pty
 import subprocess
@@ -9,7 +10,9 @@ from xml.etree import ElementTree
 import pytest
 from lab_program import command, error, result, run
 
-COMMANDS = "equalize simulate nist attack entropy listen connect eavesdrop sweep paper".split()
+COMMANDS = (
+    "equalize simulate nist attack entropy reconcile listen connect eavesdrop sweep paper".split()
+)
 NEVER_CONVERGES = "--rule anti-hebbian --l 20 --m 1 --n 30"
 
 
@@ -39,6 +42,19 @@ def test_version():
         ("simulate --rule hebian", "choose hebbian"),
         ("attack --attack brute", "choose simple"),
         ("attack --machines 1000000 --n 4096 --runs 1", "lower --machines"),
+        ("attack --attack bayes --k 16 --l 63 --n 4096", "limit is 1024 MiB; lower --l or --n"),
+        ("attack --attack bayes --machines 1000000 --n 4096", "lower --machines to"),
+        ("attack --attack bayes --l 32 --n 1024 --components 16", "lower --components"),
+        ("sweep --attack bayes --l 3,63 --n 4096", "L=63"),
+        ("simulate --components 17", "from 1 to 16"),
+        ("simulate --components 6 --n 4096", "73728 weights"),
+        ("sweep --components 2", "--components"),
+        ("reconcile", "--bits 999 --error-rate 0.03"),
+        ("reconcile --bits 99 --error-rate 3", "like 0.03 or 3%"),
+        ("reconcile --bits 99 --error-rate nan", "from 0 to 0.5"),
+        ("reconcile --bits 99 --error-rate 0,03", "like 0.03"),
+        ("reconcile --bits 99 --error-rate 1% --weight-bits 7", "from 1 to 6"),
+        ("reconcile --bits 36865 --error-rate 1%", "take 1 to 36864"),
         ("entropy --n 10", "raise --n"),
         ("paper", "--out"),
     ],
@@ -47,7 +63,17 @@ def test_bad_usage_exits_2_and_names_the_cause(line, cause):
     assert cause in error(line)
 
 
-@pytest.mark.parametrize("line", ["simulate", "attack --attack genetic --machines 8 --batch 4"])
+@pytest.mark.parametrize(
+    "line",
+    [
+        "simulate",
+        "simulate --components 3",
+        "attack --attack genetic --machines 8 --batch 4",
+        "attack --attack bayes --machines 4 --k 6 --l 4",
+        "attack --attack bayes --passes 1 --components 2 --batch 4",
+        "reconcile --bits 500 --error-rate 0.02",
+    ],
+)
 def test_the_seed_alone_fixes_the_result(line):
     one = result(f"{line} --runs 50 --seed 5 --threads 1")
     assert one == result(f"{line} --runs 50 --seed 5 --threads 3")
@@ -73,6 +99,25 @@ def test_runs_that_do_not_converge_are_counted():
 def test_no_success_is_reported_as_an_upper_bound():
     out, _ = run("attack --attack simple --l 16 --runs 10")
     assert "0 of 10 runs, at most 30.85%" in out
+
+
+def test_one_guess_of_the_bayes_listener_wins_nearly_every_run():
+    found = result("attack --attack bayes")
+    assert (found["runs"], found["machines"], found["passes"]) == (1000, 1, 8)
+    assert found["recovered"] == found["first_guess"] >= 960
+
+
+def test_reconcile_reports_what_it_disclosed_and_what_is_left():
+    found = result("reconcile --bits 1000 --error-rate 5% --runs 200")
+    least = -1000 * (0.05 * math.log2(0.05) + 0.95 * math.log2(0.95))
+    assert found["disclosed_bits"] == found["steps"]["mean"] == pytest.approx(174, abs=22)
+    assert found["efficiency"] == pytest.approx(found["disclosed_bits"] / least)
+    assert found["cascade_left"] == pytest.approx(1000 - 1.2 * least)
+    assert 2 < found["entropy_left"] < 20
+    assert (
+        "8 zeros to fill the machine" in run("reconcile --bits 1000 --error-rate .05 --runs 1")[0]
+    )
+    assert result("reconcile --bits 1000 --error-rate 0 --runs 1")["efficiency"] is None
 
 
 def test_progress_shows_on_a_terminal():
@@ -104,6 +149,18 @@ def test_sweep_covers_the_grid_as_csv_and_a_plot(tmp_path):
         best = max(int(row[name]) for name in ("simple", "geometric", "majority", "genetic"))
         assert float(row["best_rate"]) == best / 10
     assert "random-walk" in "".join(ElementTree.parse(folder / "sweep.svg").getroot().itertext())
+
+
+def test_the_columns_of_bayes_follow_all_others():
+    line = "sweep --l 3 --runs 10 --machines 8"
+    usual, note = run(line)
+    assert "--attack all" in note
+    header, row = run(f"{line} --attack all")[0].splitlines()
+    assert header == usual.splitlines()[0] + ",bayes,bayes_first_guess"
+    assert row.split(",")[12:16] == usual.splitlines()[1].split(",")[12:16]
+    assert int(row.split(",")[-2]) >= 8
+    header, row = run(f"sweep --runs 1 --attack bayes,simple {NEVER_CONVERGES}")[0].splitlines()
+    assert row == "3,20,1,30,anti-hebbian,1,100,1,0" + "," * (header.count(",") - 8)
 
 
 def test_a_missing_gnuplot_is_named_before_the_work(tmp_path):

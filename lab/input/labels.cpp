@@ -1,0 +1,270 @@
+#include "lab/input/labels.hpp"
+
+#include <algorithm>
+#include <array>
+#include <boost/tokenizer.hpp>
+#include <charconv>
+#include <cmath>
+
+#include "common/util/fail.hpp"
+#include "common/util/text.hpp"
+
+namespace treekey::lab {
+namespace {
+
+using Cells = std::span<const std::string>;
+
+constexpr std::string_view cell_delimiters = ";,\t";
+
+/// A line that is neither blank nor a comment.
+struct TableRow {
+  TableRow(std::size_t number, std::string_view text) : line(number) {
+    const std::string content(text.substr(0, text.find('#')));
+    const auto* const used = std::ranges::find_first_of(cell_delimiters, content);
+    if (used != cell_delimiters.end()) delimiter = *used;
+    using Csv = boost::escaped_list_separator<char>;
+    const Csv csv("", std::string(1, delimiter), "\"");
+    for (const std::string& cell : boost::tokenizer<Csv>(content, csv)) {
+      if (delimiter != ' ' || !cell.empty()) cells.emplace_back(trim(cell));
+    }
+    while (!cells.empty() && cells.back().empty()) cells.pop_back();
+  }
+
+  [[nodiscard]] std::size_t width() const { return cells.size(); }
+  [[nodiscard]] Cells after_first() const { return Cells(cells).subspan(1); }
+  [[nodiscard]] bool shaped_like(const TableRow& other) const {
+    return delimiter == other.delimiter && width() == other.width();
+  }
+
+  std::size_t line;
+  char delimiter = ' ';
+  std::vector<std::string> cells;  // without the empty ones at the end
+};
+
+/// The number that a cell starts with. Zero stands for whatever else the scanner has to judge: a
+/// missing value, a bracket, or Python's notation.
+std::optional<double> leading_number(std::string_view cell) {
+  constexpr std::array<std::string_view, 6> missing{"na", "n/a", "null", "none", "nan", "inf"};
+  cell.remove_prefix(std::min(cell.find_first_not_of("[]()'+ ,\t\f\v\x1a"), cell.size()));
+  const std::size_t bracket = cell.find('(');
+  if (std::ranges::count(missing, to_lower(cell)) > 0 ||
+      (bracket < cell.find(' ') && is_type_name(cell.substr(0, bracket)))) {
+    return 0;
+  }
+  double value = 0;
+  const bool read =
+      cell.empty() || std::from_chars(cell.begin(), cell.end(), value).ec == std::errc();
+  return read && std::isfinite(value) ? std::optional(value) : std::nullopt;
+}
+
+bool is_name(std::string_view cell) { return !leading_number(cell); }
+
+bool count_from(std::size_t next, Cells cells) {
+  return !cells.empty() && std::ranges::all_of(cells, [&](const std::string& cell) {
+    return cell == std::to_string(next++);
+  });
+}
+
+bool count_up(Cells cells) { return count_from(0, cells) || count_from(1, cells); }
+
+/// "w" for "w12".
+std::string_view stem(std::string_view name) {
+  return name.substr(0, name.find_first_of("0123456789"));
+}
+
+class Table {
+ public:
+  Table(std::string_view text, int l, Labels labels, std::vector<std::string>& notes)
+      : l_(l), labels_(labels), notes_(notes) {
+    while (!text.empty()) {
+      const std::string_view line = text.substr(0, text.find('\n'));
+      text.remove_prefix(std::min(line.size() + 1, text.size()));
+      add(std::string(line));
+    }
+    body_ = rows_;
+  }
+
+  std::string weights() {
+    if (skip_titles()) {
+      if (header() == nullptr && has_numbered_header()) skip_row();
+      check_rows();
+      if (has_index()) drop_index();
+    }
+    std::string text;
+    for (const std::string& line : lines_) text += line + '\n';
+    return text;
+  }
+
+ private:
+  void add(std::string line) {
+    std::string bare = to_lower(line);
+    std::erase(bare, '"');
+    if (rows_.empty() && bare.starts_with("sep=") && bare.size() > 4) {
+      declared_ = bare[4];
+      line.clear();
+    }
+    if (declared_ == '|' || declared_ == ':') std::ranges::replace(line, declared_, ';');
+    TableRow row(lines_.size() + 1, line);
+    lines_.push_back(std::move(line));
+    if (row.width() > 0) rows_.push_back(std::move(row));
+  }
+
+  [[nodiscard]] bool could_be_weight(std::string_view cell) const {
+    const auto number = leading_number(cell);
+    return !cell.empty() && number && std::abs(*number) <= l_;
+  }
+
+  /// A name may start a row of weights only under a header.
+  [[nodiscard]] bool holds_numbers(std::size_t i) const {
+    const TableRow& row = rows_[i];
+    if (std::ranges::any_of(row.after_first(), is_name)) return false;
+    if (!is_name(row.cells[0])) return true;
+    if (row.width() == 1 || count_up(row.after_first())) return false;
+    return labels_.index == true ||
+           (i > 0 && row.delimiter != ' ' && row.shaped_like(rows_[i - 1]) &&
+            std::ranges::all_of(rows_[i - 1].after_first(), is_name));
+  }
+
+  void skip_row() {
+    above_ = &body_.front();
+    lines_[above_->line - 1].clear();
+    notes_.push_back(fmt::format("line {} is left out as a title or header", above_->line));
+    body_ = body_.subspan(1);
+  }
+
+  /// False if no row of numbers follows, which leaves the complaint to the scanner.
+  bool skip_titles() {
+    std::size_t first = 0;
+    while (first < rows_.size() && !holds_numbers(first)) ++first;
+    if (first == rows_.size()) return false;
+    for (const TableRow& row : std::span(rows_).first(first)) {
+      const auto numbers = static_cast<std::size_t>(std::ranges::count_if(
+          row.cells, [&](const std::string& cell) { return could_be_weight(cell); }));
+      const bool prose =
+          is_name(row.cells[0]) && 2 * numbers <= row.width() && !row.shaped_like(rows_[first]);
+      const bool numbered = row.width() > 2 && count_up(row.after_first());
+      if (numbers > 0 && !prose && !numbered && labels_.header != true) {
+        reject(
+            "line {} could be a title or weights, as it has {} among numbers; put # before it, or "
+            "correct it",
+            row.line, quote(*std::ranges::find_if(row.cells, is_name)));
+      }
+      skip_row();
+    }
+    return true;
+  }
+
+  /// The last row left out, if it fits the columns. Over an index it may lack a cell.
+  [[nodiscard]] const TableRow* header() const {
+    if (above_ == nullptr) return nullptr;
+    const TableRow& first = body_.front();
+    const bool one_short = above_->width() + 1 == first.width() &&
+                           (above_->delimiter != ' ' || count_up(above_->cells));
+    return above_->shaped_like(first) || one_short ? above_ : nullptr;
+  }
+
+  [[nodiscard]] static std::vector<std::string> first_column(std::span<const TableRow> rows) {
+    std::vector<std::string> column;
+    for (const TableRow& row : rows) column.push_back(row.cells[0]);
+    return column;
+  }
+
+  bool has_numbered_header() {
+    const TableRow& row = body_.front();
+    const auto below = body_.subspan(1);
+    if (below.empty()) return false;
+    if (labels_.header) return *labels_.header;
+    if (row.cells[0].empty()) return count_up(row.after_first());
+    if (!count_up(row.cells)) return false;
+    if (!could_be_weight(row.cells.back())) return true;
+    const bool as_pandas = row.cells[0] == "0";
+    if (below[0].width() != row.width()) {
+      const auto wider = [&](const TableRow& other) { return other.width() == row.width() + 1; };
+      return as_pandas && std::ranges::all_of(below, wider) && count_from(0, first_column(below));
+    }
+    if (as_pandas && row.width() > 1) {
+      reject(
+          "line {} counts from 0, so it could be a header or weights; pass --header or --no-header",
+          row.line);
+    }
+    if (as_pandas || row.width() > 1) {
+      notes_.push_back(fmt::format(
+          "line {} could be a header, and is read as weights; if it is one, pass --header",
+          row.line));
+    }
+    return false;
+  }
+
+  void check_rows() const {
+    for (const TableRow& row : body_) {
+      const std::string& line = lines_[row.line - 1];
+      if (declared_ != 0 && declared_ != ',' && line.find(',') < line.find('#')) {
+        reject("line {}: after this sep= line, commas may be decimal commas; write whole numbers",
+               row.line);
+      }
+      if (header() != nullptr && header()->delimiter != ' ' && row.width() != body_[0].width() &&
+          line.find('#') == std::string::npos) {
+        reject("line {} has {} cells and line {} has {}; fill or remove the odd ones", row.line,
+               row.width(), body_[0].line, body_[0].width());
+      }
+    }
+  }
+
+  bool has_index() {
+    if (body_[0].width() < 2) return false;
+    if (labels_.index) return *labels_.index;
+    const std::vector<std::string> column = first_column(body_);
+    const TableRow* const top = header();
+    if (top != nullptr && (top->cells[0].empty() || std::ranges::all_of(column, is_name)))
+      return true;
+    if (!count_up(column)) return false;
+    if (!could_be_weight(column.back())) return true;
+    if (top == nullptr) {
+      if (column.size() > 1) {
+        notes_.emplace_back(
+            "the first column could be an index, and is read as weights; if it is one, pass "
+            "--index");
+      }
+      return false;
+    }
+    if (top->width() < body_[0].width()) return true;
+    if (stem(top->cells[0]) == stem(top->cells[1])) return false;
+    if (count_up(top->after_first())) return true;
+    reject(
+        "the column {} counts up, so it could be an index or weights; pass --index or --no-index",
+        quote(top->cells[0]));
+  }
+
+  void drop_index() {
+    for (const TableRow& row : body_) {
+      std::string& line = lines_[row.line - 1];
+      std::string cells;
+      for (const std::string& cell : row.after_first()) cells += cell + row.delimiter;
+      line.replace(0, line.find('#'), cells);
+    }
+    notes_.emplace_back("the first column is left out as an index");
+  }
+
+  int l_;
+  Labels labels_;
+  std::vector<std::string>& notes_;
+  char declared_ = 0;  // by a sep= line
+  std::vector<std::string> lines_;
+  std::vector<TableRow> rows_;
+  std::span<const TableRow> body_;   // the rows that are not left out
+  const TableRow* above_ = nullptr;  // the last that is
+};
+
+}  // namespace
+
+bool is_type_name(std::string_view word) {
+  const std::string_view name = word.substr(word.rfind('.') + 1);  // without "np."
+  return name == "array" || name.starts_with("int") || name.starts_with("float");
+}
+
+std::string without_labels(std::string_view text, int l, Labels labels,
+                           std::vector<std::string>& notes) {
+  return Table(text, l, labels, notes).weights();
+}
+
+}  // namespace treekey::lab
