@@ -233,7 +233,7 @@ void declare(CLI::App& app, Options& options) {
       .seed()
       .threads();
   command("sweep", commands::sweep, "Measure cost and attack success over a grid, as CSV",
-          "treekey-lab sweep --l 4,8,16 --rule hebbian,random-walk --runs 20 --out sweep")
+          "treekey-lab sweep --attack all --l 4,8,16 --runs 20 --out sweep")
       .with_lists()
       .machine()
       .attacks("the first four; \"all\" for all five",

@@ -3,7 +3,6 @@
 #include <algorithm>
 #include <cmath>
 #include <numbers>
-#include <unordered_set>
 #include <utility>
 
 namespace treekey::lab {
@@ -169,20 +168,17 @@ Guesses Bayes::pass() {
 // N guesses go into √N rounds, each of passes and then the √N likeliest guesses that are new.
 WeightView Bayes::find(const Check& is_right) {
   const auto rounds = static_cast<std::size_t>(std::ceil(std::sqrt(effort_.machines)));
-  std::unordered_set<std::size_t> tried;  // their hashes
   for (std::size_t round = 1; round <= rounds; ++round) {
     Guesses guesses = pass();
     for (std::size_t i = 1; i < effort_.passes && guesses.doubt() > little_doubt; ++i) {
       guesses = pass();
     }
     const std::size_t allowed = effort_.machines * round / rounds;
-    for (std::size_t i = 0; i < allowed && tried.size() < allowed; ++i) {
-      guess_ = guesses.next();
-      if (guess_.empty()) break;
-      const std::string_view bytes(reinterpret_cast<const char*>(guess_.data()), guess_.size());
-      if (tried.insert(std::hash<std::string_view>()(bytes)).second && is_right(guess_)) {
-        return guess_;
-      }
+    for (std::size_t i = 0; i < allowed && tried_.size() < allowed; ++i) {
+      const Weights next = guesses.next();
+      if (next.empty()) break;
+      const auto [guess, is_new] = tried_.insert(next);
+      if (is_new && is_right(*guess)) return *guess;
     }
   }
   return {};

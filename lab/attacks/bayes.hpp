@@ -1,6 +1,7 @@
 #pragma once
 
 #include <deque>
+#include <set>
 
 #include "lab/attacks/guesses.hpp"
 #include "lab/attacks/listener.hpp"
@@ -51,7 +52,7 @@ class Bayes final : public Listener {
   std::deque<Batch> recent_;  // the part of the transcript that each pass goes over
   Units start_;               // before it
   bool judged_ = false;       // a pass has left its verdicts in it
-  Weights guess_;
+  std::set<Weights> tried_;
 };
 
 }  // namespace treekey::lab

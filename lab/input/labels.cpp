@@ -85,9 +85,11 @@ class Table {
   }
 
   std::string weights() {
-    if (skip_titles()) {
-      if (header() == nullptr && has_numbered_header()) skip_row();
+    skip_titles();
+    if (!body_.empty()) {
+      if (has_numbered_header()) skip_row();
       check_rows();
+      check_order();
       if (has_index()) drop_index();
     }
     std::string text;
@@ -103,6 +105,7 @@ class Table {
       declared_ = bare[4];
       line.clear();
     }
+    if (line.starts_with("```")) line.clear();  // Markdown's fence
     if (declared_ == '|' || declared_ == ':') std::ranges::replace(line, declared_, ';');
     TableRow row(lines_.size() + 1, line);
     lines_.push_back(std::move(line));
@@ -132,14 +135,22 @@ class Table {
     body_ = body_.subspan(1);
   }
 
-  /// False if no row of numbers follows, which leaves the complaint to the scanner.
-  bool skip_titles() {
+  [[nodiscard]] std::size_t possible_weights(const TableRow& row) const {
+    return std::ranges::count_if(row.cells,
+                                 [&](const std::string& cell) { return could_be_weight(cell); });
+  }
+
+  void skip_titles() {
     std::size_t first = 0;
     while (first < rows_.size() && !holds_numbers(first)) ++first;
-    if (first == rows_.size()) return false;
+    if (first == rows_.size()) {
+      // Every row has a name. The scanner will point at the first one that stands among numbers.
+      while (body_.size() > 1 && possible_weights(body_[0]) == 0) skip_row();
+      body_ = {};
+      return;
+    }
     for (const TableRow& row : std::span(rows_).first(first)) {
-      const auto numbers = static_cast<std::size_t>(std::ranges::count_if(
-          row.cells, [&](const std::string& cell) { return could_be_weight(cell); }));
+      const std::size_t numbers = possible_weights(row);
       const bool prose =
           is_name(row.cells[0]) && 2 * numbers <= row.width() && !row.shaped_like(rows_[first]);
       const bool numbered = row.width() > 2 && count_up(row.after_first());
@@ -151,7 +162,6 @@ class Table {
       }
       skip_row();
     }
-    return true;
   }
 
   /// The last row left out, if it fits the columns. Over an index it may lack a cell.
@@ -173,8 +183,9 @@ class Table {
     const TableRow& row = body_.front();
     const auto below = body_.subspan(1);
     if (below.empty()) return false;
+    if (row.cells[0].empty() && count_up(row.after_first())) return true;
+    if (above_ != nullptr && above_->shaped_like(row)) return false;
     if (labels_.header) return *labels_.header;
-    if (row.cells[0].empty()) return count_up(row.after_first());
     if (!count_up(row.cells)) return false;
     if (!could_be_weight(row.cells.back())) return true;
     const bool as_pandas = row.cells[0] == "0";
@@ -202,12 +213,30 @@ class Table {
         reject("line {}: after this sep= line, commas may be decimal commas; write whole numbers",
                row.line);
       }
+      if (above_ != nullptr && above_->delimiter == row.delimiter &&
+          above_->width() > row.width() && row.delimiter != ' ' && line.ends_with(row.delimiter)) {
+        reject("line {}: the cell under {} is empty; fill it, or remove the column", row.line,
+               quote(above_->cells[row.width()]));
+      }
       if (header() != nullptr && header()->delimiter != ' ' && row.width() != body_[0].width() &&
           line.find('#') == std::string::npos) {
         reject("line {} has {} cells and line {} has {}; fill or remove the odd ones", row.line,
                row.width(), body_[0].line, body_[0].width());
       }
     }
+  }
+
+  void check_order() {
+    if (header() == nullptr) return;
+    const auto falls = [](std::string_view left, std::string_view right) {
+      const std::size_t digits = stem(left).size();
+      return stem(left) == stem(right) &&
+             leading_number(left.substr(digits)) > leading_number(right.substr(digits));
+    };
+    const auto column = std::ranges::adjacent_find(header()->cells, falls);
+    if (column == header()->cells.end()) return;
+    notes_.push_back(fmt::format("the columns are read as they stand, with {} before {}",
+                                 quote(column[0]), quote(column[1])));
   }
 
   bool has_index() {
