@@ -3,10 +3,13 @@
 #include <fcntl.h>
 #include <unistd.h>
 
+#include <algorithm>
+
 #include "common/tpm/equalization.hpp"
 #include "common/util/fail.hpp"
 #include "common/util/files.hpp"
 #include "common/util/text.hpp"
+#include "lab/input/npy.hpp"
 #include "lab/report/documents.hpp"
 #include "lab/report/plots.hpp"
 #include "lab/report/results.hpp"
@@ -128,6 +131,8 @@ Reconciliation reconcile_files(const Options& options) {
   }
   const auto read = [&](const std::string& path) {
     return load(path, largest_weights_file, [&](ByteView file) {
+      if (is_npy(file))
+        reject("it is a .npy file; save the bits with numpy.savetxt(path, bits, \"%d\")");
       std::vector<bool> bits = parse_bits(file, bit_format(options));
       if (bits.empty()) reject("it holds no bits; give bytes, or text of 0 and 1");
       return bits;
@@ -142,11 +147,12 @@ Reconciliation reconcile_files(const Options& options) {
   const Experiment experiment = single(options);
   const Layout layout(first.size(), options.weight_bits, experiment.settings.k());
   Reconciliation result = lab::reconcile(first, second, layout, experiment.seed);
-  fmt::print(
-      stderr,
-      "warning: at most {:.1f} bits of entropy are left in these {} bits, after {} public steps. "
-      "Cascade would leave {:.1f}. Do not use the result as a key.\n",
-      result.entropy_left, first.size(), result.steps.median, std::max(0.0, result.cascade_left()));
+  fmt::print(stderr,
+             "warning: only about {:.1f} bits of entropy are left in these {} bits, after {} "
+             "public steps. "
+             "Cascade would leave {:.1f}. Do not use the result as a key.\n",
+             result.entropy_left, first.size(), result.steps.median,
+             std::max(0.0, result.cascade_left()));
   return result;
 }
 
@@ -230,7 +236,8 @@ void eavesdrop(const Options& options) {
 void sweep(const Options& options) {
   const std::vector<Experiment> experiments = grid(options, 100);
   std::vector<Attack> tried(published_attacks.begin(), published_attacks.end());
-  if (options.attack == std::vector<std::string>{"all"}) {
+  const auto is_all = [](const std::string& name) { return to_lower(trim(name)) == "all"; };
+  if (std::ranges::any_of(options.attack, is_all)) {
     tried.push_back(Attack::bayes);
   } else {
     tried = attacks(options, tried);

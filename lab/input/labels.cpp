@@ -5,6 +5,7 @@
 #include <boost/tokenizer.hpp>
 #include <charconv>
 #include <cmath>
+#include <utility>
 
 #include "common/util/fail.hpp"
 #include "common/util/text.hpp"
@@ -15,6 +16,7 @@ namespace {
 using Cells = std::span<const std::string>;
 
 constexpr std::string_view cell_delimiters = ";,\t";
+constexpr std::string_view digits = "0123456789";
 
 /// A line that is neither blank nor a comment.
 struct TableRow {
@@ -47,7 +49,8 @@ std::optional<double> leading_number(std::string_view cell) {
   constexpr std::array<std::string_view, 6> missing{"na", "n/a", "null", "none", "nan", "inf"};
   cell.remove_prefix(std::min(cell.find_first_not_of("[]()'+ ,\t\f\v\x1a"), cell.size()));
   const std::size_t bracket = cell.find('(');
-  if (std::ranges::count(missing, to_lower(cell)) > 0 ||
+  if (std::ranges::count(missing, to_lower(cell)) > 0 || cell.starts_with("dtype=") ||
+      cell.starts_with("shape=") ||
       (bracket < cell.find(' ') && is_type_name(cell.substr(0, bracket)))) {
     return 0;
   }
@@ -67,10 +70,19 @@ bool count_from(std::size_t next, Cells cells) {
 
 bool count_up(Cells cells) { return count_from(0, cells) || count_from(1, cells); }
 
-/// "w" for "w12".
-std::string_view stem(std::string_view name) {
-  return name.substr(0, name.find_first_of("0123456789"));
+/// R prints a vector with a position, like "[26]", before each line.
+std::string_view r_position(std::string_view line) {
+  const std::string_view start = line.substr(0, line.find("] ") + 1);
+  const std::string_view inside = trim(start);
+  const std::string_view rest = trim(line.substr(start.size()));
+  const bool found = inside.starts_with('[') &&
+                     inside.find_first_not_of(digits, 1) + 1 == inside.size() &&
+                     (rest.starts_with('-') || rest.find_first_of(digits) == 0);
+  return found ? start : std::string_view();
 }
+
+/// "w" for "w12".
+std::string_view stem(std::string_view name) { return name.substr(0, name.find_first_of(digits)); }
 
 class Table {
  public:
@@ -105,6 +117,7 @@ class Table {
       declared_ = bare[4];
       line.clear();
     }
+    line.erase(0, r_position(line).size());
     if (line.starts_with("```")) line.clear();  // Markdown's fence
     if (declared_ == '|' || declared_ == ':') std::ranges::replace(line, declared_, ';');
     TableRow row(lines_.size() + 1, line);
@@ -130,8 +143,8 @@ class Table {
 
   void skip_row() {
     above_ = &body_.front();
-    lines_[above_->line - 1].clear();
-    notes_.push_back(fmt::format("line {} is left out as a title or header", above_->line));
+    notes_.push_back(fmt::format("line {} is left out as a title or header: {}", above_->line,
+                                 quote(std::exchange(lines_[above_->line - 1], {}))));
     body_ = body_.subspan(1);
   }
 
@@ -151,8 +164,9 @@ class Table {
     }
     for (const TableRow& row : std::span(rows_).first(first)) {
       const std::size_t numbers = possible_weights(row);
-      const bool prose =
-          is_name(row.cells[0]) && 2 * numbers <= row.width() && !row.shaped_like(rows_[first]);
+      const bool few =
+          (numbers == 1 || 2 * numbers < row.width()) && numbers != rows_[first].width();
+      const bool prose = is_name(row.cells[0]) && few && !row.shaped_like(rows_[first]);
       const bool numbered = row.width() > 2 && count_up(row.after_first());
       if (numbers > 0 && !prose && !numbered && labels_.header != true) {
         reject(
@@ -168,9 +182,7 @@ class Table {
   [[nodiscard]] const TableRow* header() const {
     if (above_ == nullptr) return nullptr;
     const TableRow& first = body_.front();
-    const bool one_short = above_->width() + 1 == first.width() &&
-                           (above_->delimiter != ' ' || count_up(above_->cells));
-    return above_->shaped_like(first) || one_short ? above_ : nullptr;
+    return above_->shaped_like(first) || above_->width() + 1 == first.width() ? above_ : nullptr;
   }
 
   [[nodiscard]] static std::vector<std::string> first_column(std::span<const TableRow> rows) {
@@ -182,11 +194,11 @@ class Table {
   bool has_numbered_header() {
     const TableRow& row = body_.front();
     const auto below = body_.subspan(1);
-    if (below.empty()) return false;
-    if (row.cells[0].empty() && count_up(row.after_first())) return true;
-    if (above_ != nullptr && above_->shaped_like(row)) return false;
-    if (labels_.header) return *labels_.header;
-    if (!count_up(row.cells)) return false;
+    if (below.empty() || labels_.header == false) return false;
+    if (row.cells[0].empty() && count_up(row.after_first())) return !below[0].cells[0].empty();
+    if (!count_up(row.cells)) return labels_.header == true && above_ == nullptr;
+    if (labels_.header == true) return true;
+    if (above_ != nullptr && above_->shaped_like(row) && row.delimiter != ' ') return false;
     if (!could_be_weight(row.cells.back())) return true;
     const bool as_pandas = row.cells[0] == "0";
     if (below[0].width() != row.width()) {
@@ -229,9 +241,9 @@ class Table {
   void check_order() {
     if (header() == nullptr) return;
     const auto falls = [](std::string_view left, std::string_view right) {
-      const std::size_t digits = stem(left).size();
+      const std::size_t at = stem(left).size();
       return stem(left) == stem(right) &&
-             leading_number(left.substr(digits)) > leading_number(right.substr(digits));
+             leading_number(left.substr(at)) > leading_number(right.substr(at));
     };
     const auto column = std::ranges::adjacent_find(header()->cells, falls);
     if (column == header()->cells.end()) return;
@@ -243,25 +255,30 @@ class Table {
     if (body_[0].width() < 2) return false;
     if (labels_.index) return *labels_.index;
     const std::vector<std::string> column = first_column(body_);
+    const bool counts = count_up(column);
+    if (counts && !could_be_weight(column.back())) return true;
     const TableRow* const top = header();
-    if (top != nullptr && (top->cells[0].empty() || std::ranges::all_of(column, is_name)))
-      return true;
-    if (!count_up(column)) return false;
-    if (!could_be_weight(column.back())) return true;
     if (top == nullptr) {
-      if (column.size() > 1) {
+      if (counts && column.size() > 1) {
         notes_.emplace_back(
             "the first column could be an index, and is read as weights; if it is one, pass "
             "--index");
       }
       return false;
     }
-    if (top->width() < body_[0].width()) return true;
-    if (stem(top->cells[0]) == stem(top->cells[1])) return false;
-    if (count_up(top->after_first())) return true;
+    const std::string& corner = top->cells[0];
+    const bool full = top->width() == body_[0].width();
+    if (corner.empty() || std::ranges::all_of(column, is_name)) return true;
+    if (full && is_name(corner) && count_up(top->after_first()) && top->delimiter != ' ')
+      return true;
+    if (!counts) return false;
+    // A series of names is one for each weight, so it leaves out an index or there is none.
+    const bool series =
+        count_up(top->cells) || (top->width() > 1 && stem(corner) == stem(top->cells[1]));
+    if (series) return !full;
     reject(
-        "the column {} counts up, so it could be an index or weights; pass --index or --no-index",
-        quote(top->cells[0]));
+        "the first column counts up, so it could be an index or weights; pass --index or "
+        "--no-index");
   }
 
   void drop_index() {

@@ -125,8 +125,13 @@ class Scanner {
 /// Undoes what word processors and web pages make of a minus sign and a space.
 std::string without_typography(std::string_view text) {
   using Form = std::pair<std::string_view, char>;
-  constexpr std::array<Form, 5> forms{
-      {{"\u2212", '-'}, {"\u2013", '-'}, {"\u00a0", ' '}, {"\u202f", ' '}, {"\ufeff", ' '}}};
+  constexpr std::array<Form, 7> forms{{{"\u2212", '-'},
+                                       {"\u2010", '-'},
+                                       {"\u2011", '-'},
+                                       {"\u2013", '-'},
+                                       {"\u00a0", ' '},
+                                       {"\u202f", ' '},
+                                       {"\ufeff", ' '}}};
   std::string plain;
   while (!text.empty()) {
     Form next{text.substr(0, 1), text.front()};

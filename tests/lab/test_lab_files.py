@@ -50,6 +50,10 @@ def test_equalize_gives_the_vectors(case):
         b'"Weights, run 3"\n-----\n8 8 -8\n3 -1 0',
         b"w[0]\tw[1]\tw[2]\n8\t8\t-8\n3\t-1\t0",
         b"```csv\n8,8,-8\n3,-1,0\n```\n",
+        b'"V1" "V2" "V3"\n"1" 8 8 -8\n"2" 3 -1 0',
+        b"unit,0,1,2\n1,8,8,-8\n3,3,-1,0",
+        b" [1]  8  8 -8  3\n [5] -1  0",
+        b"array([8, 8, -8], dtype=int8)\narray([3, -1, 0])",
         b"weight\n8\n8\n-8\n3\n-1\n0",
         b"Side A:\n[[8, 8, -8],\n [3, -1, 0]]",
         b'"","V1","V2","V3"\n"1",8,8,-8\n"2",3,-1,0',
@@ -84,9 +88,12 @@ def test_equalize_reads_each_form_and_reports_an_empty_secret(content, tmp_path)
         (npy(">u8", b"\xff" * 48), "weight 1 is 1.8"),
         (npy("<f4", struct.pack("<6f", *[math.nan] * 6)), "weight 1 is nan"),
         (b"0,1,2\n3,4,5", "line 1 counts from 0, so it could be a header or weights"),
-        (b"unit,w1,w2\n0,4,5\n1,6,7", '"unit" counts up, so it could be an index or weights'),
+        (b"unit,w1,w2\n0,4,5\n1,6,7", "could be an index or weights"),
         (b"5,O,2\n1,2,3", 'line 1 could be a title or weights, as it has "O"'),
         (b"O,5,2\n1,2,3", "could be a title or weights"),
+        (b"w = 3 -8\n4 5 6", "could be a title or weights"),
+        (b"weights: 3\n4\n5", "could be a title or weights"),
+        (b"Weights of Alice\n0 1 2\n5 -2 1", "line 2 counts from 0"),
         (b"NA\n1\n2", '"NA" is not a number'),
         (b"Title\n\nw1,w2\n1,2\n3,x", 'line 5: "x" is not a number'),
         (b"w1,w2\n5,2\n3\n4,4", "line 3 has 1 cells and line 2 has 2"),
@@ -147,7 +154,11 @@ def test_equalize_reads_what_pandas_saves(shape):
         table.rename(index="unit {}".format).to_csv(),
     ]
     if shape[1] > 9:  # where the header counts beyond any weight
-        texts += [table.to_csv(index=False), table.rename_axis("unit").to_csv()]
+        texts += [
+            table.to_csv(index=False),
+            table.add_prefix("w").to_string(),
+            table.rename_axis("unit").to_csv(),
+        ]
     for text in texts:
         assert weights_in(text.encode()) == values.ravel().tolist(), text
 
@@ -161,6 +172,10 @@ def test_equalize_reads_what_pandas_saves(shape):
         (b"a,b\n0,4\n1,5", "--no-index", [0, 4, 1, 5]),
         (b"a,b\n0,4\n1,5", "--header --index", [4, 5]),
         (b"w1,w2\n0,4\n1,5", "", [0, 4, 1, 5]),
+        (b"\t1\n\t-2\n\t3", "", [1, -2, 3]),
+        (b"Weights of Alice\n0 1 2\n5 -2 1", "--header", [5, -2, 1]),
+        (b"Weights for L = 8\n5 2 1 1\n3 4 1 1", "--header", [5, 2, 1, 1, 3, 4, 1, 1]),
+        (b"Title\n0\n5", "--header", [5]),
     ],
 )
 def test_the_user_settles_what_could_be_a_label(content, option, weights):
@@ -174,7 +189,7 @@ def test_the_user_settles_what_could_be_a_label(content, option, weights):
         (b"1,2,3\n4,5,6", 6, "line 1 could be a header"),
         (b"0,5\n1,7", 4, "could be an index"),
         (b"w2,w1\n5,7", 2, 'as they stand, with "w2" before "w1"'),
-        (b"Title\n5,7", 2, "line 1 is left out"),
+        (b"Title\n5,7", 2, 'line 1 is left out as a title or header: "Title"'),
     ],
 )
 def test_equalize_says_what_it_took_for_weights_and_what_not(content, count, note):
@@ -250,7 +265,7 @@ def test_reconcile_gives_both_sides_one_string_under_a_warning(sides):
     assert len(out.strip()) == 256 and set(out.strip()) == set("01")
     assert (found["error_rate"], found["padding_bits"]) == (3 / 256, 5)
     assert found["steps"]["mean"] > 0
-    assert err.startswith("warning: at most") and "Do not use the result as a key" in err
+    assert err.startswith("warning: only about") and "Do not use the result as a key" in err
     assert run("reconcile --seed 2", *sides)[0] != out
 
 
@@ -263,6 +278,7 @@ def test_reconcile_leaves_equal_strings_as_they_are(sides):
 def test_reconcile_names_what_is_wrong_with_its_files(sides):
     assert "has 256 bits and - has 4; cut them" in error("reconcile", sides[0], "-", stdin=b"0110")
     assert "standard input: it holds no bits" in error("reconcile -", sides[0])
+    assert "numpy.savetxt" in error("reconcile -", sides[0], stdin=saved(np.ones(256, bool)))
     assert "give two files" in error("reconcile", sides[0])
     assert "only one of them" in error("reconcile - -")
     assert "leave out --bits" in error("reconcile --bits 256", *sides)
