@@ -195,7 +195,9 @@ class Table {
     const TableRow& row = body_.front();
     const auto below = body_.subspan(1);
     if (below.empty() || labels_.header == false) return false;
-    if (row.cells[0].empty() && count_up(row.after_first())) return !below[0].cells[0].empty();
+    if (row.cells[0].empty() && count_up(row.after_first())) {
+      return below[0].shaped_like(row) && !below[0].cells[0].empty();
+    }
     if (!count_up(row.cells)) return labels_.header == true && above_ == nullptr;
     if (labels_.header == true) return true;
     if (above_ != nullptr && above_->shaped_like(row) && row.delimiter != ' ') return false;

@@ -176,6 +176,7 @@ def test_equalize_reads_what_pandas_saves(shape):
         (b"Weights of Alice\n0 1 2\n5 -2 1", "--header", [5, -2, 1]),
         (b"Weights for L = 8\n5 2 1 1\n3 4 1 1", "--header", [5, 2, 1, 1, 3, 4, 1, 1]),
         (b"Title\n0\n5", "--header", [5]),
+        (b"\t1\n5", "", [1, 5]),
     ],
 )
 def test_the_user_settles_what_could_be_a_label(content, option, weights):
