@@ -131,8 +131,9 @@ Reconciliation reconcile_files(const Options& options) {
   }
   const auto read = [&](const std::string& path) {
     return load(path, largest_weights_file, [&](ByteView file) {
-      if (is_npy(file))
+      if (is_npy(file)) {
         reject("it is a .npy file; save the bits with numpy.savetxt(path, bits, \"%d\")");
+      }
       std::vector<bool> bits = parse_bits(file, bit_format(options));
       if (bits.empty()) reject("it holds no bits; give bytes, or text of 0 and 1");
       return bits;
@@ -149,8 +150,7 @@ Reconciliation reconcile_files(const Options& options) {
   Reconciliation result = lab::reconcile(first, second, layout, experiment.seed);
   fmt::print(stderr,
              "warning: only about {:.1f} bits of entropy are left in these {} bits, after {} "
-             "public steps. "
-             "Cascade would leave {:.1f}. Do not use the result as a key.\n",
+             "public steps. Cascade would leave {:.1f}. Do not use the result as a key.\n",
              result.entropy_left, first.size(), result.steps.median,
              std::max(0.0, result.cascade_left()));
   return result;

@@ -50,9 +50,10 @@ std::size_t Bayes::memory(const Settings& settings) {
 void Bayes::observe(const PublicBatch& batch) {
   Batch& steps = recent_.emplace_back(batch.inputs.steps());
   const std::int8_t* x = batch.inputs.values().data();
-  for (std::size_t i = 0; Step & step : steps) {
+  for (std::size_t i = 0; i < steps.size(); ++i) {
+    Step& step = steps[i];
     step.output = batch.output(i);
-    step.direction = batch.agreed(i++) ? direction_of(settings_.rule(), step.output) : 0;
+    step.direction = batch.agreed(i) ? direction_of(settings_.rule(), step.output) : 0;
     step.inputs.resize(settings_.k() * width_);
     if (step.direction != 0) step.unclipped.resize(step.inputs.size());
     step.verdicts.resize(settings_.k());

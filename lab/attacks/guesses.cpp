@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <tuple>
 
 namespace treekey::lab {
 
@@ -22,7 +23,8 @@ Guesses::Guesses(std::span<const Beliefs> units, std::size_t n) {
       doubt_ += 1 - unit.chance(i, best);
     }
   }
-  std::ranges::stable_sort(changes_, {}, &Change::cost);
+  std::ranges::sort(changes_, {},
+                    [](const Change& c) { return std::tie(c.cost, c.weight, c.value); });
   queue_.emplace();
 }
 
