@@ -1,5 +1,5 @@
 cmake_minimum_required(VERSION 3.25)
-project(treekey VERSION 0.2.0 LANGUAGES CXX
+project(treekey VERSION 0.3.0 LANGUAGES CXX
         DESCRIPTION "Key agreement by tree parity machines inside TLS 1.3")
 
 option(BUILD_TESTING "Build the tests and benchmarks" ${PROJECT_IS_TOP_LEVEL})

@@ -15,7 +15,7 @@ from ._errors import (
 )
 from ._values import Key, PeerStatus, Status
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "Client",
     "DeniedError",
