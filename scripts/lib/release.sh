@@ -1,28 +1,36 @@
 # shellcheck shell=bash
-# The released version, built from the history, for whatever must keep working with it.
+# The released versions, built from the history, for whatever must keep working with them.
 
 # shellcheck source=scripts/lib/build.sh
 source "$(dirname "${BASH_SOURCE[0]}")/build.sh"
 
-release_commit=089497afb089323baf1f4f37eaf9ec4c25256d24 # 0.1.0
+declare -A release_commits=(
+  [0.1]=089497afb089323baf1f4f37eaf9ec4c25256d24
+  [0.2]=f4e5ee27425bd153d53eb0367fb23f278e89c3e7
+)
 
-need_history() {
+# release_commit VERSION: prints the commit of that release. If the history lacks it, this skips.
+release_commit() {
+  local commit=${release_commits[${1:-none}]:-}
+  [ -n "$commit" ] || die "there is no release \"${1:-}\"; choose from: ${!release_commits[*]}"
   [ -e .git ] || skip "the release is built from the git history, and this folder has none"
   need git
-  git cat-file -e "$release_commit^{commit}" 2>/dev/null ||
-    skip "the release, commit ${release_commit:0:7}, is not in this history;" \
+  git cat-file -e "$commit^{commit}" 2>/dev/null ||
+    skip "release $1, commit ${commit:0:7}, is not in this history;" \
       "in a shallow clone, run: git fetch --unshallow"
+  echo "$commit"
 }
 
-# Prints the path of the release's Debian package for this host, as its own script builds it.
+# release_package VERSION: prints the path of that release's Debian package for this host, as its
+# own script builds it.
 release_package() (
   set -e
-  local folder=$cache/package-${release_commit:0:7}
-  need_history
+  commit=$(release_commit "$@") || exit
+  local folder=$cache/package-${commit:0:7}
   if [ ! -d "$folder" ]; then
     work=$(mktemp -d)
     trap 'rm -rf "$work"' EXIT
-    git archive "$release_commit" | tar -x -C "$work"
+    git archive "$commit" | tar -x -C "$work"
     TREEKEY_WERROR=OFF "$work/scripts/package" >/dev/null || exit
     mkdir -p "$cache"
     mv -T "$work/build" "$folder" || exit
@@ -30,13 +38,13 @@ release_package() (
   echo "$folder"/treekey_*.deb
 )
 
-# Prints the prefix in which the release is installed, with its examples/ beside bin/. The first
-# call builds it. Without that commit, it skips.
+# release_prefix VERSION: prints the prefix in which that release is installed, with its examples/
+# beside bin/. The first call builds it.
 release_prefix() (
   set -e # a command substitution turns it off
-  local prefix=$cache/release-${release_commit:0:7}
+  commit=$(release_commit "$@") || exit
+  local prefix=$cache/release-${commit:0:7}
   local work=$prefix.unfinished
-  need_history
 
   mkdir -p "$cache"
   exec 8>"$prefix.lock"
@@ -44,14 +52,16 @@ release_prefix() (
   if [ ! -d "$prefix" ]; then
     need_build_packages
     need libspdlog-dev # which only the release uses
-    say "building the release into $prefix; the first time takes some minutes"
+    say "building release $1 into $prefix; the first time takes some minutes"
     rm -rf "$work"
     mkdir "$work"
-    git archive "$release_commit" | tar -x -C "$work"
+    git archive "$commit" | tar -x -C "$work"
     # In build/ under its sources, it shares ccache's objects with the working tree. The prefix
     # appears in one rename, so an interrupted build leaves none.
-    root=$work TREEKEY_WERROR=OFF configure "$work/build" -DBUILD_TESTING=OFF \
-      -DCMAKE_INSTALL_LIBDIR=lib || exit
+    options=(-DTREEKEY_WERROR=OFF)
+    [ "$1" = 0.1 ] || options=(-DTREEKEY_LAB=OFF)
+    root=$work configure "$work/build" -DBUILD_TESTING=OFF -DCMAKE_INSTALL_LIBDIR=lib \
+      "${options[@]}" || exit
     compile "$work/build" || exit
     DESTDIR=$work/staged cmake --install "$work/build" --prefix "$prefix" >/dev/null || exit
     cp -r "$work/examples" "$work/staged$prefix/" || exit

@@ -43,9 +43,9 @@ def environment(**variables):
 
 
 @functools.cache
-def release_prefix():
-    """Where the released version is installed. Builds it if need be, or skips the test."""
-    command = ["bash", "-c", "source scripts/lib/release.sh; release_prefix"]
+def release_prefix(version="0.1"):
+    """Where that release is installed. Builds it if need be, or skips the test."""
+    command = ["bash", "-c", f"source scripts/lib/release.sh; release_prefix {version}"]
     result = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
     if result.returncode == SKIPPED_STATUS:
         raise unittest.SkipTest(result.stderr.strip())
@@ -53,9 +53,9 @@ def release_prefix():
     return Path(result.stdout.strip())
 
 
-def released_bin():
+def released_bin(version="0.1"):
     """The folder of the released programs, for any `bin` argument."""
-    return release_prefix() / "bin"
+    return release_prefix(version) / "bin"
 
 
 def run(program, *arguments, status=0, input=None, env=None, text=True, bin=None, **options):
