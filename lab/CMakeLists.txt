@@ -26,7 +26,7 @@ add_library(treekey_lab STATIC
   statistics.cpp)
 target_include_directories(treekey_lab SYSTEM PRIVATE ${KISSFFT_INCLUDE_DIR})
 target_link_libraries(treekey_lab
-  PUBLIC treekey_common Threads::Threads
+  PUBLIC treekey_protocol Threads::Threads
   PRIVATE treekey_net PkgConfig::highway)
 # Highway includes this file again for each instruction set.
 set_source_files_properties(attacks/beliefs.cpp PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON)

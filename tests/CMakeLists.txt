@@ -46,7 +46,7 @@ treekey_test(engine_test
 set_tests_properties(engine_test PROPERTIES COST 1)  # the longest starts first
 treekey_test(simulation_test SOURCES sim/simulation_test.cpp LIBRARIES treekey_simulation)
 
-treekey_optimize_when_sanitized(treekey_proto treekey_common treekey_engine treekey_test_support)
+treekey_optimize_when_sanitized(treekey_proto treekey_engine treekey_test_support)
 
 add_subdirectory(bench)
 add_subdirectory(fuzz)
