@@ -13,6 +13,10 @@ add_library(treekey_util STATIC
 target_include_directories(treekey_util PUBLIC ${PROJECT_SOURCE_DIR} include)
 target_compile_definitions(treekey_util PUBLIC TREEKEY_VERSION="${PROJECT_VERSION}")
 target_link_libraries(treekey_util PUBLIC Boost::headers fmt::fmt OpenSSL::Crypto)
+# Loading spdlog as a shared library would add about a tenth to the start of every command.
+target_link_libraries(treekey_util PRIVATE spdlog::spdlog_header_only)
+# As an object of its own, the log stays out of libtreekey.so, and so does spdlog.
+set_source_files_properties(util/log.cpp PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON)
 
 add_library(treekey_crypto STATIC
   crypto/hash.cpp

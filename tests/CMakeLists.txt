@@ -18,6 +18,7 @@ function(treekey_test name)
   set_tests_properties(${name} PROPERTIES TIMEOUT 600 ENVIRONMENT "RC_PARAMS=seed=7423")
 endfunction()
 
+treekey_test(log_test SOURCES unit/log_test.cpp)
 treekey_test(tpm_test
   SOURCES unit/machine_test.cpp unit/equalization_test.cpp
   LIBRARIES rapidcheck PkgConfig::highway)

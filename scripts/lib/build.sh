@@ -11,7 +11,7 @@ need_build_packages() {
     boost=(libboost1.81-dev libboost-json1.81-dev libboost-url1.81-dev)
   fi
   need g++ cmake ninja-build ccache pkgconf "${boost[@]}" libprotobuf-dev protobuf-compiler \
-    libssl-dev libfmt-dev libhwy-dev libcli11-dev libtomlplusplus-dev \
+    libssl-dev libspdlog-dev libfmt-dev libhwy-dev libcli11-dev libtomlplusplus-dev \
     libsqlite3-dev libsystemd-dev
   need libkissfft-dev gnuplot-nox # for treekey-lab
 }
