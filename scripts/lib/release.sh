@@ -51,18 +51,18 @@ release_prefix() (
   flock 8
   if [ ! -d "$prefix" ]; then
     need_build_packages
-    need libspdlog-dev # which only the release uses
     say "building release $1 into $prefix; the first time takes some minutes"
     rm -rf "$work"
     mkdir "$work"
     git archive "$commit" | tar -x -C "$work"
-    # In build/ under its sources, it shares ccache's objects with the working tree. The prefix
-    # appears in one rename, so an interrupted build leaves none.
-    options=(-DTREEKEY_WERROR=OFF)
-    [ "$1" = 0.1 ] || options=(-DTREEKEY_LAB=OFF)
-    root=$work configure "$work/build" -DBUILD_TESTING=OFF -DCMAKE_INSTALL_LIBDIR=lib \
-      "${options[@]}" || exit
+    # 0.1 is compiled as its Debian package is, so that ccache serves release_package too. 0.2
+    # has no such second use, and takes a third of the time as a unity build without the lab.
+    options=()
+    [ "$1" = 0.1 ] || options=(-DCMAKE_UNITY_BUILD=ON -DTREEKEY_LAB=OFF)
+    root=$work TREEKEY_WERROR=OFF configure "$work/build" -DBUILD_TESTING=OFF \
+      -DCMAKE_INSTALL_LIBDIR=lib "${options[@]}" || exit
     compile "$work/build" || exit
+    # The prefix appears in one rename, so an interrupted build leaves none.
     DESTDIR=$work/staged cmake --install "$work/build" --prefix "$prefix" >/dev/null || exit
     cp -r "$work/examples" "$work/staged$prefix/" || exit
     mv -T "$work/staged$prefix" "$prefix" || exit
