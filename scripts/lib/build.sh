@@ -4,6 +4,14 @@
 # shellcheck source=scripts/lib/common.sh
 source "$(dirname "${BASH_SOURCE[0]}")/common.sh"
 
+# The quick run of scripts/test compiles several files as one, which halves the time of a first
+# build. It has a folder of its own, so that a change to one file stays quick to rebuild in build/.
+test_build=build test_options=()
+if [ -n "${TREEKEY_QUICK:-}" ]; then
+  test_build=build-quick test_options=(-DCMAKE_UNITY_BUILD=ON)
+  export TREEKEY_BIN=${TREEKEY_BIN:-$root/$test_build/bin}
+fi
+
 need_build_packages() {
   # Debian 12's default Boost is too old, and its Boost 1.81 has versioned names.
   local boost=(libboost-dev libboost-json-dev libboost-url-dev)
@@ -38,12 +46,12 @@ compile() {
   cmake --build "$folder" --parallel "$(nproc)" ${1:+--target "$@"} >&2
 }
 
-# build_with_tests [TARGET...]: into build/
+# build_with_tests [TARGET...]: into $test_build
 # shellcheck disable=SC2120 # the targets are optional
 build_with_tests() {
   need_test_packages
-  configure build -DBUILD_TESTING=ON
-  compile build "$@"
+  configure "$test_build" -DBUILD_TESTING=ON "${test_options[@]}"
+  compile "$test_build" "$@"
 }
 
 # build_sanitized [TARGET...]: into build-sanitize/, under ASan and UBSan, with the fuzz targets
