@@ -1,5 +1,5 @@
-// Makes every call that libtreekey had in version 0.1, and prints every field of the results. It
-// must compile against that version's headers.
+// Makes every call that libtreekey had for C++ in versions 0.1 and 0.2, and prints every field of
+// the results. It must compile against the headers of both.
 //
 // Usage: caller SOCKET|FILE.toml TIMEOUT_MS COMMAND [ARGUMENT...]
 

@@ -2,12 +2,21 @@ import base64
 
 import pytest
 from hosts import BIN, released_bin
+from installations import call
+
+RELEASES = ["0.1", "0.2"]
+
+
+@pytest.fixture(params=RELEASES)
+def release(request):
+    """Each released version in turn. A test that suits only some parametrizes this name itself."""
+    return request.param
 
 
 @pytest.fixture
-def released_host(host):
+def released_host(host, release):
     """Makes hosts whose daemon and client are the released ones."""
-    return lambda name, **options: host(name, bin=released_bin(), **options)
+    return lambda name, **options: host(name, bin=released_bin(release), **options)
 
 
 @pytest.fixture(params=["leader", "follower"])
@@ -27,6 +36,24 @@ def old_and_new(released_pair):
 
 
 @pytest.fixture(params=["released", "today"])
-def either_bin(request):
+def either_bin(request, release):
     """The released programs, then today's. What passes with both has not changed."""
-    return released_bin() if request.param == "released" else BIN
+    return released_bin(release) if request.param == "released" else BIN
+
+
+@pytest.fixture(params=[*RELEASES, "today"])
+def version(request):
+    """Each released version, then today's. A test may parametrize this name itself."""
+    return request.param
+
+
+@pytest.fixture
+def each_bin(version):
+    return BIN if version == "today" else released_bin(version)
+
+
+@pytest.fixture(scope="session")
+def todays_prefix(tmp_path_factory):
+    prefix = tmp_path_factory.mktemp("prefix")
+    call("cmake", "--install", BIN.parent, "--prefix", prefix)
+    return prefix

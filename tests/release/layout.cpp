@@ -1,4 +1,4 @@
-// Prints what a program takes from the headers of version 0.1 into its own code: sizes, offsets and
+// Prints what a program takes from the headers of a release into its own code: sizes, offsets and
 // constants. Every later version's headers must print the same.
 
 #include <cstddef>

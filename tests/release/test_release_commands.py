@@ -1,4 +1,4 @@
-"""Scripts written for the released commands, with either client and today's daemon."""
+"""Scripts written for the released commands, with each version's client and today's daemon."""
 
 import base64
 import json
@@ -16,11 +16,13 @@ case $1 in
 esac
 """
 
+since_0_2 = pytest.mark.parametrize("version", ["0.2", "today"])
+
 
 @pytest.fixture
-def scripted(paired, either_bin):
+def scripted(paired, each_bin):
     """Two of today's daemons. alice's client is of each version in turn."""
-    paired[0].bin = either_bin
+    paired[0].bin = each_bin
     return paired
 
 
@@ -82,6 +84,39 @@ def test_the_setup_commands_change_the_running_daemon(scripted, host):
     alice.wait_for("carol", pool=3, post_quantum=True)
     alice.cli("peer", "remove", "carol")
     assert alice.status()["name"] == "bob"
+
+
+@since_0_2
+def test_peer_set_changes_the_running_daemon_and_peer_list_shows_it(scripted):
+    alice, bob = scripted
+    psk = alice.out("genpsk")
+    for each, other in (alice, bob), (bob, alice):
+        options = ("--pool", 3, "--require-post-quantum", "--psk-file", "-")
+        each.cli("peer", "set", other.name, *options, input=psk)
+    alice.wait_for(pool=3, post_quantum=True)
+    (listed,) = json.loads(alice.out("peer", "list", "--json"))["peers"]
+    expected = {
+        "name": "bob",
+        "public_key": bob.public_key,
+        "addresses": [bob.address],
+        "psk": True,
+        "require_post_quantum": True,
+        "pool": 3,
+    }
+    assert listed.items() >= expected.items()
+
+
+@since_0_2
+def test_watch_tells_its_command_when_the_key_is_gone(scripted, tmp_path):
+    alice, bob = scripted
+    noted = tmp_path / "noted"
+    noted.touch()
+    script = 'echo "$TREEKEY_EVENT $TREEKEY_KEY_ID" >"$0"'
+    watcher = alice.spawn("watch", "bob", "--on-expiry", "--", "sh", "-c", script, noted)
+    key_id = bob.get()["id"]
+    eventually(lambda: noted.read_text() == f"key {key_id}\n", "the command")
+    alice.cli("peer", "remove", "bob")
+    assert watcher.wait(PATIENCE) == 5 and noted.read_text() == f"expired {key_id}\n"
 
 
 def test_watch_follows_the_key(scripted, tmp_path):
@@ -160,6 +195,17 @@ def test_status_keeps_every_field_metric_and_column(released_host, either_bin):
             assert before[name] == after[name]
 
 
+def test_todays_client_works_with_a_daemon_that_was_not_restarted(released_host):
+    alice, bob = released_host("alice"), released_host("bob")
+    key = pair(alice, bob)
+    alice.bin = BIN
+    assert alice.get().items() >= key.items()
+    for maker, taker in (alice, bob), (bob, alice):
+        made = maker.new("--count", 3)
+        assert len(made) == 3 and taker.claim(maker.name, made) == list(made.values())
+    assert alice.out("rotate") == same_key(alice, bob)["id"] != key["id"]
+
+
 def options_in_help(bin, program, *command):
     """{(subcommands..., option)}, at every depth."""
     text = run(program, *command, "--help", bin=bin).stdout
@@ -172,15 +218,18 @@ def options_in_help(bin, program, *command):
 
 
 @pytest.mark.parametrize(
-    ("program", "sample"),
+    ("release", "program", "sample"),
     [
-        ("treekey", ("peer", "add", "--psk-file")),
-        ("treekeyd", ("-c",)),
-        ("treekey-etsi", ("trial", "--address")),
-        ("treekey-lab", ("eavesdrop", "--machines")),
+        ("0.1", "treekey", ("peer", "add", "--psk-file")),
+        ("0.1", "treekeyd", ("-c",)),
+        ("0.1", "treekey-etsi", ("trial", "--address")),
+        ("0.1", "treekey-lab", ("eavesdrop", "--machines")),
+        ("0.2", "treekey", ("peer", "set", "--no-address")),
+        ("0.2", "treekeyd", ("-c",)),
+        ("0.2", "treekey-etsi", ("trial", "--rsa")),
     ],
 )
-def test_every_released_command_and_option_remains(program, sample):
-    released = options_in_help(released_bin(), program)
+def test_every_released_command_and_option_remains(release, program, sample):
+    released = options_in_help(released_bin(release), program)
     assert sample in released
     assert released - options_in_help(BIN, program) == set()

@@ -1,5 +1,9 @@
-"""Configurations and secret files written for the release, in today's programs."""
+"""Configurations and secret files written for a release, in today's programs."""
 
+import json
+import shutil
+
+import pytest
 from hosts import BIN, pair, run, same_key
 
 EVERY_SETTING = """
@@ -29,6 +33,29 @@ machine = {{ k = 3, n = 70, l = 5, m = 3, rule = "hebbian", batch = 8 }}
 
 [peers.carol]
 public_key = "{carol.public_key}"
+"""
+
+SETTINGS_OF_0_2 = """
+listen = "{own.address}"
+identity = "mounted/identity.key"
+runtime_dir = "run"
+secrets_dir = "mounted"
+keepalive = "1m"
+
+[machine]
+inputs = "seed"
+
+[peers.bob]
+public_key = "{bob.public_key}"
+address = ["{silent.address}", "{bob.address}"]
+psk_file = "mounted/pair.psk"
+keepalive = "10s"
+pool = "2"
+
+[access.mail]
+users = ["nobody"]
+peers = ["bob"]
+labels = ["mail"]
 """
 
 
@@ -84,3 +111,31 @@ def test_a_configuration_in_utf_16_still_opens(released_host, either_bin):
     alice.config.write_text(alice.config.read_text(), encoding="utf-16", newline="\r\n")
     alice.bin = either_bin
     assert pair(alice, bob)["peer"] == "bob"
+
+
+@pytest.mark.parametrize("release", ["0.2"])
+def test_the_settings_that_0_2_added_keep_their_meaning(released_host, either_bin):
+    alice, bob, silent = map(released_host, ("alice", "bob", "silent"))
+    psk = alice.out("genpsk")
+    mounted = alice.folder / "mounted"
+    mounted.mkdir()
+    shutil.move(alice.folder / "identity.key", mounted)
+    (mounted / "pair.psk").write_text(psk)
+    for file in mounted.iterdir():
+        file.chmod(0o644)  # which only secrets_dir allows
+    alice.config.write_text(SETTINGS_OF_0_2.format(own=alice, bob=bob, silent=silent))
+    bob.add_peer(alice, 'machine = { inputs = "seed" }', psk=psk, dial=False)
+    bob.start()
+
+    def grants():
+        return json.loads(alice.out("access", "nobody", "--json"))
+
+    alice.start()
+    released_grants = grants()
+    alice.stop()
+    shutil.rmtree(alice.folder / "run")
+
+    alice.bin = either_bin
+    same_key(alice.start(), bob)
+    alice.wait_for(pool=2, post_quantum=True, address=silent.address, inputs="seed")
+    assert "mail" in str(released_grants) and grants().items() >= released_grants.items()

@@ -11,14 +11,14 @@ OPTIONAL_SETTINGS = ('timeout = "30s"', 'idle_timeout = "2m"', "max_connections 
 
 
 @pytest.fixture
-def saes(alice, bob, either_bin, tmp_path):
+def saes(alice, bob, release, either_bin, tmp_path):
     """a1 and a2 on a gateway of each version in turn, and b1 on a released one."""
     pair(alice, bob, "pool = 3")
-    trial = make_trial(tmp_path / "trial", bin=released_bin(), alice="a1,a2", bob="b1")
+    trial = make_trial(tmp_path / "trial", bin=released_bin(release), alice="a1,a2", bob="b1")
     ours = Gateway(trial / "alice", alice.socket, bin=either_bin).configure(*OPTIONAL_SETTINGS)
     with contextlib.ExitStack() as stack:
         stack.enter_context(ours)
-        theirs = stack.enter_context(Gateway(trial / "bob", bob.socket, bin=released_bin()))
+        theirs = stack.enter_context(Gateway(trial / "bob", bob.socket, bin=released_bin(release)))
         yield ours.connect("a1"), ours.connect("a2"), theirs.connect("b1")
 
 
@@ -60,3 +60,17 @@ def test_each_refusal_keeps_its_status(saes, alice):
     assert a1.ask("nobody/enc_keys")[0] == 400
     alice.stop()
     assert a1.ask("b1/status")[0] == 503
+
+
+@pytest.mark.parametrize("release", ["0.2"])
+def test_rsa_certificates_and_a_secrets_folder_still_serve(paired, release, either_bin, tmp_path):
+    alice, bob = paired
+    trial = make_trial(tmp_path / "trial", released_bin(release), ["--rsa"], alice="a1", bob="b1")
+    gateway = Gateway(trial / "alice", alice.socket, bin=either_bin).configure('secrets_dir = "."')
+    private_keys = list(gateway.folder.glob("*.key"))
+    assert private_keys
+    for file in private_keys:
+        file.chmod(0o644)  # which only secrets_dir allows
+    with gateway:
+        made = gateway.connect("a1").enc_keys("b1", number=2)
+    assert bob.claim("alice", made, "--label", "etsi014:2:a1:b1") == list(made.values())

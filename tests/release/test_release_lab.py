@@ -1,4 +1,4 @@
-"""The released treekey-lab's transcripts and bare protocol, with today's."""
+"""The transcripts and the bare protocol of 0.1's treekey-lab, with today's."""
 
 import json
 import subprocess
@@ -27,15 +27,17 @@ def exchange(listener_bin, caller_bin, options, transcript):
 @pytest.mark.parametrize("options", ["", "--batch 8", "--rule random-walk"])
 def test_todays_eavesdrop_breaks_a_released_transcript(options, tmp_path):
     transcript = tmp_path / "exchange.bin"
-    fields = exchange(released_bin(), released_bin(), f"--seed 1 {options}".split(), transcript)
+    fields = exchange(
+        released_bin("0.1"), released_bin("0.1"), f"--seed 1 {options}".split(), transcript
+    )
     assert transcript.read_bytes().startswith(b"treekey-lab transcript 1\n")
     assert run("treekey-lab", "eavesdrop", transcript).stdout.strip() == fields["secret"]
 
 
 @pytest.mark.parametrize("options", ["", "--batch 32", "--rule random-walk"])
 def test_listen_and_connect_agree_across_versions(options, tmp_path):
-    released = exchange(BIN, released_bin(), options.split(), tmp_path / "released.bin")
-    today = exchange(released_bin(), BIN, options.split(), tmp_path / "today.bin")
+    released = exchange(BIN, released_bin("0.1"), options.split(), tmp_path / "released.bin")
+    today = exchange(released_bin("0.1"), BIN, options.split(), tmp_path / "today.bin")
     assert {name: type(today.get(name)) for name in released} == {
         name: type(value) for name, value in released.items()
     }

@@ -1,129 +1,74 @@
-"""Programs built against the released library, with today's library and daemon."""
+"""C++ programs built against a released library, with today's library and daemon."""
 
+import functools
 import json
-import shlex
-import subprocess
 import sys
 import uuid
-from pathlib import Path
 
 import pytest
-from hosts import BIN, PATIENCE, environment, eventually, pair, release_prefix, same_key
+from hosts import BIN, eventually, pair, release_prefix, same_key
+from installations import (
+    HERE,
+    Caller,
+    build,
+    build_example,
+    call,
+    example_output,
+    library_of,
+    line_of,
+    loading,
+    package_of,
+    symbols,
+)
 
-HERE = Path(__file__).parent
+# One worker runs these tests, so that each program is compiled once.
+pytestmark = pytest.mark.xdist_group("c++")
+
 # ErrorCode, as the released header numbers it
 FAILED, INVALID, UNREACHABLE, TIMEOUT, UNKNOWN_PEER, UNKNOWN_KEY, WRONG_LABEL = range(7)
 
 
-def call(*command, status=0, **variables):
-    """Runs any command. Unless `status` is None, it must exit with that."""
-    result = subprocess.run(
-        list(map(str, command)),
-        capture_output=True,
-        text=True,
-        timeout=5 * PATIENCE,
-        env=environment(**variables),
+@pytest.fixture(scope="module")
+def built(tmp_path_factory):
+    """Builds a source file of this folder against a prefix, once."""
+    return functools.cache(
+        lambda name, prefix: build(HERE / name, prefix, tmp_path_factory.mktemp("program"))
     )
-    assert status in (None, result.returncode), (command, result.stdout, result.stderr)
-    return result
 
 
-def library_of(prefix):
-    (library,) = prefix.rglob("libtreekey.so.0")
-    return library
+@pytest.fixture
+def released_program(built, release):
+    return built("caller.cpp", release_prefix(release))
 
 
-def package_of(prefix):
-    return library_of(prefix).parent / "cmake/treekey"
-
-
-def build(source, prefix, folder):
-    """With pkg-config, so that the program names no folder for its library."""
-    search = library_of(prefix).parent / "pkgconfig"
-    flags = call("pkg-config", "--cflags", "--libs", "treekey", PKG_CONFIG_PATH=search).stdout
-    call("g++", "-std=c++20", source, *shlex.split(flags), "-o", folder / source.stem)
-    return folder / source.stem
-
-
-def loading(program, prefix):
-    """The variables with which the program loads that prefix's library, as the loader confirms."""
-    library = library_of(prefix)
-    variables = {"LD_LIBRARY_PATH": library.parent, "LD_BIND_NOW": 1}
-    loaded = call(program, LD_TRACE_LOADED_OBJECTS=1, **variables).stdout
-    assert f"libtreekey.so.0 => {library} " in loaded
-    return variables
-
-
-def symbols(file, which):
-    names = call("nm", "--dynamic", which, "--demangle", "--format=just-symbols", file).stdout
-    return {name for name in names.splitlines() if "treekey::" in name}
-
-
-class Caller:
-    """Runs caller.cpp with one version of the library."""
-
-    def __init__(self, program, prefix):
-        self.program = program
-        self.variables = loading(program, prefix)
-
-    def command(self, daemon, *words, timeout_ms=1000 * PATIENCE):
-        return list(map(str, (self.program, daemon, timeout_ms, *words)))
-
-    def lines(self, daemon, *words):
-        return call(*self.command(daemon, *words), **self.variables).stdout.splitlines()
-
-    def error(self, daemon, *words, **options):
-        """(ErrorCode, exit code, message)"""
-        result = call(*self.command(daemon, *words, **options), status=None, **self.variables)
-        code, message = result.stderr.strip().split(" ", 1)
-        return int(code), result.returncode, message
-
-
-@pytest.fixture(scope="module")
-def todays_prefix(tmp_path_factory):
-    prefix = tmp_path_factory.mktemp("prefix")
-    call("cmake", "--install", BIN.parent, "--prefix", prefix)
-    return prefix
-
-
-@pytest.fixture(scope="module")
-def released_program(tmp_path_factory):
-    return build(HERE / "caller.cpp", release_prefix(), tmp_path_factory.mktemp("caller"))
-
-
-@pytest.fixture(scope="module", params=["released library", "today's library"])
-def caller(request, released_program, todays_prefix):
+@pytest.fixture(params=["released library", "today's library"])
+def caller(request, released_program, release, todays_prefix):
     released = request.param == "released library"
-    return Caller(released_program, release_prefix() if released else todays_prefix)
+    return Caller(released_program, release_prefix(release) if released else todays_prefix)
 
 
-def line_of(peer, key_id, holder, *use):
-    """What the caller prints for a key that `holder` has too."""
-    return f"{peer} {key_id} {holder.out('get', '--id', key_id, *use, '--format', 'hex')}"
-
-
-def test_the_headers_keep_every_size_offset_and_error_code(todays_prefix, tmp_path):
+def test_the_headers_keep_every_size_offset_and_error_code(built, release, todays_prefix):
     def layout(prefix):
-        program = build(HERE / "layout.cpp", prefix, tmp_path)
+        program = built("layout.cpp", prefix)
         return call(program, LD_LIBRARY_PATH=library_of(prefix).parent).stdout.splitlines()
 
-    released = layout(release_prefix())
+    released = layout(release_prefix(release))
     counts = [int(line.split()[-2]) for line in released if line.endswith(" fields")]
     assert sum(counts) == sum(" at " in line for line in released) == 29
     assert layout(todays_prefix) == released
 
 
-def test_every_released_symbol_is_still_exported(todays_prefix):
-    released = symbols(library_of(release_prefix()), "--defined-only")
+def test_every_released_symbol_is_still_exported(release, todays_prefix):
+    released = symbols(library_of(release_prefix(release)), "--defined-only")
     assert "treekey::Client::reload()" in released
     assert released - symbols(library_of(todays_prefix), "--defined-only") == set()
 
 
-def test_the_caller_uses_every_released_symbol(released_program):
+def test_the_caller_uses_every_released_symbol(released_program, release):
     used = symbols(released_program, "--undefined-only") | symbols(
         released_program, "--defined-only"
     )
-    assert symbols(library_of(release_prefix()), "--defined-only") - used == set()
+    assert symbols(library_of(release_prefix(release)), "--defined-only") - used == set()
 
 
 def test_the_callers_source_compiles_against_todays_headers(todays_prefix):
@@ -194,20 +139,12 @@ def test_reload_takes_up_a_new_setting(caller, paired):
 def test_a_watcher_follows_rotations_and_reports_an_outage(caller, paired):
     alice, bob = paired
     use = ("--label", "app", "--bits", 64)
-    command = caller.command(alice.socket, "watch", "bob", "app", 64)
-    variables = environment(**caller.variables)
-    watcher = subprocess.Popen(
-        ["timeout", str(PATIENCE), *command], stdout=subprocess.PIPE, text=True, env=variables
-    )
-    with watcher:
-        try:
-            assert watcher.stdout.readline().strip() == line_of("bob", bob.get()["id"], bob, *use)
-            new_id = bob.out("rotate")
-            assert watcher.stdout.readline().strip() == line_of("bob", new_id, bob, *use)
-            alice.stop()
-            assert "daemon" in watcher.stdout.readline() and watcher.wait() == 0
-        finally:
-            watcher.terminate()
+    with caller.running(alice.socket, "watch", "bob", "app", 64) as watcher:
+        assert watcher.stdout.readline().strip() == line_of("bob", bob.get()["id"], bob, *use)
+        new_id = bob.out("rotate")
+        assert watcher.stdout.readline().strip() == line_of("bob", new_id, bob, *use)
+        alice.stop()
+        assert "daemon" in watcher.stdout.readline() and watcher.wait() == 0
 
 
 def test_each_error_keeps_its_code(caller, paired, host):
@@ -231,7 +168,9 @@ def test_secrets_move_and_compare(caller, tmp_path):
     assert caller.lines(tmp_path / "unused", "secrets") == ["false", "true", "true", "3", "00ab00"]
 
 
-@pytest.mark.parametrize(("version", "found"), [("0.1", True), ("0.2", True), ("99", False)])
+@pytest.mark.parametrize(
+    ("version", "found"), [("0.1", True), ("0.2", True), ("0.3", True), ("99", False)]
+)
 def test_find_package_accepts_every_version_up_to_todays(todays_prefix, tmp_path, version, found):
     package = package_of(todays_prefix)
     (tmp_path / "CMakeLists.txt").write_text(
@@ -243,29 +182,24 @@ def test_find_package_accepts_every_version_up_to_todays(todays_prefix, tmp_path
     assert found or "compatible with requested version" in " ".join(result.stderr.split())
 
 
-def example_output(host):
-    return line_of("", host.get()["id"], host, "--label", "example").split()
-
-
 def test_the_released_cpp_example_builds_against_todays_installation(
-    todays_prefix, paired, tmp_path
+    release, todays_prefix, paired, tmp_path
 ):
     alice, bob = paired
-    source, folder = release_prefix() / "examples", tmp_path / "build"
-    call("cmake", "-G", "Ninja", "-S", source, "-B", folder, CMAKE_PREFIX_PATH=todays_prefix)
-    assert f"={package_of(todays_prefix)}\n" in (folder / "CMakeCache.txt").read_text()
-    call("cmake", "--build", folder)
-    variables = loading(folder / "get_key", todays_prefix)
-    printed = call(folder / "get_key", "bob", TREEKEY_SOCKET=alice.socket, **variables).stdout
+    program = build_example(release_prefix(release) / "examples", todays_prefix, tmp_path / "build")
+    variables = loading(program, todays_prefix)
+    printed = call(program, "bob", TREEKEY_SOCKET=alice.socket, **variables).stdout
     assert printed.split() == example_output(bob)
 
 
 @pytest.mark.parametrize("proto", ["released", "today"])
-def test_the_released_python_example_fetches_the_key(proto, todays_prefix, paired, tmp_path):
+def test_the_released_python_example_fetches_the_key(
+    proto, release, todays_prefix, paired, tmp_path
+):
     alice, bob = paired
-    prefix = release_prefix() if proto == "released" else todays_prefix
+    prefix = release_prefix(release) if proto == "released" else todays_prefix
     call("protoc", f"--python_out={tmp_path}", f"-I{prefix}/share/treekey", "control.proto")
-    example = release_prefix() / "examples/get_key.py"
+    example = release_prefix(release) / "examples/get_key.py"
     printed = call(sys.executable, example, "bob", PYTHONPATH=tmp_path, TREEKEY_SOCKET=alice.socket)
     assert printed.stdout.split() == example_output(bob)
 
@@ -274,5 +208,5 @@ def test_the_library_no_longer_touches_the_programs_protobuf_log_handler():
     def imports(prefix):
         return call("nm", "--dynamic", "--undefined-only", library_of(prefix)).stdout
 
-    assert "SetLogHandler" in imports(release_prefix())
+    assert "SetLogHandler" in imports(release_prefix("0.1"))
     assert "SetLogHandler" not in imports(BIN.parent / "lib")
