@@ -1,11 +1,18 @@
 add_subdirectory(etsi)
 
-add_library(treekey_client STATIC lib/call.cpp lib/client.cpp lib/connection.cpp lib/watcher.cpp)
+add_library(treekey_client STATIC
+  lib/call.cpp
+  lib/claim.cpp
+  lib/client.cpp
+  lib/connection.cpp
+  lib/order.cpp
+  lib/watcher.cpp)
 target_include_directories(treekey_client PUBLIC include)
 target_link_libraries(treekey_client PUBLIC treekey_common)
 
 add_executable(treekey
   cli/hook.cpp
+  cli/key_printer.cpp
   cli/keys.cpp
   cli/listings.cpp
   cli/main.cpp

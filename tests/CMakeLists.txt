@@ -32,7 +32,7 @@ target_compile_options(constant_time PRIVATE -O0 -U_FORTIFY_SOURCE)
 set_target_properties(constant_time PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/tests)
 
 # integration/test_c_api.py runs this one.
-add_executable(c_api_test integration/c_api_test.cpp)
+add_executable(c_api_test integration/c_api_test.cpp integration/overlap_test.cpp)
 target_link_libraries(c_api_test PRIVATE treekey::client GTest::gtest_main)
 target_compile_definitions(c_api_test PRIVATE TREEKEY_VERSION="${PROJECT_VERSION}")
 target_compile_options(c_api_test PRIVATE -O0 -U_FORTIFY_SOURCE)

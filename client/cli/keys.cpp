@@ -5,7 +5,10 @@
 #include <algorithm>
 #include <sstream>
 
-#include "client/cli/output.hpp"
+#include "client/cli/key_printer.hpp"
+#include "client/cli/signals.hpp"
+#include "client/lib/claim.hpp"
+#include "client/lib/order.hpp"
 #include "common/crypto/key_id.hpp"
 #include "common/util/fail.hpp"
 #include "common/util/files.hpp"
@@ -36,6 +39,36 @@ std::vector<std::string> read_ids() {
   return ids;
 }
 
+/// Returns how many keys it printed. The others expired while standard output was blocked.
+std::size_t print_unexpired(std::span<const NewKey> keys, Format format) {
+  KeyPrinter printer(format, format != Format::json);
+  while (!keys.empty()) {
+    KeyPrinter::wait_until_writable();
+    const Time now = BootClock::now();
+    while (!keys.empty() && (keys.front().expires <= now || printer.add(keys.front().key))) {
+      keys = keys.subspan(1);
+    }
+    printer.write();
+  }
+  return printer.keys_begun();
+}
+
+/// Tells the claim how far the output got, also when a write fails or a signal comes.
+void print_claimed(std::span<const Key> keys, Format format, Claim& claim) {
+  KeyPrinter printer(format, false);
+  try {
+    while (!keys.empty()) {
+      KeyPrinter::wait_until_writable();
+      while (!keys.empty() && printer.add(keys.front())) keys = keys.subspan(1);
+      printer.write();
+    }
+  } catch (...) {
+    claim.mark_delivered(printer.keys_begun());
+    throw;
+  }
+  claim.mark_delivered(printer.keys_begun());
+}
+
 }  // namespace
 
 void get(const Arguments& arguments) {
@@ -51,15 +84,11 @@ void new_keys(const Arguments& arguments) {
   if (arguments.format == Format::raw) {
     reject("new prints an ID beside each key, so it cannot print raw; choose base64 or hex");
   }
-  const auto print_keys = [&](const std::vector<Key>& keys) {
-    Text text;
-    for (const Key& key : keys) {
-      if (arguments.format != Format::json) append(text, key.id + " ");
-      append_key(text, key, arguments.format);
-    }
-    print(text);
-  };
-  Client(arguments.client).new_keys(arguments.peer, arguments.count, arguments.key, print_keys);
+  Calls calls(arguments.client);
+  Order order(arguments.peer, arguments.count, arguments.key, [&](const std::vector<NewKey>& keys) {
+    return print_unexpired(keys, arguments.format);
+  });
+  run_order(calls, order);
 }
 
 void claim(const Arguments& arguments) {
@@ -67,12 +96,19 @@ void claim(const Arguments& arguments) {
   for (const std::string& id : arguments.ids) {
     std::ranges::move(id == "-" ? read_ids() : std::vector{id}, std::back_inserter(ids));
   }
+  Calls calls(arguments.client);
+  Claim wanted(arguments.peer, ids, arguments.key.label);
   const auto print_keys = [&](const std::vector<Key>& keys) {
-    Text text;
-    for (const Key& key : keys) append_key(text, key, arguments.format);
-    print(text);
+    print_claimed(keys, arguments.format, wanted);
   };
-  Client(arguments.client).claim(arguments.peer, ids, arguments.key.label, print_keys);
+  defer_fatal_signals();
+  try {
+    run_claim(calls, wanted, print_keys, throw_if_stop_requested);
+  } catch (...) {
+    obey_deferred_signal();
+    throw;
+  }
+  obey_deferred_signal();
 }
 
 void rotate(const Arguments& arguments) {

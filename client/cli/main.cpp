@@ -297,6 +297,7 @@ class Syntax {
 
 int main(int argc, char** argv) {
   try {
+    treekey::cli::reserve_standard_descriptors();
     treekey::log::start(treekey::log::Level::info, "treekey");
     treekey::protect_process();
     return treekey::cli::Syntax().run({argv + 1, argv + argc});

@@ -1,5 +1,6 @@
 #include "client/cli/output.hpp"
 
+#include <fcntl.h>
 #include <unistd.h>
 
 #include <boost/json/serialize.hpp>
@@ -47,10 +48,21 @@ std::string json_string(std::string_view text) {
   return boost::json::serialize(boost::json::string_view(text.data(), text.size()));
 }
 
-void print(ByteView bytes) {
-  if (!write_all(STDOUT_FILENO, bytes)) {
-    fail(ErrorCode::failed, "cannot write to standard output: {}", errno_text());
+void reserve_standard_descriptors() {
+  for (const int descriptor : {STDIN_FILENO, STDOUT_FILENO, STDERR_FILENO}) {
+    // open() takes the lowest free number, and O_PATH allows neither reading nor writing.
+    if (fcntl(descriptor, F_GETFD) < 0 && open("/", O_PATH) < 0) {
+      fail(ErrorCode::failed, "cannot reserve descriptor {}: {}", descriptor, errno_text());
+    }
   }
+}
+
+void fail_to_print() {
+  fail(ErrorCode::failed, "cannot write to standard output: {}", errno_text());
+}
+
+void print(ByteView bytes) {
+  if (!write_all(STDOUT_FILENO, bytes)) fail_to_print();
 }
 
 void print_line(std::string_view line) { print(as_bytes(fmt::format("{}\n", line))); }

@@ -19,6 +19,12 @@ constexpr std::string_view no_peers = "No peers. Add one with \"treekey peer add
 /// A JSON string, with its quotes.
 std::string json_string(std::string_view text);
 
+/// Makes each use of a closed standard descriptor fail. Otherwise the next file or socket to be
+/// opened would take its number, and receive the keys. Call it first in main().
+void reserve_standard_descriptors();
+
+/// Throws the error for a write to standard output that has just failed.
+[[noreturn]] void fail_to_print();
 /// Writes to standard output with no buffer in between, so nothing waits there or stays behind.
 void print(ByteView bytes);
 void print_line(std::string_view line);

@@ -20,28 +20,50 @@ volatile std::sig_atomic_t caught = 0;
 
 bool is_plain_stop(int signal) { return signal == SIGTERM || signal == SIGINT; }
 
-}  // namespace
-
-void catch_stop_signals() {
+/// Handles each signal that would end the process. A signal that is ignored, as under nohup, stays
+/// ignored unless `even_if_ignored` accepts it. The handler interrupts a blocked system call.
+void handle_fatal_signals(void (*handler)(int), bool (*even_if_ignored)(int)) {
   for (int signal = 1; signal <= SIGRTMAX; ++signal) {
     struct sigaction action{};
     if (std::ranges::count(harmless, signal) > 0 || sigaction(signal, nullptr, &action) != 0)
       continue;
-    if (action.sa_handler == SIG_IGN && !is_plain_stop(signal)) continue;  // as under nohup
-    // Unlike SIG_IGN, a handler is not passed on to commands.
-    action.sa_handler = [](int number) {
-      if (number != SIGPIPE) caught = number;
-    };
+    if (action.sa_handler == SIG_IGN && !even_if_ignored(signal)) continue;
+    action.sa_handler = handler;
     // A real fault comes again when the handler returns, and must end the process then.
     action.sa_flags = std::ranges::count(faults, signal) > 0 ? static_cast<int>(SA_RESETHAND) : 0;
     sigaction(signal, &action, nullptr);
   }
 }
 
+}  // namespace
+
+void catch_stop_signals() {
+  // SIGPIPE gets a handler too because, unlike SIG_IGN, a handler is not passed on to commands.
+  const auto record = [](int signal) {
+    if (signal != SIGPIPE) caught = signal;
+  };
+  handle_fatal_signals(record, is_plain_stop);
+}
+
 bool stop_requested() { return caught != 0; }
+
+void throw_if_stop_requested() {
+  if (stop_requested()) fail(ErrorCode::failed, "stopped by a signal");
+}
 
 void obey_stop_signal() {
   if (stop_requested() && !is_plain_stop(caught)) die_of(caught);
+}
+
+void defer_fatal_signals() {
+  const auto record_first = [](int signal) {
+    if (caught == 0) caught = signal;
+  };
+  handle_fatal_signals(record_first, [](int) { return false; });
+}
+
+void obey_deferred_signal() {
+  if (stop_requested()) die_of(caught);
 }
 
 void die_of(int signal) {

@@ -4,15 +4,23 @@
 
 #include "common/util/files.hpp"
 
-/// How a long-running command gets to clean up, whatever ends it.
+/// How a command gets to clean up, whatever ends it.
 namespace treekey::cli {
 
 /// Makes each signal that would end the process set a flag instead. A write to a closed pipe just
 /// fails.
 void catch_stop_signals();
 bool stop_requested();
+void throw_if_stop_requested();
 /// After the clean-up: dies of the signal that came, unless that was SIGTERM or SIGINT.
 void obey_stop_signal();
+
+/// For a short command that must clean up and then end as it would have without this call. Each
+/// signal that would end the process, SIGPIPE included, only makes stop_requested() true.
+void defer_fatal_signals();
+/// After the clean-up: dies of the signal that came, if any did.
+void obey_deferred_signal();
+
 /// As if it had not been caught.
 void die_of(int signal);
 

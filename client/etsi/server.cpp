@@ -3,10 +3,9 @@
 #include <systemd/sd-daemon.h>
 
 #include <boost/asio/signal_set.hpp>
-#include <boost/asio/ssl/stream.hpp>
-#include <boost/asio/write.hpp>
 #include <set>
 
+#include "client/etsi/https_stream.hpp"
 #include "client/etsi/service.hpp"
 #include "common/crypto/openssl.hpp"
 #include "common/net/gate.hpp"
@@ -17,77 +16,31 @@
 namespace treekey::etsi {
 namespace {
 
-using namespace std::chrono_literals;
 using log::Level;
 
 constexpr std::size_t max_strangers = 256;
-/// For a handshake, a request from its first byte, or an answer.
-constexpr Duration longest_transfer = 10s;
-constexpr Duration longest_goodbye = 2s;
 
-/// HTTP on TLS. A call throws system_error if the connection breaks or runs out of time.
-class HttpsStream {
+/// One request on a connection, and how its response is to be sent.
+class Exchange : public Requester {
  public:
-  HttpsStream(tcp::socket connected, asio::ssl::context& context, Duration idle_timeout)
-      : tls_(std::move(connected), context),
-        idle_timeout_(idle_timeout),
-        transfer_timeout_(std::min(longest_transfer, idle_timeout)) {
-    make_prompt(socket());
+  Exchange(HttpsStream& stream, const HttpRequest& request, const tcp::acceptor& acceptor)
+      : stream_(stream), request_(request), acceptor_(acceptor) {}
+
+  Task<> check_connected() override { return stream_.check_connected(); }
+  Task<> confirm_connected() override { return stream_.confirm_connected(); }
+  Task<> respond(const Response& response) override {
+    keep_alive_ = request_.keep_alive && acceptor_.is_open();
+    return stream_.write(format_response(response, keep_alive_, request_.method != "HEAD"));
   }
 
-  tcp::socket& socket() { return tls_.next_layer(); }
-  SSL* ssl() { return tls_.native_handle(); }
-
-  /// Returns the client's common name.
-  Task<std::string> accept() {
-    const Deadline deadline(socket(), transfer_timeout_);
-    co_await tls_.async_handshake(asio::ssl::stream_base::server, asio::use_awaitable);
-    co_return client_name(ssl());
-  }
-
-  /// Also throws what HttpReader does.
-  Task<HttpRequest> read() {
-    std::optional<Deadline> deadline(std::in_place, socket(), idle_timeout_);
-    for (bool begun = false;;) {
-      if (std::optional<HttpRequest> request = reader_.next()) co_return std::move(*request);
-      if (reader_.in_request() && !std::exchange(begun, true)) {
-        deadline.emplace(socket(), transfer_timeout_);
-      }
-      if (reader_.take_expectation()) co_await write(format_continue());
-      const std::size_t size =
-          co_await tls_.async_read_some(asio::buffer(buffer_), asio::use_awaitable);
-      // A client that never pauses has no read to cancel.
-      if (deadline->passed()) throw boost::system::system_error(asio::error::timed_out);
-      reader_.add({buffer_.data(), size});
-    }
-  }
-
-  Task<> write(WipedVector<char> message) {
-    const Deadline deadline(socket(), transfer_timeout_);
-    co_await asio::async_write(tls_, asio::buffer(message), asio::use_awaitable);
-  }
-
-  /// Says goodbye, then discards input until the client closes. A socket closed with input unread
-  /// sends a reset, which can cost the client the last answer. Does not throw.
-  Task<> close() {
-    const Deadline deadline(socket(), longest_goodbye);
-    SocketError error;
-    if (SSL_is_init_finished(ssl()) == 1) {
-      SSL_set_shutdown(ssl(), SSL_RECEIVED_SHUTDOWN);  // so as not to wait for the client's
-      co_await tls_.async_shutdown(into(error));
-    }
-    ignore_failure([&] { socket().shutdown(tcp::socket::shutdown_send); });
-    for (error.clear(); !error && !deadline.passed();) {
-      co_await socket().async_read_some(asio::buffer(buffer_), into(error));
-    }
-  }
+  /// Whether the response invited another request.
+  [[nodiscard]] bool keep_alive() const { return keep_alive_; }
 
  private:
-  asio::ssl::stream<tcp::socket> tls_;
-  Duration idle_timeout_;
-  Duration transfer_timeout_;
-  HttpReader reader_;
-  std::array<char, HttpReader::max_header_size> buffer_{};
+  HttpsStream& stream_;
+  const HttpRequest& request_;
+  const tcp::acceptor& acceptor_;
+  bool keep_alive_ = false;
 };
 
 /// Each connection is one coroutine. Callers who have yet to prove themselves an SAE are counted
@@ -165,14 +118,14 @@ class Server {
       } catch (const Error& error) {
         refused = service_.refuse(caller, error.what());
       }
-      const bool with_body = request.method != "HEAD";
       if (refused || denial) {
+        const bool with_body = request.method != "HEAD";
         co_await stream.write(format_response(refused ? *refused : *denial, false, with_body));
         break;
       }
-      const Response response = co_await service_.answer(daemon, caller, request);
-      keep_alive = request.keep_alive && acceptor_.is_open();
-      co_await stream.write(format_response(response, keep_alive, with_body));
+      Exchange exchange(stream, request, acceptor_);
+      co_await service_.answer(daemon, exchange, caller, request);
+      keep_alive = exchange.keep_alive();
     }
   }
 

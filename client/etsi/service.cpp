@@ -5,7 +5,8 @@
 #include <boost/json/serialize.hpp>
 #include <boost/json/value.hpp>
 
-#include "client/etsi/request.hpp"
+#include "client/lib/claim.hpp"
+#include "client/lib/order.hpp"
 #include "common/protocol/key_schedule.hpp"
 #include "common/util/encoding.hpp"
 #include "common/util/fail.hpp"
@@ -16,6 +17,8 @@ namespace {
 
 /// Some clients give up after 5 s, so a wait for a link that is down ends sooner.
 constexpr Duration patience_without_link = std::chrono::seconds(3);
+/// How soon a wait for the daemon notices that the caller has hung up.
+constexpr Duration hang_up_check_interval = std::chrono::milliseconds(100);
 
 /// The length shows where the master's ID ends, so no two pairs give the same label. Gateways on
 /// both hosts must agree on this form.
@@ -72,33 +75,59 @@ std::optional<Response> Service::authorize(const std::string& caller) {
   return refusal(HttpStatus::unauthorized, message);
 }
 
-Task<Response> Service::answer(Calls& daemon, const std::string& caller,
-                               const HttpRequest& message) {
+Task<> Service::answer(Calls& daemon, Requester& requester, const std::string& caller,
+                       const HttpRequest& message) {
+  std::optional<Response> response;
   try {
     const Request request = parse_request(message.method, message.target, message.body);
-    const std::string& other = request.other_sae;
-    const std::string& peer = peer_of(other);
-    if (request.operation == Operation::status) {
-      const v1::PeerReport report = co_await require_link(daemon, peer);
-      co_return status(report, caller, other);
-    }
-    std::vector<Key> keys;
     if (request.operation == Operation::enc_keys) {
-      const KeyOptions use{label_for(caller, other), request.size};
-      co_await run_while_linked(
-          daemon.new_keys(peer, request.number, use, std::bind_front(append, std::ref(keys))),
-          peer);
+      co_await enc_keys(daemon, requester, caller, request);
+    } else if (request.operation == Operation::dec_keys) {
+      co_await dec_keys(daemon, requester, caller, request);
     } else {
-      const auto claim = Calls::prepare_claim(peer, request.key_ids, label_for(other, caller));
-      co_await run(daemon.claim(claim, keys));
-      const bool whole = keys.size() == request.key_ids.size();
-      co_await try_to_run(daemon.settle(claim, whole));
-      if (!whole) throw ProtocolError("the daemon sent too few keys, or too many");
+      const v1::PeerReport report = co_await require_link(daemon, peer_of(request.other_sae));
+      response = status(report, caller, request.other_sae);
     }
-    co_return key_container(keys);
   } catch (const Error& error) {
-    co_return explain(error, caller);
+    response = explain(error, caller);
   }
+  if (response) co_await requester.respond(*response);
+}
+
+// If the caller hangs up, its connection to the daemon closes too, which cancels the order.
+Task<> Service::enc_keys(Calls& daemon, Requester& requester, const std::string& caller,
+                         const Request& request) {
+  const std::string& peer = peer_of(request.other_sae);
+  const KeyOptions use{label_for(caller, request.other_sae), request.size};
+  std::vector<Key> keys;
+  Order order(peer, request.number, use,
+              Order::skip_expired(std::bind_front(append, std::ref(keys))));
+  while (std::optional<Call> call = order.next_call(daemon)) {
+    co_await run_while_linked(std::move(*call), peer, requester);
+  }
+  const Response response = key_container(keys);
+  co_await requester.respond(response);
+}
+
+// The answer leaves before the acknowledgement, so that no wait for the daemon comes between the
+// last check of the connection and the write.
+Task<> Service::dec_keys(Calls& daemon, Requester& requester, const std::string& caller,
+                         const Request& request) {
+  Claim claim(peer_of(request.other_sae), request.key_ids, label_for(request.other_sae, caller));
+  std::exception_ptr failure;
+  try {
+    co_await run(claim.fetch(daemon), &requester);
+    const Response response = key_container(claim.take_keys());
+    co_await requester.confirm_connected();
+    claim.mark_delivered(request.key_ids.size());  // even a write that fails may deliver keys
+    co_await requester.respond(response);
+  } catch (const std::exception&) {
+    failure = std::current_exception();
+  }
+  while (std::optional<Call> call = claim.next_settlement(daemon, failure)) {
+    co_await try_to_run(std::move(*call));
+  }
+  if (failure) std::rethrow_exception(failure);
 }
 
 Response Service::refuse(const std::string& caller, std::string_view message) {
@@ -128,14 +157,16 @@ Task<> Service::check_daemon() {
   }
 }
 
-Task<> Service::run(Call call) { co_await run_until(call, Time::max()); }
+Task<> Service::run(Call call, Requester* requester) {
+  co_await run_until(call, Time::max(), requester);
+}
 
 // A timeout above the default says that the clients are patient.
-Task<> Service::run_while_linked(Call call, const std::string& peer) {
+Task<> Service::run_while_linked(Call call, const std::string& peer, Requester& requester) {
   const bool patient = config_.timeout > default_timeout;
   Time look_at = patient ? Time::max() : BootClock::now() + patience_without_link;
   for (;; look_at = BootClock::now() + patience_without_link / 6) {
-    const bool complete = co_await run_until(call, look_at);
+    const bool complete = co_await run_until(call, look_at, &requester);
     if (complete) co_return;
     try {
       Calls second = make_calls();
@@ -160,11 +191,15 @@ Task<v1::PeerReport> Service::require_link(Calls& daemon, const std::string& pee
   co_return report;
 }
 
-Task<bool> Service::run_until(Call& call, Time end) {
-  while (const std::optional<Call::Wait> wait = call.advance()) {
+Task<bool> Service::run_until(Call& call, Time end, Requester* requester) {
+  for (;;) {
+    if (requester != nullptr) co_await requester->check_connected();
+    const std::optional<Call::Wait> wait = call.advance();
+    if (!wait) co_return true;
     const Time now = BootClock::now();
     if (now >= end) co_return false;
-    const Duration limit = std::min(wait->until, end) - now;
+    const Time next_check = requester != nullptr ? now + hang_up_check_interval : Time::max();
+    const Duration limit = std::min({wait->until, end, next_check}) - now;
     if (wait->descriptor < 0) {
       co_await pause(executor_, limit);
       continue;
@@ -176,7 +211,6 @@ Task<bool> Service::run_until(Call& call, Time end) {
     co_await socket.async_wait(asio::posix::stream_descriptor::wait_read, into(passed));
     socket.release();
   }
-  co_return true;
 }
 
 Task<> Service::try_to_run(Call call) {

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <map>
+#include <mutex>
 
 #include "client/lib/connection.hpp"
 #include "client/lib/report.hpp"
@@ -26,7 +27,9 @@ struct treekey_status {
   std::vector<Fields<std::uint64_t>> numbers;
 };
 
-struct treekey_watcher : treekey::Watcher {};
+struct treekey_watcher : treekey::Watcher {
+  std::mutex waiting{};  // held until the key has been copied, which is after Watcher::wait()
+};
 
 namespace treekey {
 namespace {
@@ -150,7 +153,6 @@ int treekey_new_keys(treekey_client* client, const char* peer, size_t count, con
   return guarded([&] {
     std::span<treekey_key*> room = emptied(keys, count);
     const auto receive = [&](std::vector<Key> made) {
-      if (made.size() > room.size()) throw ProtocolError("the daemon sent too many keys");
       for (Key& key : made) {
         room.front() = new treekey_key{std::move(key)};
         room = room.subspan(1);
@@ -246,7 +248,9 @@ int treekey_watcher_new(const treekey_client* client, const char* peer, const vo
 
 int treekey_watcher_wait(treekey_watcher* watcher, uint32_t limit_ms, treekey_key** key) {
   return deliver(key, [&]() -> treekey_key* {
-    if (!given(watcher, "watcher")->wait(std::chrono::milliseconds(limit_ms))) {
+    const std::unique_lock only_waiter(given(watcher, "watcher")->waiting, std::try_to_lock);
+    if (!only_waiter) reject("another thread is waiting on this watcher; give each thread its own");
+    if (!watcher->wait(std::chrono::milliseconds(limit_ms))) {
       const std::string& outage = watcher->outage();
       throw Error(ErrorCode::timeout, outage.empty() ? "the key has not changed" : outage);
     }

@@ -24,6 +24,9 @@ class Call {
   /// Does what it can. Empty once the reply is complete. Throws Error.
   std::optional<Wait> advance();
   void cancel() { connection_.close(); }
+  /// Makes the call wait for a daemon that is absent from the start, as it does for a daemon that
+  /// goes away later.
+  void expect_daemon() { reached_ = true; }
 
  private:
   bool exchange();
@@ -38,29 +41,26 @@ class Call {
   bool sent_ = false;
 };
 
-/// The calls that take more than one plain request. What they are given must outlive them.
+/// Makes calls on one connection, one call at a time. What a call is given must outlive it.
 class Calls {
  public:
   explicit Calls(const ClientOptions& options);
 
-  Call plain(v1::Request request, Call::Handler handle);
+  Call plain(v1::Request request, Call::Handler handle,
+             std::function<void(v1::Request&)> prepare_retry = {});
   Call status(const std::string& peer, v1::StatusReply& joined);
-  Call new_keys(const std::string& peer, std::size_t count, const KeyOptions& options,
-                std::function<void(std::vector<Key>)> receive);
 
-  /// The frames of a claim, with a fresh token.
-  static std::vector<v1::Request> prepare_claim(const std::string& peer,
-                                                const std::vector<std::string>& ids,
-                                                const std::string& label);
-  Call claim(const std::vector<v1::Request>& frames, std::vector<Key>& keys);
-  /// Erases the keys of that claim if they were `delivered`, and otherwise lets anybody claim them.
-  /// If this fails, they stay reserved for a token that nobody else has, until they expire.
-  Call settle(std::vector<v1::Request> frames, bool delivered);
+  Connection& connection() { return connection_; }
+  [[nodiscard]] Duration timeout() const { return timeout_; }
 
  private:
   Connection connection_;
   Duration timeout_;
 };
+
+/// Blocks until the call is complete. `check`, if given, runs ten times a second, and may throw to
+/// abandon the call.
+void run_call(Call call, const std::function<void()>& check = {});
 
 void append(std::vector<Key>& keys, std::vector<Key> more);
 

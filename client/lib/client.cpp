@@ -1,8 +1,9 @@
 #include "treekey/client.hpp"
 
-#include <poll.h>
+#include <mutex>
 
-#include "client/lib/call.hpp"
+#include "client/lib/claim.hpp"
+#include "client/lib/order.hpp"
 #include "client/lib/report.hpp"
 #include "common/crypto/key_id.hpp"
 #include "common/util/encoding.hpp"
@@ -31,33 +32,57 @@ PeerStatus decode_report(const v1::PeerReport& report) {
           .bytes_received = report.bytes_received()};
 }
 
-void run(Call call) {
-  while (const std::optional<Call::Wait> wait = call.advance()) {
-    wait_for(wait->descriptor, POLLIN, wait->until);
-  }
-}
-
 Key run_for_key(Calls& calls, v1::Request request) {
   std::vector<Key> keys;
-  run(calls.plain(std::move(request), [&](const v1::Reply& reply) { keys = decode_keys(reply); }));
+  run_call(
+      calls.plain(std::move(request), [&](const v1::Reply& reply) { keys = decode_keys(reply); }));
   if (keys.size() != 1) throw ProtocolError("the daemon sent {} keys, not one", keys.size());
   return std::move(keys.front());
 }
 
-void try_to_run(Call call) {
-  try {
-    run(std::move(call));
-  } catch (const Error&) {
-    return;
-  }
-}
+/// Gives each call of a Client a connection to itself, so that overlapping calls can neither mix
+/// their replies nor wait for each other. One idle connection is kept for the next call.
+class ConnectionPool {
+ public:
+  explicit ConnectionPool(const ClientOptions& options)
+      : options_{.socket = find_socket(options), .timeout = options.timeout} {}
+
+  /// Returns the connection to the pool when it ends.
+  class Lease {
+   public:
+    explicit Lease(ConnectionPool& pool) : pool_(pool) {
+      const std::scoped_lock lock(pool_.mutex_);
+      calls_ = pool_.idle_ ? std::move(pool_.idle_) : std::make_unique<Calls>(pool_.options_);
+    }
+    Lease(const Lease&) = delete;
+    Lease& operator=(const Lease&) = delete;
+    ~Lease() {
+      const std::scoped_lock lock(pool_.mutex_);
+      if (!pool_.idle_) pool_.idle_ = std::move(calls_);
+    }
+
+    Calls& operator*() const { return *calls_; }
+    Calls* operator->() const { return calls_.get(); }
+
+   private:
+    ConnectionPool& pool_;
+    std::unique_ptr<Calls> calls_;
+  };
+
+  Lease lease() { return Lease(*this); }
+
+ private:
+  ClientOptions options_;
+  std::mutex mutex_;
+  std::unique_ptr<Calls> idle_;
+};
 
 }  // namespace
 
 v1::StatusReply fetch_report(const ClientOptions& options, const std::string& peer) {
   v1::StatusReply report;
   Calls calls(options);
-  run(calls.status(peer, report));
+  run_call(calls.status(peer, report));
   return report;
 }
 
@@ -97,12 +122,13 @@ v1::AccessReply fetch_access(const ClientOptions& options, const v1::AccessReque
   *request.mutable_access() = question;
   v1::AccessReply answer;
   Calls calls(options);
-  run(calls.plain(std::move(request), [&](const v1::Reply& reply) { answer = reply.access(); }));
+  run_call(
+      calls.plain(std::move(request), [&](const v1::Reply& reply) { answer = reply.access(); }));
   return answer;
 }
 
-struct Client::State : Calls {
-  using Calls::Calls;
+struct Client::State : ConnectionPool {
+  using ConnectionPool::ConnectionPool;
 };
 
 Client::Client(const ClientOptions& options) : state_(std::make_unique<State>(options)) {}
@@ -114,7 +140,7 @@ Key Client::get(const std::string& peer, const KeyOptions& options) {
   check_options(options);
   v1::Request request = request_for(peer);
   set_use(*request.mutable_get(), options);
-  return run_for_key(*state_, std::move(request));
+  return run_for_key(*state_->lease(), std::move(request));
 }
 
 Key Client::get_by_id(const std::string& peer, const std::string& id, const KeyOptions& options) {
@@ -122,7 +148,7 @@ Key Client::get_by_id(const std::string& peer, const std::string& id, const KeyO
   v1::Request request = request_for(peer);
   set_use(*request.mutable_get(), options);
   request.mutable_get()->mutable_id()->assign(as_chars(KeyId::parse(id).bytes));
-  return run_for_key(*state_, std::move(request));
+  return run_for_key(*state_->lease(), std::move(request));
 }
 
 std::vector<Key> Client::new_keys(const std::string& peer, std::size_t count,
@@ -134,7 +160,8 @@ std::vector<Key> Client::new_keys(const std::string& peer, std::size_t count,
 
 void Client::new_keys(const std::string& peer, std::size_t count, const KeyOptions& options,
                       const std::function<void(std::vector<Key>)>& receive) {
-  run(state_->new_keys(peer, count, options, receive));
+  Order order(peer, count, options, Order::skip_expired(receive));
+  run_order(*state_->lease(), order);
 }
 
 std::vector<Key> Client::claim(const std::string& peer, const std::vector<std::string>& ids,
@@ -146,37 +173,30 @@ std::vector<Key> Client::claim(const std::string& peer, const std::vector<std::s
 
 void Client::claim(const std::string& peer, const std::vector<std::string>& ids,
                    const std::string& label, const std::function<void(std::vector<Key>)>& receive) {
-  const std::vector<v1::Request> frames = Calls::prepare_claim(peer, ids, label);
-  std::vector<Key> keys;
-  run(state_->claim(frames, keys));
-  try {
-    if (keys.size() != ids.size()) {
-      throw ProtocolError("the daemon sent {} keys for {} IDs", keys.size(), ids.size());
-    }
+  Claim claim(peer, ids, label);
+  run_claim(*state_->lease(), claim, [&](std::vector<Key> keys) {
+    const std::size_t count = keys.size();
     receive(std::move(keys));
-  } catch (...) {
-    try_to_run(state_->settle(frames, false));
-    throw;
-  }
-  try_to_run(state_->settle(frames, true));
+    claim.mark_delivered(count);
+  });
 }
 
 std::string Client::rotate(const std::string& peer) {
   v1::Request request = request_for(peer);
   request.mutable_rotate();
-  return run_for_key(*state_, std::move(request)).id;
+  return run_for_key(*state_->lease(), std::move(request)).id;
 }
 
 Status Client::status(const std::string& peer) {
   v1::StatusReply report;
-  run(state_->status(peer, report));
+  run_call(state_->lease()->status(peer, report));
   return decode_status(report);
 }
 
 void Client::reload() {
   v1::Request request;
   request.mutable_reload();
-  run(state_->plain(std::move(request), [](const v1::Reply&) {}));
+  run_call(state_->lease()->plain(std::move(request), [](const v1::Reply&) {}));
 }
 
 }  // namespace treekey

@@ -1,3 +1,4 @@
+#include <mutex>
 #include <thread>
 
 #include "client/lib/connection.hpp"
@@ -46,6 +47,7 @@ struct Watcher::State {
   Time current_until;
   std::string outage;
   bool answered = false;
+  std::mutex waiting;
 };
 
 Watcher::Watcher(const ClientOptions& client, const std::string& peer, const KeyOptions& options)
@@ -59,6 +61,8 @@ Watcher::~Watcher() = default;
 
 bool Watcher::wait(std::chrono::milliseconds limit) {
   State& state = *state_;
+  const std::unique_lock only_waiter(state.waiting, std::try_to_lock);
+  if (!only_waiter) reject("another thread is waiting on this watcher; give each thread its own");
   const Time end = BootClock::now() + from_milliseconds(std::max(limit, 0ms).count());
   do {
     const Time until = state.key ? std::min(end, state.current_until) : end;

@@ -1,4 +1,4 @@
-"""Gives c_api_test.cpp two daemons."""
+"""Gives c_api_test.cpp and overlap_test.cpp two daemons."""
 
 import subprocess
 
@@ -13,7 +13,7 @@ def test_the_c_functions(paired):
         ALICE_PUBLIC_KEY=alice.public_key,
         JSON_FIELDS=" ".join(alice.status()),
     )
-    command = [BIN.parent / "tests/c_api_test"]
+    command = [BIN.parent / "tests/c_api_test", "--gtest_filter=C.*"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=variables) as program:
         printed = ""
         for line in program.stdout:
@@ -25,3 +25,15 @@ def test_the_c_functions(paired):
                 eventually(lambda old=old: alice.get()["id"] != old, "a short-lived key")
                 bob.stop()
         assert program.wait(PATIENCE) == 0 and "PASSED" in printed, printed
+
+
+def test_overlapping_calls_never_mix_their_replies(paired):
+    alice, bob = paired
+    result = subprocess.run(
+        [BIN.parent / "tests/c_api_test", "--gtest_filter=Overlap.*"],
+        capture_output=True,
+        text=True,
+        timeout=5 * PATIENCE,
+        env=environment(TREEKEY_CONFIG=alice.config, BOB_SOCKET=bob.socket),
+    )
+    assert result.returncode == 0 and "[       OK ]" in result.stdout, result.stdout + result.stderr

@@ -64,7 +64,10 @@ struct Status {
   std::vector<PeerStatus> peers;
 };
 
-/// A connection to the local daemon. Calls block, and throw Error. Use one Client per thread.
+/// A connection to the local daemon. Calls block, and throw Error.
+///
+/// Threads may share a Client, and a callback may call it: a call that overlaps another opens a
+/// connection of its own. Do not move or destroy a Client during a call.
 ///
 /// A call fails at once if the daemon is not running. If the daemon goes away during a call, the
 /// call reconnects and goes on within its timeout. `peer` may be empty when there is one peer.
@@ -83,7 +86,8 @@ class TREEKEY_API Client {
   /// Makes one-time keys, each of which the peer can claim once.
   std::vector<Key> new_keys(const std::string& peer, std::size_t count,
                             const KeyOptions& options = {});
-  /// The same, handing over the keys as they are made, so that an error loses none of them.
+  /// The same, handing over the keys as they are made, so that an error loses none of them. Keys
+  /// that expire while `receive` is busy with earlier keys are replaced.
   void new_keys(const std::string& peer, std::size_t count, const KeyOptions& options,
                 const std::function<void(std::vector<Key>)>& receive);
   /// Takes one-time keys that the peer made: all of them, in this order, or none.
@@ -116,7 +120,8 @@ class TREEKEY_API Watcher {
 
   /// Waits until key() changes, or for about `limit`, and says whether it changed. A key expires on
   /// time even while the daemon is away. Throws for a bad request, an unknown peer, a socket that
-  /// is closed to this user from the start, or a denial by the access rules.
+  /// is closed to this user from the start, or a denial by the access rules. A Watcher serves one
+  /// thread at a time: a wait() that overlaps another throws ErrorCode::invalid.
   bool wait(std::chrono::milliseconds limit);
   /// The current key. Empty before the first one and after an expiry.
   [[nodiscard]] const std::optional<Key>& key() const;

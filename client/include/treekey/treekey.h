@@ -7,8 +7,10 @@
  *            function of its type, which accepts null. After an error that pointer holds null.
  *            Handles may be released in any order. Text and bytes that you get from a handle live
  *            as long as it does. No argument is kept after the call.
- * Threads    A client or a watcher serves one thread at a time, and not the child of a fork().
- *            Keys and statuses never change, so any thread may read them. Calls block.
+ * Threads    Calls block. Threads may share a client: a call that overlaps another opens a
+ *            connection of its own. A wait that overlaps another on the same watcher gives
+ *            TREEKEY_INVALID. Keys and statuses never change, so any thread may read them. Do not
+ *            free a handle during a call, or use a client or a watcher in the child of a fork().
  * Arguments  `peer` may be null or empty where there is one peer. A label is `label_size` bytes, at
  *            most 255, and may be null if that is 0. `bits` is a multiple of 8 from 64 to 8192.
  */
