@@ -1,28 +1,30 @@
 """The calls."""
 
-import contextlib
 import os
-import secrets
-import time
 import uuid
 from collections.abc import Callable, Generator, Iterable
+from typing import TypeVar
 
 from . import _messages as messages
-from ._connection import Connection, Disconnected, NoDaemon, milliseconds_until, now
-from ._errors import Error, FailedError, InvalidError
+from ._call import Calls
+from ._claim import Claim, Receiver
+from ._connection import Connection, ConnectionPool
+from ._errors import FailedError, InvalidError, attach_keys
 from ._location import find_socket
 from ._messages import Message
+from ._order import Order
 from ._values import Key, Status
 from ._watch import follow
 
-_GRACE = 2.0  # the daemon keeps the time, since it knows why no key came; this comes on top
-_RETRY_PAUSE = 0.025
-_IDS_PER_FRAME = 32768
 _LONGEST_TIMEOUT = 365 * 24 * 3600
+_Result = TypeVar("_Result")
 
 
 class Client:
-    """A connection to the local daemon. Calls block, and raise Error. Use one for each thread.
+    """A connection to the local daemon. Calls block, and raise Error.
+
+    Threads may share a Client, and a callback or a signal handler may call it: a call that overlaps
+    another opens a connection of its own.
 
     Without `socket`, the daemon is found as the treekey command finds it. `timeout` bounds the wait
     for each key, in seconds. A call fails at once if the daemon is not running, and outlasts one
@@ -34,7 +36,7 @@ class Client:
             raise InvalidError(f"the timeout cannot be {timeout}; give seconds, up to a year")
         self._path = find_socket(socket)
         self._timeout = timeout
-        self._connection = Connection(self._path)
+        self._pool = ConnectionPool(self._path)
 
     def __enter__(self) -> "Client":
         return self
@@ -43,7 +45,7 @@ class Client:
         self.close()
 
     def close(self) -> None:
-        self._connection.close()
+        self._pool.close()
 
     def get(self, peer: str = "", *, label: str | bytes = "", bits: int = 256) -> Key:
         """The current key."""
@@ -59,22 +61,14 @@ class Client:
     def new_keys(
         self, peer: str = "", count: int = 1, *, label: str | bytes = "", bits: int = 256
     ) -> list[Key]:
-        """Makes one-time keys. After an error, its `keys` has those that were made."""
-        messages.check_count(count)
-        request = messages.encode_request(peer, new_keys=messages.encode_use(label, bits))
-        keys: list[Key] = []
-
-        def ask_for_the_rest() -> None:
-            request.new_keys.count = count - len(keys)
-
+        """Makes one-time keys. After an exception, its `keys` has those that were made."""
+        order = Order(peer, count, label, bits)
         try:
-            self._run(
-                [request], ask_for_the_rest, lambda reply: keys.extend(messages.decode_keys(reply))
-            )
-        except Error as error:
-            error.keys = keys
+            self._with_calls(order.run)
+            return order.keys
+        except BaseException as error:
+            attach_keys(error, order.keys)
             raise
-        return keys
 
     def claim(
         self,
@@ -82,50 +76,23 @@ class Client:
         ids: Iterable[str | uuid.UUID],
         *,
         label: str | bytes = "",
-        receive: Callable[[list[Key]], object] | None = None,
+        receive: Receiver | None = None,
     ) -> list[Key]:
         """Takes one-time keys that the peer made: all of them, in this order, or none.
 
         `receive` gets them before the daemon erases them. If it raises, they can be claimed again.
+        It must finish its work before it returns, so it cannot be async or a generator.
+
+        After an interruption, such as KeyboardInterrupt, the keys can be claimed again, unless it
+        came too late for that. Then the exception's `keys` has them.
         """
-        if isinstance(ids, str | bytes | uuid.UUID):
-            raise InvalidError("claim takes a list of IDs; put a single one in brackets")
-        wanted = [messages.encode_id(each) for each in ids]
-        messages.check_count(len(wanted))
-        terms = {"label": messages.encode_label(label), "token": secrets.token_bytes(16)}
-
-        def frames(kind: str) -> list[Message]:
-            return [
-                messages.encode_request(
-                    peer,
-                    more=start + _IDS_PER_FRAME < len(wanted),
-                    **{kind: terms | {"ids": wanted[start : start + _IDS_PER_FRAME]}},
-                )
-                for start in range(0, len(wanted), _IDS_PER_FRAME)
-            ]
-
-        def settle(kind: str) -> None:
-            # If this fails, the keys stay reserved for a token that nobody has, until they expire.
-            with contextlib.suppress(Error):
-                self._call(frames(kind))
-
+        claim = Claim(peer, ids, label, receive)
         try:
-            replies = self._call(frames("claim"))
+            self._with_calls(claim.run)
+            return claim.keys
         except BaseException as error:
-            if not isinstance(error, Error):  # an interruption, such as a signal's handler raises
-                settle("release")
+            attach_keys(error, claim.keys)
             raise
-        try:
-            keys = [key for reply in replies for key in messages.decode_keys(reply)]
-            if len(keys) != len(wanted):
-                raise FailedError(f"the daemon sent {len(keys)} keys for {len(wanted)} IDs")
-            if receive:
-                receive(keys)
-        except BaseException:
-            settle("release")
-            raise
-        settle("acknowledge")
-        return keys
 
     def rotate(self, peer: str = "") -> str:
         """Replaces the current key, and returns the new ID."""
@@ -133,7 +100,7 @@ class Client:
 
     def status(self, peer: str = "") -> Status:
         """Every peer, or the one named."""
-        return messages.decode_status(self._call([messages.encode_request(peer, status={})]))
+        return messages.decode_status(self._call(messages.encode_request(peer, status={})))
 
     def watch(
         self,
@@ -156,36 +123,13 @@ class Client:
         return follow(Connection(self._path), request, self._timeout, repeat)
 
     def _one_key(self, peer: str, **body: object) -> Key:
-        keys = messages.decode_keys(self._call([messages.encode_request(peer, **body)])[-1])
+        keys = messages.decode_keys(self._call(messages.encode_request(peer, **body))[-1])
         if len(keys) != 1:
             raise FailedError(f"the daemon sent {len(keys)} keys, not one")
         return keys[0]
 
-    def _call(self, frames: list[Message]) -> list[Message]:
-        """The frames of one whole reply."""
-        replies: list[Message] = []
-        self._run(frames, replies.clear, replies.append)
-        return replies
+    def _call(self, request: Message) -> list[Message]:
+        return self._with_calls(lambda calls: calls.ask([request]))
 
-    def _run(
-        self, frames: list[Message], prepare: Callable[[], None], handle: Callable[[Message], None]
-    ) -> None:
-        """Asks again, after `prepare`, whenever the daemon goes away."""
-        deadline, reached = now() + self._timeout, False
-        while True:
-            try:
-                prepare()
-                frames[-1].timeout_ms = milliseconds_until(deadline)
-                self._connection.send(frames, deadline + _GRACE)
-                reached = more = True
-                while more:
-                    reply = self._connection.receive(deadline + _GRACE)
-                    handle(reply)
-                    more, deadline = reply.more, now() + self._timeout
-                return
-            except BaseException as error:
-                self._connection.close()  # the rest of the reply must not meet the next call
-                absent = isinstance(error, NoDaemon) and not reached
-                if absent or not isinstance(error, Disconnected) or now() >= deadline:
-                    raise
-            time.sleep(_RETRY_PAUSE)
+    def _with_calls(self, work: Callable[[Calls], _Result]) -> _Result:
+        return self._pool.lend(lambda connection: work(Calls(connection, self._timeout)))

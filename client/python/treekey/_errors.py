@@ -10,7 +10,7 @@ class Error(Exception):
 
     exit_code = 1
     keys: Sequence[Key] = ()
-    """From new_keys(), those that were made before the error. They are good."""
+    """The keys that the call had taken for good before the error. Nobody else can get them."""
 
 
 class FailedError(Error):
@@ -53,3 +53,14 @@ class UnknownKeyError(NotFoundError):
 
 class WrongLabelError(NotFoundError):
     """The key exists under another label, and is still there."""
+
+
+def is_from_system(error: OSError) -> bool:
+    """False for an error that a signal handler of the application made, such as TimeoutError()."""
+    return error.errno is not None
+
+
+def attach_keys(error: BaseException, keys: list[Key]) -> None:
+    """Lets the caller save the keys of a call that ends in any exception, the application's too."""
+    if keys:
+        vars(error)["keys"] = keys  # setattr() could fail, as on a frozen dataclass

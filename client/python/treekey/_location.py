@@ -6,7 +6,7 @@ import re
 import sys
 from pathlib import Path
 
-from ._errors import InvalidError
+from ._errors import InvalidError, is_from_system
 
 if sys.version_info >= (3, 11):
     import tomllib
@@ -30,6 +30,8 @@ def find_socket(named: str | os.PathLike[str] | None) -> Path:
     try:
         return _socket_of(_expand(config or _DEFAULT_CONFIG))
     except (OSError, ValueError, TypeError) as error:
+        if isinstance(error, OSError) and not is_from_system(error):
+            raise
         if not config:
             return Path(_DEFAULT_FOLDER, _SOCKET_NAME)
         raise InvalidError(

@@ -33,6 +33,8 @@ def follow(
             except DeniedError:
                 raise
             except (FailedError, UnreachableError) as error:
+                if not connection.raised(error):
+                    raise
                 # A daemon that has answered before may be busy, restarting, or unable to write.
                 if not answered and (now() >= give_up_at or not isinstance(error, Disconnected)):
                     raise
