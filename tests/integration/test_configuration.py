@@ -67,7 +67,8 @@ def test_an_error_names_the_file_the_line_and_the_remedy(alice, text, line, reme
     alice.config.write_text(text)
     message = check(alice, 2)
     assert f"{alice.config}:{line}: " in message and re.search(remedy, message)
-    assert run("treekeyd", "-c", alice.config, status=2).stderr == message
+    # At the level "info", a user other than root is first told of the limit on locked memory.
+    assert run("treekeyd", "-c", alice.config, "--log-level=warning", status=2).stderr == message
 
 
 def test_an_error_in_peers_d_names_that_file(alice, bob):
