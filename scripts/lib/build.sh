@@ -4,8 +4,8 @@
 # shellcheck source=scripts/lib/common.sh
 source "$(dirname "${BASH_SOURCE[0]}")/common.sh"
 
-# The quick run of scripts/test compiles several files as one, which halves the time of a first
-# build. It has a folder of its own, so that a change to one file stays quick to rebuild in build/.
+# The quick run of scripts/test compiles several files as one, which nearly halves the time of a
+# first build. It has a folder of its own, so that build/ stays quick to rebuild after a change.
 test_build=build test_options=()
 if [ -n "${TREEKEY_QUICK:-}" ]; then
   test_build=build-quick test_options=(-DCMAKE_UNITY_BUILD=ON)

@@ -56,7 +56,7 @@ release_prefix() (
     mkdir "$work"
     git archive "$commit" | tar -x -C "$work"
     # 0.1 is compiled as its Debian package is, so that ccache serves release_package too. 0.2
-    # has no such second use, and takes a third of the time as a unity build without the lab.
+    # has no such second use, and takes under half the time as a unity build without the lab.
     options=()
     [ "$1" = 0.1 ] || options=(-DCMAKE_UNITY_BUILD=ON -DTREEKEY_LAB=OFF)
     root=$work TREEKEY_WERROR=OFF configure "$work/build" -DBUILD_TESTING=OFF \
