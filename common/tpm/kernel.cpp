@@ -165,22 +165,23 @@ void update(const Settings& settings, std::int8_t* weights, const std::int8_t* i
   const std::size_t width = hn::Lanes(d);
   const std::size_t n = settings.n();
   const std::size_t stride = settings.size();
-  const auto upper = hn::Set(d, static_cast<std::int8_t>(settings.l()));
-  const auto lower = hn::Neg(upper);
+  // The loop raises the weights so that L becomes 127. A saturating addition then clips them from
+  // above at no cost, and -L becomes at least 1, so that no input can take a sum below -128.
+  const auto raise = hn::Set(d, static_cast<std::int8_t>(127 - settings.l()));
+  const auto least = hn::Set(d, static_cast<std::int8_t>(127 - 2 * settings.l()));
   for (std::size_t at = 0; at < stride; at += n, directions += steps) {
     for (std::size_t i = 0; i < n; i += 2 * width) {
       std::int8_t* w = weights + at + i;
-      auto low = load(d, w);
-      auto high = load(d, w + width);
+      auto low = hn::Add(load(d, w), raise);
+      auto high = hn::Add(load(d, w + width), raise);
       for (std::size_t step = 0; step < steps; ++step) {
         const std::int8_t* x = inputs + step * stride + at + i;
         const auto direction = hn::Set(d, directions[step]);
-        // |w| + |x| is at most 126, so the sum fits a byte.
-        low = hn::Clamp(hn::Add(low, directed(load(d, x), direction)), lower, upper);
-        high = hn::Clamp(hn::Add(high, directed(load(d, x + width), direction)), lower, upper);
+        low = hn::Max(hn::SaturatedAdd(low, directed(load(d, x), direction)), least);
+        high = hn::Max(hn::SaturatedAdd(high, directed(load(d, x + width), direction)), least);
       }
-      store_own(low, leading_ones(n - i), w);
-      store_own(high, leading_ones(n - i) + width, w + width);
+      store_own(hn::Sub(low, raise), leading_ones(n - i), w);
+      store_own(hn::Sub(high, raise), leading_ones(n - i) + width, w + width);
     }
   }
 }
