@@ -7,6 +7,7 @@
 #include <cassert>
 
 #include "common/crypto/hash.hpp"
+#include "common/util/prefetch.hpp"
 
 namespace treekey {
 
@@ -40,6 +41,11 @@ void Keystream::fill(ByteSpan output) {
                             static_cast<int>(std::min(output.size(), zeros.size()))),
           "run AES");
   }
+}
+
+void Keystream::prefetch() const {
+  constexpr std::size_t likely_size = 184;  // the type is opaque, and a wrong guess does no harm
+  prefetch_memory(context_.get(), likely_size);
 }
 
 ByteView Random::public_bytes(std::size_t count) {

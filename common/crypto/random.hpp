@@ -40,6 +40,8 @@ class Keystream {
  public:
   explicit Keystream(std::span<const std::uint8_t, 32> key_and_counter);
   void fill(ByteSpan output);
+  /// Starts loading OpenSSL's context into the processor's cache.
+  void prefetch() const;
 
  private:
   openssl::Handle<EVP_CIPHER_CTX, EVP_CIPHER_CTX_free> context_;

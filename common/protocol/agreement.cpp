@@ -1,9 +1,11 @@
 #include "common/protocol/agreement.hpp"
 
 #include <algorithm>
+#include <boost/intrusive/list.hpp>
 
 #include "common/protocol/framing.hpp"
 #include "common/tpm/equalization.hpp"
+#include "common/util/prefetch.hpp"
 
 namespace treekey {
 namespace {
@@ -65,14 +67,6 @@ std::size_t largest_batch(const Settings& settings) {
   return std::min(Settings::max_batch, room / InputBatch::packed_size(settings, 1));
 }
 
-std::optional<std::uint64_t> agreement_of(const v1::PeerMessage& message) {
-  if (message.has_inputs()) return message.inputs().agreement();
-  if (message.has_outputs()) return message.outputs().agreement();
-  if (message.has_confirm()) return message.confirm().agreement();
-  if (message.has_abort()) return message.abort().agreement();
-  return std::nullopt;
-}
-
 Agreement::Agreement(const AgreementContext& context, Role role, std::uint64_t number,
                      v1::Purpose purpose, std::size_t batch)
     : context_(context),
@@ -96,6 +90,7 @@ Agreement::Agreement(const AgreementContext& context, std::uint64_t number, cons
     seeded_.emplace(context.settings, checked_seed(context, inputs));
   }
   send_inputs(scratch_batch(context.settings, batch_), inputs);
+  requeue_and_prefetch_next();
 }
 
 Agreement::Agreement(const AgreementContext& context, const v1::Inputs& first)
@@ -105,6 +100,7 @@ Agreement::Agreement(const AgreementContext& context, const v1::Inputs& first)
 }
 
 Agreement::Event Agreement::receive(const v1::PeerMessage& message, v1::PeerMessage& reply) {
+  requeue_and_prefetch_next();
   // Whatever throws below leaves the agreement dead.
   const Awaiting awaited = std::exchange(awaiting_, Awaiting::nothing);
   const Body body = agreement_of(message) == number_ ? message.body_case() : Body::BODY_NOT_SET;
@@ -130,6 +126,24 @@ Agreement::Event Agreement::receive(const v1::PeerMessage& message, v1::PeerMess
 }
 
 Root Agreement::take_root() { return std::exchange(root_, std::nullopt).value(); }
+
+// In a bulk request hundreds of agreements take turns, and each one's state leaves the processor's
+// cache before its next message. The peer answers in order, so the agreement behind this one in the
+// queue is nearly always the next to get a message, and its state can load while this one works.
+// A wrong guess costs only time.
+void Agreement::requeue_and_prefetch_next() {
+  namespace intrusive = boost::intrusive;
+  using Hook = intrusive::member_hook<Agreement, QueueHook, &Agreement::place_in_queue_>;
+  thread_local intrusive::list<Agreement, Hook, intrusive::constant_time_size<false>> queue;
+  auto next = place_in_queue_.is_linked() ? queue.erase(queue.iterator_to(*this)) : queue.end();
+  if (next != queue.end()) {
+    next->machine_.prefetch();
+    if (next->seeded_) next->seeded_->prefetch();
+    // Finding those buffers reads the Agreement object, so that object loads one turn sooner.
+    if (++next != queue.end()) prefetch_memory(&*next, sizeof(Agreement));
+  }
+  queue.push_back(*this);
+}
 
 void Agreement::send_inputs(InputBatch& batch, v1::Inputs& inputs) {
   inputs.set_agreement(number_);

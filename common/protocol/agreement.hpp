@@ -1,5 +1,6 @@
 #pragma once
 
+#include <boost/intrusive/list_hook.hpp>
 #include <optional>
 
 #include "common/protocol/key_schedule.hpp"
@@ -27,7 +28,13 @@ struct Plan {
 std::size_t largest_batch(const Settings& settings);
 
 /// The agreement that an Inputs, Outputs, Confirm or Abort belongs to. Empty for other messages.
-std::optional<std::uint64_t> agreement_of(const v1::PeerMessage& message);
+inline std::optional<std::uint64_t> agreement_of(const v1::PeerMessage& message) {
+  if (message.has_inputs()) return message.inputs().agreement();
+  if (message.has_outputs()) return message.outputs().agreement();
+  if (message.has_confirm()) return message.confirm().agreement();
+  if (message.has_abort()) return message.abort().agreement();
+  return std::nullopt;
+}
 
 /// One side of one key agreement, with no I/O: messages go in and come out.
 ///
@@ -39,7 +46,8 @@ std::optional<std::uint64_t> agreement_of(const v1::PeerMessage& message);
 ///                                    ←      Confirm
 ///
 /// The sides take strict turns, and either may send Abort in place of its next message. With a seed
-/// in the first Inputs, none of them carries vectors.
+/// in the first Inputs, none of them carries vectors. An agreement must be used and destroyed on
+/// one thread.
 class Agreement {
  public:
   /// What a message did, and what the caller must do about it.
@@ -81,6 +89,7 @@ class Agreement {
   Agreement(const AgreementContext& context, Role role, std::uint64_t number, v1::Purpose purpose,
             std::size_t batch);
 
+  void requeue_and_prefetch_next();
   void send_inputs(InputBatch& batch, v1::Inputs& inputs);
   void take_inputs(InputBatch& batch, const std::string& written);
   Event on_inputs(const v1::Inputs& inputs, v1::PeerMessage& reply);
@@ -93,6 +102,10 @@ class Agreement {
   [[nodiscard]] Tag tag() const;
   bool derive(v1::PeerMessage& reply);
 
+  using QueueHook = boost::intrusive::list_member_hook<
+      boost::intrusive::link_mode<boost::intrusive::auto_unlink>>;
+
+  QueueHook place_in_queue_;  // among this thread's agreements, in the order of their last messages
   const AgreementContext& context_;
   Role role_;
   std::uint64_t number_;

@@ -6,6 +6,8 @@
 #include <cassert>
 #include <utility>
 
+#include "common/util/prefetch.hpp"
+
 namespace treekey {
 namespace {
 
@@ -86,6 +88,11 @@ void SeededInputs::next(InputBatch& batch) {
 void SeededInputs::repeat(InputBatch& batch) const {
   [[maybe_unused]] const bool valid = batch.unpack(ByteView(packed_).first(used_));
   assert(valid);
+}
+
+void SeededInputs::prefetch() const {
+  stream_.prefetch();
+  prefetch_memory(packed_.data(), drawn_);
 }
 
 }  // namespace treekey

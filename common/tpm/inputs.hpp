@@ -55,6 +55,8 @@ class SeededInputs {
   void next(InputBatch& batch);
   /// Fills it with the same ones again.
   void repeat(InputBatch& batch) const;
+  /// Starts loading what next() and repeat() read into the processor's cache.
+  void prefetch() const;
 
  private:
   Keystream stream_;

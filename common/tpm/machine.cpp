@@ -6,6 +6,7 @@
 #include <cassert>
 
 #include "common/tpm/kernel.hpp"
+#include "common/util/prefetch.hpp"
 
 namespace treekey {
 namespace {
@@ -43,6 +44,22 @@ unsigned subtracting(Rule rule, unsigned outputs) {
   return rule == Rule::hebbian ? outputs : ~outputs;
 }
 
+/// Writes each unit's hidden output at each step to `hidden`, as 1 for -1 and 0 for +1.
+void find_hidden_outputs(const Settings& settings, Role role, const std::int8_t* weights,
+                         const InputBatch& inputs, std::int8_t* hidden) {
+  // The fields are needed only here, so all machines share one buffer, which stays in the cache.
+  thread_local WipedVector<std::int32_t> buffer;
+  const std::size_t count = settings.k() * inputs.steps();
+  if (buffer.size() < count) buffer.resize(count);
+  std::int32_t* const fields = buffer.data();
+  kernel::fields(settings, weights, inputs.values().data(), inputs.steps(), fields);
+  const std::int32_t tie_break = role == Role::leader ? 0 : 1;
+  for (std::size_t i = 0; i < count; ++i) {
+    hidden[i] = static_cast<std::int8_t>(static_cast<std::uint32_t>(fields[i] - tie_break) >> 31);
+  }
+  wipe({reinterpret_cast<std::uint8_t*>(fields), count * sizeof(*fields)});
+}
+
 }  // namespace
 
 Weights draw_weights(const Settings& settings, Random& random) {
@@ -62,52 +79,51 @@ Weights draw_weights(const Settings& settings, Random& random) {
 }
 
 Machine::Machine(const Settings& settings, Role role, WeightView weights)
-    : settings_(settings), role_(role), weights_(settings.size() + kernel::padding) {
+    : settings_(settings), role_(role), state_(hidden_offset()) {
   assert(weights.size() == settings.size());
-  std::ranges::copy(weights, weights_.begin());
+  std::ranges::copy(weights, state_.begin());
 }
 
 ByteView Machine::evaluate(const InputBatch& inputs) {
-  const std::size_t steps = inputs.steps();
-  const std::size_t count = settings_.k() * steps;
-  fields_.resize(count);
-  hidden_.resize(count + flags_size);
-  outputs_.resize(outputs_size(steps));
-  kernel::fields(settings_, weights_.data(), inputs.values().data(), steps, fields_.data());
+  const std::size_t steps = steps_ = inputs.steps();
+  const std::size_t units = settings_.k();
+  state_.resize(hidden_offset() + units * steps + flags_size);
+  std::int8_t* const hidden = state_.data() + hidden_offset();
+  find_hidden_outputs(settings_, role_, state_.data(), inputs, hidden);
 
-  const std::int32_t tie_break = role_ == Role::leader ? 0 : 1;
-  const std::int32_t* fields = fields_.data();
-  std::int8_t* hidden = hidden_.data();
-  for (std::size_t i = 0; i < count; ++i) {
-    hidden[i] = static_cast<std::int8_t>(static_cast<std::uint32_t>(fields[i] - tie_break) >> 31);
-  }
-  for (std::size_t i = 0; i < outputs_.size(); ++i) {
+  const ByteSpan outputs = ByteSpan(outputs_).first(outputs_size(steps));
+  for (std::size_t i = 0; i < outputs.size(); ++i) {
     Flags parity = 0;
-    for (std::size_t unit = 0; unit < settings_.k(); ++unit) {
+    for (std::size_t unit = 0; unit < units; ++unit) {
       parity ^= load_flags(hidden + unit * steps + 8 * i);
     }
-    outputs_[i] = static_cast<std::uint8_t>(to_bits(parity) & steps_in_byte(steps, i));
+    parity &= every_byte;  // past the last step, a larger batch may have left directions
+    outputs[i] = static_cast<std::uint8_t>(to_bits(parity) & steps_in_byte(steps, i));
   }
-  return outputs_;
+  return outputs;
 }
 
 void Machine::learn(const InputBatch& inputs, ByteView partner_outputs) {
   const std::size_t steps = inputs.steps();
-  assert(fields_.size() == settings_.k() * steps && partner_outputs.size() == outputs_.size());
-  for (std::size_t i = 0; i < outputs_.size(); ++i) {
+  const std::size_t units = settings_.k();
+  assert(steps == steps_ && partner_outputs.size() == outputs_size(steps));
+  std::int8_t* const directions = state_.data() + hidden_offset();
+  for (std::size_t i = 0; i < partner_outputs.size(); ++i) {
     const Flags output = to_flags(outputs_[i]);
     const Flags agreed = to_flags(~(outputs_[i] ^ partner_outputs[i]));
     const Flags direction =
         to_flags(subtracting(settings_.rule(), outputs_[i])) * 0xff | every_byte;
     const Flags own = to_flags(steps_in_byte(steps, i)) * 0xff;
-    for (std::size_t unit = 0; unit < settings_.k(); ++unit) {
-      std::int8_t* at = hidden_.data() + unit * steps + 8 * i;
+    for (std::size_t unit = 0; unit < units; ++unit) {
+      std::int8_t* at = directions + unit * steps + 8 * i;
       const Flags hidden = load_flags(at);
       const Flags moves = agreed & ~(hidden ^ output);  // the paper's Θ(y, O)
       store_flags(at, (moves * 0xff & direction & own) | (hidden & ~own));
     }
   }
-  kernel::update(settings_, weights_.data(), inputs.values().data(), steps, hidden_.data());
+  kernel::update(settings_, state_.data(), inputs.values().data(), steps, directions);
 }
+
+void Machine::prefetch() const { prefetch_memory(state_.data(), state_.size()); }
 
 }  // namespace treekey

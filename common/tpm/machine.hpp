@@ -24,20 +24,27 @@ class Machine {
   /// Applies the rule, in order, at the steps of the batch last evaluated where the partner's
   /// output was the same, with the hidden outputs found then.
   void learn(const InputBatch& inputs, ByteView partner_outputs);
+  /// Starts loading the machine's state into the processor's cache.
+  void prefetch() const;
 
-  [[nodiscard]] WeightView weights() const { return {weights_.data(), settings_.size()}; }
+  [[nodiscard]] WeightView weights() const { return {state_.data(), settings_.size()}; }
   /// After learn(), unit by unit and then step by step: whether it added the inputs (+1),
   /// subtracted them (-1) or rested (0).
-  [[nodiscard]] WeightView directions() const { return {hidden_.data(), fields_.size()}; }
+  [[nodiscard]] WeightView directions() const {
+    return {state_.data() + hidden_offset(), settings_.k() * steps_};
+  }
 
  private:
+  [[nodiscard]] std::size_t hidden_offset() const { return settings_.size() + kernel::padding; }
+
   Settings settings_;
   Role role_;
-  Weights weights_;                   // with the kernel's padding
-  WipedVector<std::int32_t> fields_;  // unit by unit, then step by step
-  // The hidden outputs, as 1 for -1 and 0 for +1, until learn() turns them into directions.
-  WipedVector<std::int8_t> hidden_;
-  std::vector<std::uint8_t> outputs_;
+  std::size_t steps_ = 0;  // of the batch last evaluated
+  // The weights, the kernel's padding, and then the hidden outputs: 1 for -1 and 0 for +1, until
+  // learn() turns them into directions. They share an allocation because, among hundreds of
+  // machines, each further page that a batch touches costs a miss in the TLB.
+  WipedVector<std::int8_t> state_;
+  std::array<std::uint8_t, outputs_size(Settings::max_batch)> outputs_{};
 };
 
 }  // namespace treekey

@@ -1,6 +1,7 @@
 #include <gtest/gtest.h>
 
 #include <algorithm>
+#include <list>
 #include <set>
 
 #include "common/protocol/hello.hpp"
@@ -125,6 +126,37 @@ TEST_F(Seeded, BothSidesEndWithTheSameRootFromAFreshSeedAndNoVectors) {
     }
   }
   EXPECT_EQ(seeds.size(), 12U);
+}
+
+// Each agreement looks ahead to those that it expects to be next, which may have moved or ended.
+TEST_F(Seeded, AgreementsMayTakeTurnsInAnyOrderAndEndAtAnyTime) {
+  struct Sides {
+    Message to_follower;
+    std::optional<Agreement> leader, follower;
+  };
+  const AgreementContext context{Settings(), keys, random, true};
+  std::list<Sides> running;
+  for (std::uint64_t number = 1; number <= 40; ++number) {
+    const Plan plan{.batch = 24, .form = number % 4 == 0 ? InputForm::vectors : InputForm::seed};
+    Sides& sides = running.emplace_back();
+    sides.leader.emplace(Agreement(context, number, plan, sides.to_follower));
+    sides.follower.emplace(context, sides.to_follower.inputs());
+  }
+  int keys_agreed = 0;
+  while (!running.empty()) {
+    const auto sides = std::next(running.begin(), static_cast<long>(random.below(running.size())));
+    Message to_leader;
+    sides->follower->receive(sides->to_follower, to_leader);
+    if (sides->leader->receive(to_leader, sides->to_follower) == Agreement::Event::finished) {
+      EXPECT_EQ(sides->leader->take_root().secret(), sides->follower->take_root().secret());
+      ++keys_agreed;
+      running.erase(sides);
+    } else if (random.below(50) == 0) {
+      running.erase(sides);
+    }
+  }
+  EXPECT_GT(keys_agreed, 10);
+  EXPECT_LT(keys_agreed, 40);
 }
 
 TEST_F(Seeded, ABadSeedIsNamed) {

@@ -122,6 +122,34 @@ TEST_P(EveryTarget, KernelEqualsTheReferenceAtTheLimits) {
   EXPECT_TRUE(learns_like_the_reference(smallest, Role::follower, 1024, Weights(1), random));
 }
 
+TEST_P(EveryTarget, MachinesThatTakeTurnsWithBatchesOfAnySizeLearnLikeTheReference) {
+  SeededRandom random(1);
+  const std::array settings{Settings(), Settings(5, 63, 63, 70)};
+  std::vector<Machine> machines;
+  std::vector<reference::Machine> plain;
+  for (const Settings& each : settings) {
+    const Weights start = draw_weights(each, random);
+    machines.emplace_back(each, Role::leader, start);
+    plain.emplace_back(each, Role::leader, numbers(start));
+  }
+  for (const std::size_t steps : {24, 1, 1024, 7, 33}) {
+    std::vector<InputBatch> inputs;
+    std::vector<Numbers> outputs;
+    std::string packed;
+    for (std::size_t i = 0; i < settings.size(); ++i) {
+      inputs.emplace_back(settings.at(i), steps).draw(random, packed);
+      outputs.push_back(plain[i].evaluate(inputs[i].values()));
+      ASSERT_EQ(evaluate(machines[i], inputs[i]), pack_outputs(outputs[i]));
+    }
+    for (std::size_t i = 0; i < settings.size(); ++i) {
+      machines[i].learn(inputs[i], as_bytes(pack_outputs(outputs[i])));
+      plain[i].learn(inputs[i].values(), outputs[i]);
+      ASSERT_EQ(numbers(machines[i].weights()), plain[i].weights());
+      ASSERT_EQ(machines[i].directions().size(), settings.at(i).k() * steps);
+    }
+  }
+}
+
 TEST_P(EveryTarget, TheLargestFieldDoesNotOverflow) {
   const Settings settings(1, 63, 63, 4096);
   const std::vector<std::int8_t> values(16 * settings.size() + kernel::padding, 63);
