@@ -1,31 +1,57 @@
-# The daemon without sockets or a clock, which the simulation and the fuzzers also drive.
-add_library(treekey_engine STATIC
-  engine/access.cpp
-  engine/agreements.cpp
-  engine/copies.cpp
-  engine/engine.cpp
-  engine/link.cpp
-  engine/liveness.cpp
-  engine/peer.cpp
-  engine/peers.cpp
-  engine/session.cpp
-  engine/window.cpp
-  store/key_ring.cpp
-  store/sqlite.cpp
-  store/store.cpp)
-target_link_libraries(treekey_engine PUBLIC treekey_common PRIVATE PkgConfig::sqlite)
-treekey_trace_for_fuzzing(treekey_engine)
+# Each part is a library that brings in the ones above it in this file. Up to treekey_engine they
+# have no sockets and no clock, so the simulation and the fuzzers drive them too.
 
-add_library(treekey_links STATIC
+add_library(treekey_store STATIC
+  store/key_ring.cpp
+  store/migrations.cpp
+  store/schema.cpp
+  store/sqlite.cpp
+  store/store.cpp
+  store/store_file.cpp)
+target_link_libraries(treekey_store PUBLIC treekey_protocol PRIVATE PkgConfig::sqlite)
+
+add_library(treekey_link STATIC
+  engine/link/agreements.cpp
+  engine/link/assignments.cpp
+  engine/link/link.cpp
+  engine/link/liveness.cpp)
+target_link_libraries(treekey_link PUBLIC treekey_store treekey_config)
+
+add_library(treekey_peer STATIC
+  engine/peer/clone_detector.cpp
+  engine/peer/connector.cpp
+  engine/peer/health.cpp
+  engine/peer/key_supply.cpp
+  engine/peer/peer.cpp
+  engine/peer/peers.cpp
+  engine/peer/rotation.cpp)
+target_link_libraries(treekey_peer PUBLIC treekey_link)
+
+add_library(treekey_control STATIC
+  engine/control/access.cpp
+  engine/control/claims.cpp
+  engine/control/clients.cpp
+  engine/control/session.cpp)
+target_link_libraries(treekey_control PUBLIC treekey_peer)
+
+add_library(treekey_engine STATIC engine/engine.cpp)
+target_link_libraries(treekey_engine PUBLIC treekey_control)
+
+set(parts_without_sockets treekey_store treekey_link treekey_peer treekey_control treekey_engine)
+treekey_trace_for_fuzzing(${parts_without_sockets})
+treekey_optimize_when_sanitized(${parts_without_sockets})
+
+add_library(treekey_daemon_net STATIC
   net/dial_queue.cpp
+  net/dialler.cpp
   net/handshaker.cpp
   net/network.cpp
   net/stream.cpp
   net/tls.cpp)
-target_link_libraries(treekey_links PUBLIC treekey_engine treekey_net PRIVATE OpenSSL::SSL)
+target_link_libraries(treekey_daemon_net PUBLIC treekey_engine treekey_net PRIVATE OpenSSL::SSL)
 
 add_executable(treekeyd daemon.cpp main.cpp runtime_folder.cpp service_manager.cpp)
-target_link_libraries(treekeyd PRIVATE treekey_links CLI11::CLI11 PkgConfig::systemd)
+target_link_libraries(treekeyd PRIVATE treekey_daemon_net CLI11::CLI11 PkgConfig::systemd)
 
 install(TARGETS treekeyd)
 treekey_install_units(systemd/treekeyd.service systemd/treekey-wireguard@.service)

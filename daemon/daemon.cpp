@@ -154,7 +154,7 @@ class Daemon final : private Io {
     if (!caller) return;
     const ClientId id{++last_client_};
     const auto received = [this, id](ByteView bytes) {
-      // A claim that its client gave up on would reserve keys that nobody gets.
+      // A claim that its client gave up on would use up keys that nobody gets.
       if (clients_.at(id).abandoned()) return false;
       engine_.client_received(id, bytes);
       flush();  // a client is waiting on it
@@ -166,14 +166,17 @@ class Daemon final : private Io {
     const auto ended = [this, id](const std::string& /*cause*/) {
       engine_.client_closed(id);
       clients_.erase(id);
+      flush_soon();  // a claim that it left unfinished is released
     };
     clients_.try_emplace(id, std::move(socket), Stream::Handlers{received, drained, ended});
     engine_.client_opened(id, *caller);
   }
 
   Time now() override { return BootClock::now(); }
-  void dial(const PeerConfig& peer, Urgency urgency) override { network_.dial(peer, urgency); }
-  void cancel_dial(const std::string& peer) override { network_.cancel_dial(peer); }
+  void dial(const PeerConfig& peer, const DialOptions& options) override {
+    network_.dialler().dial(peer, options);
+  }
+  void cancel_dial(const std::string& peer) override { network_.dialler().cancel(peer); }
   void send(LinkId link, ByteView bytes) override { network_.send(link, bytes); }
   void close(LinkId link) override { network_.close(link); }
   void send(ClientId client, ByteView bytes) override { clients_.at(client).send(bytes); }
@@ -190,6 +193,7 @@ class Daemon final : private Io {
       require_same(config.listen == listen_, "listen");
       require_same(config.identity.value().public_key() == identity_.public_key(), "the identity");
       require_same(config.runtime_dir == folder_.path(), "runtime_dir");
+      network_.dialler().forget_all_but(config.peers);
       log::say(Level::info, "reloaded the configuration");
       return {std::move(config.peers), std::move(config.access)};
     } catch (const Error& error) {

@@ -43,11 +43,11 @@ target_link_libraries(treekey_simulation PUBLIC treekey_engine)
 treekey_test(engine_test
   SOURCES sim/bulk_test.cpp sim/engine_test.cpp sim/slow_path_test.cpp
           unit/access_test.cpp unit/gate_test.cpp unit/store_test.cpp unit/stream_test.cpp
-  LIBRARIES treekey_simulation treekey_links)
+  LIBRARIES treekey_simulation treekey_daemon_net)
 set_tests_properties(engine_test PROPERTIES COST 1)  # the longest starts first
 treekey_test(simulation_test SOURCES sim/simulation_test.cpp LIBRARIES treekey_simulation)
 
-treekey_optimize_when_sanitized(treekey_proto treekey_engine treekey_test_support)
+treekey_optimize_when_sanitized(treekey_proto treekey_test_support)
 
 add_subdirectory(bench)
 add_subdirectory(fuzz)

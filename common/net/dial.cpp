@@ -27,15 +27,24 @@ Dial::Cause classify(const SocketError& error) {
 }  // namespace
 
 Dial::Dial(const asio::any_io_executor& executor, Resolver& resolver,
-           std::vector<Address> addresses, Route known)
+           std::vector<Address> addresses, Route known, Duration round_trip)
     : resolver_(resolver),
       addresses_(addresses.begin(), addresses.end()),
       known_(std::move(known)),
+      expected_rtt_(round_trip),
       socket_(executor) {}
 
 Task<std::optional<tcp::socket>> Dial::next() {
+  for (;;) {
+    std::optional<Attempt> attempt = co_await next_attempt();
+    if (!attempt) co_return std::nullopt;
+    if (!attempt->timed_out) co_return std::move(attempt->socket);
+  }
+}
+
+Task<std::optional<Dial::Attempt>> Dial::next_attempt() {
   while (!cancelled_ && !(untried_.empty() && addresses_.empty())) {
-    route_.round_trip = {};
+    connect_rtt_ = {};
     if (untried_.empty()) {
       route_.address = addresses_.front();
       addresses_.pop_front();
@@ -52,13 +61,15 @@ Task<std::optional<tcp::socket>> Dial::next() {
     SocketError error;
     co_await socket_.async_connect(route_.endpoint, into(error));
     if (!error && !cancelled_) {
-      route_.round_trip = BootClock::now() - begun;
-      co_return std::move(socket_);
+      connect_rtt_ = BootClock::now() - begun;
+      co_return Attempt{std::move(socket_), false};
     }
-    ignore_failure([&] { socket_.close(); });
-    if (error == asio::error::operation_aborted) error = asio::error::timed_out;
+    const bool timed_out = error == asio::error::operation_aborted;
+    if (timed_out) error = asio::error::timed_out;
     note(classify(error),
          fmt::format("cannot connect to {}: {}", to_string(route_.address), error.message()));
+    if (timed_out && !cancelled_) co_return Attempt{std::move(socket_), true};
+    ignore_failure([&] { socket_.close(); });
   }
   co_return std::nullopt;
 }
@@ -81,11 +92,19 @@ bool Dial::hurried() const {
 
 Duration Dial::patience() const {
   return fit_to_path(hurried() ? hurried_time : time_to_answer,
-                     std::max(route_.round_trip, known_.round_trip));
+                     std::max(connect_rtt_, expected_rtt_));
 }
 
 std::string Dial::explanation() const {
   return stale_.empty() ? text_ : fmt::format("{}; also, {}", text_, stale_);
+}
+
+Task<bool> finish_connecting(tcp::socket& socket, Duration limit) {
+  const Deadline deadline(socket, limit);
+  SocketError error;
+  co_await socket.async_wait(tcp::socket::wait_write, into(error));
+  if (!error) socket.remote_endpoint(error);  // fails unless the socket is connected
+  co_return !error;
 }
 
 }  // namespace treekey

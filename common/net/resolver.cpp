@@ -54,11 +54,18 @@ Task<Resolver::Answer> Resolver::resolve(std::string host, Duration patience) {
   std::erase_if(name.waiting, [](const auto& waiter) { return waiter.expired(); });
   name.waiting.push_back(timer);
   co_await timer->async_wait(into(error));
-  answer = name.answer;
+  const auto known = names_.find(host);  // the name may have been forgotten meanwhile
+  answer = known != names_.end() ? known->second.answer : Answer();
   if (!error && answer.failure.empty()) {
     answer.failure = fmt::format("cannot resolve {}: the name server does not answer", host);
   }
   co_return answer;
+}
+
+void Resolver::forget_all_but(const std::set<std::string>& hosts) {
+  std::erase_if(names_, [&](const auto& entry) {
+    return !entry.second.asked && !hosts.contains(entry.first);
+  });
 }
 
 void Resolver::start_lookups() {

@@ -2,6 +2,7 @@
 
 #include <deque>
 #include <map>
+#include <set>
 
 #include "common/net/asio.hpp"
 
@@ -26,6 +27,8 @@ class Resolver {
   /// Starts a lookup unless one is under way. It gets `patience` from its start, or only a moment
   /// if there is an earlier answer to fall back on. A late answer serves the next call.
   Task<Answer> resolve(std::string host, Duration patience);
+  /// Frees the answers for all other names, except while they are being looked up.
+  void forget_all_but(const std::set<std::string>& hosts);
 
  private:
   struct Name {

@@ -7,6 +7,18 @@
 namespace treekey {
 namespace {
 
+// These three capabilities arrived in one release, so they share the flag Hello.seeds. A new
+// capability gets a field of its own in Hello.
+bool encode_capabilities(const Capabilities& offered) {
+  return offered.seeded_inputs && offered.busy_keepalives && offered.leader_paces;
+}
+
+Capabilities decode_capabilities(const v1::Hello& hello) {
+  return {.seeded_inputs = hello.seeds(),
+          .busy_keepalives = hello.seeds(),
+          .leader_paces = hello.seeds()};
+}
+
 Settings decode_settings(const v1::MachineSettings& machine) {
   if (machine.rule() == v1::RULE_UNSPECIFIED || !v1::Rule_IsValid(machine.rule())) {
     throw ProtocolError("the machine settings differ: the peer's rule is unknown here");
@@ -52,9 +64,9 @@ v1::Hello encode_hello(const Greeting& own, const LinkKeys& keys, Role own_role)
   hello.set_has_psk(own.has_psk);
   hello.mutable_proof()->assign(as_chars(keys.proof(own_role)));
   hello.set_sequence(own.sequence);
-  hello.set_seeds(own.seeds);
+  hello.set_seeds(encode_capabilities(own.capabilities));
   hello.set_keepalive_ms(to_milliseconds(own.keepalive.value_or(Duration())));
-  hello.set_run(own.run);
+  hello.set_run(own.instance_id);
   return hello;
 }
 
@@ -69,8 +81,8 @@ Greeting decode_hello(const v1::Hello& hello) {
                     .keep = from_milliseconds(hello.keep_ms()),
                     .has_psk = hello.has_psk(),
                     .sequence = hello.sequence(),
-                    .seeds = hello.seeds(),
-                    .run = hello.run()};
+                    .capabilities = decode_capabilities(hello),
+                    .instance_id = hello.run()};
   if (hello.keepalive_ms() != 0) greeting.keepalive = from_milliseconds(hello.keepalive_ms());
   if (greeting.rotate < shortest_rotate || greeting.keep < shortest_keep ||
       greeting.keepalive.value_or(default_keepalive) < shortest_keepalive ||

@@ -20,7 +20,21 @@ constexpr std::uint64_t largest_sequence = std::uint64_t{1} << 62;
 /// Names a host's keys for one peer. It changes when they are lost.
 using StoreId = std::array<std::uint8_t, 16>;
 
-/// What each side says first.
+/// The optional parts of the protocol. A link uses a part only if both hosts offer it.
+struct Capabilities {
+  bool seeded_inputs = false;    ///< understands Inputs.seed and REASON_SLOW_PATH
+  bool busy_keepalives = false;  ///< understands KeepAlive.busy
+  bool leader_paces = false;     ///< as the leader, starts no more work than the path delivers
+
+  static constexpr Capabilities all() { return {true, true, true}; }
+
+  [[nodiscard]] constexpr Capabilities shared_with(const Capabilities& other) const {
+    return {seeded_inputs && other.seeded_inputs, busy_keepalives && other.busy_keepalives,
+            leader_paces && other.leader_paces};
+  }
+};
+
+/// The content of a Hello, which each side sends first.
 struct Greeting {
   Settings settings;
   Duration rotate = shortest_rotate;
@@ -28,9 +42,9 @@ struct Greeting {
   StoreId store_id{};
   bool has_psk = false;
   std::uint64_t sequence = 0;
-  bool seeds = false;  ///< see Hello.seeds
-  std::optional<Duration> keepalive;
-  std::uint64_t run = 0;
+  Capabilities capabilities;
+  std::optional<Duration> keepalive;  ///< empty if the sender cannot change the default interval
+  std::uint64_t instance_id = 0;      ///< Hello.run; tells a daemon from its clones
 };
 
 v1::Hello encode_hello(const Greeting& own, const LinkKeys& keys, Role own_role);

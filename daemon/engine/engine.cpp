@@ -1,14 +1,11 @@
 #include "daemon/engine/engine.hpp"
 
-#include <algorithm>
-#include <set>
-
-#include "daemon/engine/session.hpp"
+#include "daemon/engine/control/clients.hpp"
 
 namespace treekey {
 namespace {
 
-/// After a failed commit, before the daemon writes again of its own accord.
+/// After a failed commit, the daemon waits this long before it writes again of its own accord.
 constexpr Duration store_failure_pause = std::chrono::seconds(2);
 
 }  // namespace
@@ -19,67 +16,57 @@ struct Engine::State {
         store(keys),
         peers(driver, random, keys, self.key, std::move(config.peers)),
         access(std::move(config.access), self.user),
-        shared_clients(self.clients) {}
+        claims(peers),
+        services{driver, peers, access, claims},
+        clients(services, self.clients) {}
 
-  [[nodiscard]] bool has_room_for(uid_t user) const {
-    if (sessions.size() < shared_clients) return true;
-    const auto own = [&](const auto& entry) { return entry.second.user() == user; };
-    return sessions.size() < 2 * shared_clients &&
-           std::cmp_less(std::ranges::count_if(sessions, own), clients_for_each);
+  void wake_clients_of_woken_peers() {
+    for (Peer* peer : peers.woken()) clients.wake_waiting_for(*peer);
   }
 
-  Session* touch(ClientId client) {
-    const auto session = sessions.find(client);
-    if (session == sessions.end()) return nullptr;
-    busy.insert(client);
-    return &session->second;
-  }
-
-  void advance_sessions() {
-    for (const ClientId client : busy) sessions.at(client).advance();
-  }
-
-  void flush_sessions() {
-    std::erase_if(busy, [&](ClientId client) {
-      Session& session = sessions.at(client);
-      if (const auto output = session.take_output(); !output.empty()) io.send(client, output);
-      if (!session.broken()) return !session.waiting();
-      io.close(client);
-      sessions.erase(client);
+  /// Returns false if the commit failed. Memory is then ahead of the store, so the engine goes back
+  /// to what the store holds, and drops everything that it was about to send.
+  bool commit() {
+    const bool paused = io.now() < store_paused_until;
+    try {
+      if (!paused) claims.release_abandoned();
+      store.commit();
+      if (!paused) claims.forget_abandoned();
       return true;
-    });
+    } catch (const Error& error) {
+      log.write(io.now(), log::Level::error, error.what());
+      clients.abort_requests(error);
+      peers.restore_from_store({error.what(), true});
+      store_paused_until = io.now() + store_failure_pause;
+      return false;
+    }
   }
 
-  /// Memory is ahead of the store, so nothing that was about to be said may be said.
-  void recover(const Error& error) {
-    log.write(io.now(), log::Level::error, error.what());
-    for (const ClientId client : busy) sessions.at(client).abort(error);
-    peers.restore({error.what(), true});
-    paused_until = io.now() + store_failure_pause;
-  }
-
-  /// Any event may start something that time must finish, so only a tick can lead to a rest.
-  void plan_tick() {
+  /// Finding the earliest deadline takes a look at every peer, so only a tick does it. Any other
+  /// event just makes sure that a tick comes soon.
+  void plan_next_tick() {
     const Time now = io.now();
     if (!std::exchange(ticked, false)) {
       next_tick = std::min(next_tick, now + tick_interval);
       return;
     }
-    Time due = busy.empty() ? now + longest_rest : now;
-    for (const auto& [name, peer] : peers.all()) due = std::min(due, peer->due());
-    next_tick = std::max(due, now + tick_interval);
+    Time earliest = std::min(clients.next_deadline(), now + longest_rest);
+    for (const auto& [name, peer] : peers.all()) {
+      earliest = std::min(earliest, peer->next_deadline());
+    }
+    next_tick = std::max(earliest, now + tick_interval);
   }
 
   Io& io;
   Store& store;
   Peers peers;
   Access access;
-  std::size_t shared_clients;
-  std::map<ClientId, Session> sessions;
-  std::set<ClientId> busy;  // with a request waiting, or output to send
-  Time paused_until;
+  Claims claims;
+  Services services;
+  Clients clients;
+  Time store_paused_until;
   Time next_tick;
-  bool ticked = false;
+  bool ticked = false;  // since the last flush
   log::Limiter log;
 };
 
@@ -96,88 +83,66 @@ void Engine::stranger_refused(std::string text) { state_->peers.note_stranger(st
 
 void Engine::link_opened(LinkId link, Handshake handshake) {
   Peer* peer = state_->peers.with_key(handshake.peer_key);
-  if (peer == nullptr) return state_->io.close(link);  // removed during the handshake
+  if (peer == nullptr) return state_->io.close(link);  // the peer was removed during the handshake
   state_->peers.attach(link, *peer);
-  state_->peers.touch(*peer).link_opened(link, std::move(handshake));
+  state_->peers.wake(*peer).link_opened(link, std::move(handshake));
 }
 
 ByteView Engine::link_received(LinkId link, ByteView bytes) {
   Peer* peer = state_->peers.with_link(link);
-  return peer != nullptr ? state_->peers.touch(*peer).link_received(link, bytes) : ByteView();
+  return peer != nullptr ? state_->peers.wake(*peer).link_received(link, bytes) : ByteView();
 }
 
-void Engine::link_closed(LinkId link, const Trouble& trouble) {
-  if (Peer* peer = state_->peers.with_link(link)) {
-    state_->peers.touch(*peer).link_closed(link, trouble);
-  }
+void Engine::link_closed(LinkId link, const LinkError& error) {
+  if (Peer* peer = state_->peers.with_link(link))
+    state_->peers.wake(*peer).link_closed(link, error);
 }
 
-void Engine::dial_failed(const PublicKey& key, const Trouble& trouble) {
-  if (Peer* peer = state_->peers.with_key(key)) state_->peers.touch(*peer).dial_failed(trouble);
+void Engine::dial_failed(const PublicKey& key, const LinkError& error) {
+  if (Peer* peer = state_->peers.with_key(key)) state_->peers.wake(*peer).dial_failed(error);
 }
 
 void Engine::client_opened(ClientId client, const Caller& caller) {
-  if (state_->has_room_for(caller.user)) {
-    state_->sessions.try_emplace(client, state_->io, state_->peers, state_->access, caller);
-    return;
-  }
-  const Error full(ErrorCode::unreachable,
-                   fmt::format("the daemon has {} clients, which is the limit; close some of them",
-                               state_->sessions.size()));
-  state_->log.write(state_->io.now(), log::Level::warning, full.what());
-  std::string frame;
-  append_frame(encode_failure(full), frame);
-  state_->io.send(client, as_bytes(frame));
-  state_->io.close(client);
+  state_->clients.opened(client, caller);
 }
 
 void Engine::client_received(ClientId client, ByteView bytes) {
-  if (Session* session = state_->touch(client)) session->receive(bytes);
+  state_->clients.received(client, bytes);
 }
 
-bool Engine::client_drained(ClientId client) {
-  const auto session = state_->sessions.find(client);
-  if (session == state_->sessions.end()) return false;
-  session->second.drained();
-  return session->second.waiting();
-}
+bool Engine::client_drained(ClientId client) { return state_->clients.drained(client); }
 
-void Engine::client_closed(ClientId client) {
-  state_->sessions.erase(client);
-  state_->busy.erase(client);
-}
+void Engine::client_closed(ClientId client) { state_->clients.closed(client); }
 
-void Engine::reload() { reload_config(state_->io, state_->peers, state_->access); }
+void Engine::reload() { state_->services.reload(); }
 
 void Engine::tick() {
   const Time now = state_->io.now();
   state_->ticked = true;
   forget_hash_keys();
-  if (now < state_->paused_until) return;
+  if (now < state_->store_paused_until) return;
   for (const auto& [name, peer] : state_->peers.all()) {
-    if (peer->due() <= now + tick_interval) state_->peers.touch(*peer).ring().expire(now);
+    if (peer->next_deadline() <= now) state_->peers.wake(*peer);
   }
 }
 
 void Engine::flush() {
-  // Sessions go first: what they take out of an order makes room for the peer to put more in.
-  state_->advance_sessions();
+  // Clients go first, since the keys that they take out of an order make room for more.
+  state_->wake_clients_of_woken_peers();
+  state_->clients.advance();
   state_->peers.advance();
-  try {
-    state_->store.commit();
-    state_->peers.flush();
-  } catch (const Error& error) {
-    state_->recover(error);
-  }
-  state_->flush_sessions();
-  state_->plan_tick();
+  state_->wake_clients_of_woken_peers();  // what the peers just did is for the next flush
+  if (state_->commit()) state_->peers.flush();
+  state_->clients.flush();
+  state_->plan_next_tick();
 }
 
 Time Engine::next_tick() const { return state_->next_tick; }
 
 std::string Engine::summary() const {
   const auto& peers = state_->peers.all();
-  const auto up = std::ranges::count_if(peers, [](const auto& peer) { return peer.second->up(); });
+  const auto up =
+      std::ranges::count_if(peers, [](const auto& peer) { return peer.second->health().is_up(); });
   return fmt::format("{} of {} peers up", up, peers.size());
 }
 

@@ -2,26 +2,32 @@
 
 #include <memory>
 
-#include "daemon/engine/access.hpp"
+#include "daemon/engine/control/access.hpp"
 #include "daemon/engine/io.hpp"
 
 namespace treekey {
 
+class Random;
 class Store;
 
-/// The whole daemon without its sockets and its clock. A driver reports events and then calls
-/// flush(), which commits the store before it lets out a byte. So whatever a peer or a client has
-/// been told survives a kill at any moment.
+/// The whole daemon without its sockets and its clock. It has three layers, and each calls only
+/// the layers below it:
+///
+///     control/   the clients of the control socket, their access rules and their claims
+///     peer/      each configured peer: which link counts, rotation, the supply of keys, health
+///     link/      the peer protocol on one connection
+///
+/// A driver reports events and then calls flush(), which commits the store before it lets out a
+/// byte. So whatever a peer or a client has been told survives a kill at any moment.
 class Engine {
  public:
+  /// The shortest time between two ticks, and so the precision of every timer.
   static constexpr Duration tick_interval = std::chrono::milliseconds(100);
-  /// Between ticks while nothing is due. A driver's timer stands still during a suspend, so this
-  /// bounds how late the engine notices one.
+  /// The longest time between two ticks. A driver's timer stands still during a suspend, so this
+  /// bounds how late the engine notices a suspend.
   static constexpr Duration longest_rest = std::chrono::seconds(1);
-  /// Once there are this many, only a user with fewer than `clients_for_each` gets in, and there
-  /// are never more than twice as many.
+  /// See Clients for what happens past this limit.
   static constexpr std::size_t max_clients = 1024;
-  static constexpr std::size_t clients_for_each = 32;
 
   /// What the engine knows of its own process.
   struct Self {
@@ -39,14 +45,14 @@ class Engine {
 
   void link_opened(LinkId link, Handshake handshake);
   /// Does one turn's work, and returns the bytes that it left. Pass those again in a later turn,
-  /// before any others. No bytes at all mean that a part of a TLS record has arrived.
+  /// before any others. A call with no bytes means that a part of a TLS record has arrived.
   [[nodiscard]] ByteView link_received(LinkId link, ByteView bytes);
-  void link_closed(LinkId link, const Trouble& trouble);
-  void dial_failed(const PublicKey& peer, const Trouble& trouble);
+  void link_closed(LinkId link, const LinkError& error);
+  void dial_failed(const PublicKey& peer, const LinkError& error);
 
   void client_opened(ClientId client, const Caller& caller);
   void client_received(ClientId client, ByteView bytes);
-  /// Returns whether the client has a request waiting, so that flush() may have more for it.
+  /// Returns whether a reply was waiting for that, in which case flush() has more for the client.
   bool client_drained(ClientId client);
   void client_closed(ClientId client);
 

@@ -18,8 +18,8 @@ DialQueue::DialQueue(asio::io_context& context) : wake_(context) {
   spawn(context.get_executor(), run());
 }
 
-void DialQueue::add(Urgency urgency, std::function<bool()> begin) {
-  auto& queue = queues_.at(static_cast<std::size_t>(urgency));
+void DialQueue::add(DialPriority priority, std::function<bool()> begin) {
+  auto& queue = queues_.at(static_cast<std::size_t>(priority));
   if (queue.empty()) wake_.cancel();
   queue.push_back(std::move(begin));
 }

@@ -3,7 +3,7 @@
 #include <fmt/format.h>
 
 #include "common/net/sockets.hpp"
-#include "daemon/engine/liveness.hpp"
+#include "daemon/engine/link/liveness.hpp"
 #include "daemon/net/stream.hpp"
 
 namespace treekey {

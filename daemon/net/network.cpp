@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "common/net/sockets.hpp"
+#include "daemon/net/tls_errors.hpp"
 
 namespace treekey {
 namespace {
@@ -14,47 +15,7 @@ using log::Level;
 
 /// One read, and the TLS record that it completes.
 constexpr std::size_t plain_buffer_size = Stream::largest_read + (16 << 10);
-
-/// For a connection that this host dialled, or that has authenticated.
-Trouble describe(const Failure& failure, const std::string& remote) {
-  switch (failure.kind) {
-    case Kind::identity_unknown:
-      return {fmt::format(R"(wrong identity: {} has the public key {}, not the configured one; )"
-                          R"(compare with "treekey pubkey" there)",
-                          remote, failure.detail),
-              true};
-    case Kind::identity_rejected:
-      return {fmt::format(R"({} does not know this host's identity; add the output of )"
-                          R"("treekey pubkey" there as a peer's public key)",
-                          remote),
-              true};
-    case Kind::other:
-      return {fmt::format("TLS with {} failed: {}; check that treekeyd of a compatible version "
-                          "listens there",
-                          remote, failure.detail),
-              true};
-    case Kind::closed:
-      break;
-  }
-  return {fmt::format("the connection with {} ended: {}", remote,
-                      failure.detail.empty() ? "it was closed at the other end" : failure.detail)};
-}
-
-std::string describe_caller(const Failure& failure, const std::string& remote) {
-  if (failure.kind == Kind::identity_unknown) {
-    return fmt::format(
-        "refused a caller from {} with an unknown identity, {}; if it is a peer, "
-        "correct its public_key here",
-        remote, failure.detail);
-  }
-  if (failure.kind == Kind::identity_rejected) {
-    return fmt::format(
-        "a caller from {} rejected this host's identity; if it is a peer, correct "
-        "the public_key there",
-        remote);
-  }
-  return fmt::format("a caller from {} did not authenticate: {}", remote, failure.detail);
-}
+constexpr std::size_t most_slow_sources = 1024;
 
 }  // namespace
 
@@ -66,8 +27,9 @@ Network::Network(asio::io_context& context, Engine& engine, const Identity& iden
       tls_(identity),
       // Strangers get at most a quarter of the descriptors.
       gate_(std::clamp<std::size_t>(raise_descriptor_limit() / 4, 2, Gate::max_in_all)),
-      resolver_(context),
-      dial_queue_(context),
+      dialler_(
+          context, tls_,
+          {std::bind_front(&Network::open, this), std::bind_front(&Network::dial_failed, this)}),
       plain_(plain_buffer_size) {}
 
 std::vector<Address> Network::listen(const std::vector<Address>& addresses) {
@@ -95,7 +57,7 @@ void Network::accepted(tcp::socket socket, const tcp::endpoint& from) {
   TlsSession tls(tls_, false, [this](const PublicKey& key) { return engine_.knows(key); });
   callers_[id] =
       std::make_shared<Handshaker>(std::move(socket), std::move(tls), to_address(from).host);
-  spawn(context_.get_executor(), answer(id, callers_[id]));
+  spawn(context_.get_executor(), answer(id, callers_[id], source_of(from)));
   if (const std::optional<Gate::Id> oldest = gate_.admit(id, source_of(from))) {
     stranger_log_.write(BootClock::now(), Level::warning,
                         fmt::format("too many handshakes in progress; dropped one from {}",
@@ -104,16 +66,25 @@ void Network::accepted(tcp::socket socket, const tcp::endpoint& from) {
   }
 }
 
-Task<> Network::answer(Gate::Id id, std::shared_ptr<Handshaker> caller) {
+// A caller's first byte follows its connection at once, unless a proxy has connected for it and the
+// byte is still crossing a slow path. So a source that has missed the usual wait gets a longer one
+// from then on. That gives a stranger nothing, since sending one byte earns the same time.
+Task<> Network::answer(Gate::Id id, std::shared_ptr<Handshaker> caller, std::string source) {
   const Time started = BootClock::now();
+  const bool known_slow = std::ranges::find(slow_sources_, source) != slow_sources_.end();
   const Result result =
-      co_await caller->run(Dial::time_to_answer, Handshaker::time_to_authenticate);
+      co_await caller->run(known_slow ? Handshaker::time_to_authenticate : Dial::time_to_answer,
+                           Handshaker::time_to_authenticate);
+  if (result == Result::late && !known_slow) {
+    if (slow_sources_.size() == most_slow_sources) slow_sources_.pop_front();
+    slow_sources_.push_back(std::move(source));
+  }
   callers_.erase(id);
   gate_.release(id);
   if (result == Result::done) open(*caller, started);
   if (result == Result::done || result == Result::dropped) co_return;
   const Kind kind = caller->failure().kind;
-  const std::string text = describe_caller(caller->failure(), caller->remote);
+  const std::string text = describe_caller_failure(caller->failure(), caller->remote);
   if (kind == Kind::identity_unknown || kind == Kind::identity_rejected) {
     identity_log_.write(BootClock::now(), Level::warning, text);
     engine_.stranger_refused(text);
@@ -122,100 +93,15 @@ Task<> Network::answer(Gate::Id id, std::shared_ptr<Handshaker> caller) {
   }
 }
 
-void Network::dial(const PeerConfig& peer, Urgency urgency) {
-  Callee& callee = callees_[peer.name];
-  if (callee.key != peer.public_key || callee.addresses != peer.addresses) {
-    cancel_dial(peer.name);
-    callee = {.key = peer.public_key, .addresses = peer.addresses};
-  }
-  end_dial(callee);
-  callee.wanted = ++last_number_;
-  dial_queue_.add(urgency, [this, &callee, number = callee.wanted] {
-    if (callee.wanted == number) spawn(context_.get_executor(), call(callee, number));
-    return callee.wanted == number;
-  });
-}
-
-void Network::cancel_dial(const std::string& peer) {
-  Callee& callee = callees_[peer];
-  end_dial(callee);
-  if (const auto straggler = callee.straggler.lock()) straggler->drop();
-}
-
-void Network::end_dial(Callee& callee) {
-  callee.wanted = 0;
-  if (const auto dial = callee.dial.lock()) dial->cancel();
-  if (const auto handshaker = callee.handshaker.lock()) handshaker->drop();
-}
-
-Task<> Network::call(Callee& callee, std::uint64_t number) {
-  if (callee.wanted != number) co_return;
-  const Time started = BootClock::now();
-  Dial::Route known = callee.route;
-  if (callee.failures % 8 == 7) known.address = {};  // so that a slower address gets its chance
-  const auto dial =
-      std::make_shared<Dial>(context_.get_executor(), resolver_, callee.addresses, known);
-  callee.dial = dial;
-  const TlsSession::Pin pin = [expected = callee.key](const PublicKey& key) {
-    return key == expected;
-  };
-  for (;;) {
-    std::optional<tcp::socket> socket = co_await dial->next();
-    if (dial->cancelled()) co_return;
-    if (!socket) break;
-    const auto handshaker = std::make_shared<Handshaker>(
-        std::move(*socket), TlsSession(tls_, true, pin), to_string(dial->route().address));
-    callee.handshaker = handshaker;
-    const Result result = co_await handshaker->run(dial->patience(), dial->patience());
-    if (dial->cancelled()) co_return;
-    callee.handshaker.reset();
-    if (result == Result::done) co_return open_dialled(callee, *handshaker, dial->route(), started);
-    if (result == Result::failed) {
-      const Trouble trouble = describe(handshaker->failure(), handshaker->remote);
-      dial->note(trouble.needs_person ? Dial::Cause::wrong : Dial::Cause::ended, trouble.text);
-      continue;
-    }
-    dial->note(Dial::Cause::ended, fmt::format("cannot connect to {}: {}", handshaker->remote,
-                                               handshaker->failure().detail));
-    if (dial->hurried() || !callee.straggler.expired()) continue;
-    callee.straggler = handshaker;
-    spawn(context_.get_executor(), straggle(callee, handshaker, dial->route(), started));
-  }
-  callee.wanted = 0;
-  ++callee.failures;
-  if (!callee.stragglers_fault.empty()) dial->note(Dial::Cause::wrong, callee.stragglers_fault);
-  callee.stragglers_fault.clear();
-  engine_.dial_failed(callee.key, {dial->explanation(), dial->cause() == Dial::Cause::wrong});
+void Network::dial_failed(const PublicKey& peer, const LinkError& error) {
+  engine_.dial_failed(peer, error);
   changed_();
 }
 
-// Behind a proxy, a slow path looks like a dead one until the first answer comes. So the next try
-// goes ahead, which heals an outage soon, while one late handshake gets the time to finish.
-Task<> Network::straggle(Callee& callee, std::shared_ptr<Handshaker> late, Dial::Route route,
-                         Time started) {
-  constexpr Duration all = Handshaker::time_to_authenticate;
-  const Result result = co_await late->run(all, all);
-  if (result == Result::done) open_dialled(callee, *late, std::move(route), started);
-  if (result != Result::failed) co_return;
-  const Trouble trouble = describe(late->failure(), late->remote);
-  if (trouble.needs_person) callee.stragglers_fault = trouble.text;
-}
-
-void Network::open_dialled(Callee& callee, Handshaker& handshaker, Dial::Route route,
-                           Time started) {
-  route.round_trip = open(handshaker, started);
-  callee.route = std::move(route);
-  callee.failures = 0;
-  callee.stragglers_fault.clear();
-  end_dial(callee);
-  if (const auto straggler = callee.straggler.lock()) straggler->drop();
-}
-
-Duration Network::open(Handshaker& handshaker, Time started) {
+void Network::open(Handshaker& handshaker, Time started) {
   const LinkId id{++last_number_};
   Handshake handshake = handshaker.result();
   handshake.started = started;
-  const Duration round_trip = handshake.round_trip;
   Stream::Handlers handlers{
       .received = [this, id](ByteView bytes) { return received(id, bytes); },
       .ended = [this, id](const std::string& cause) { ended(id, {Kind::closed, cause}); }};
@@ -225,7 +111,6 @@ Duration Network::open(Handshaker& handshaker, Time started) {
       handshaker.remote});
   engine_.link_opened(id, std::move(handshake));
   changed_();
-  return round_trip;
 }
 
 void Network::send(LinkId link, ByteView bytes) {
@@ -273,7 +158,7 @@ void Network::decrypt(LinkId id, Connection& connection, ByteView bytes) {
 
 void Network::ended(LinkId id, const Failure& failure) {
   const auto entry = connections_.extract(id);
-  engine_.link_closed(id, describe(failure, entry.mapped()->remote));
+  engine_.link_closed(id, describe_link_failure(failure, entry.mapped()->remote));
   changed_();
 }
 

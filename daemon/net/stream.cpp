@@ -72,18 +72,20 @@ struct Stream::State {
     self->abort();
   }
 
-  /// After an error it reports all as written; the reader finds the cause.
+  /// After an error it reports all the bytes as written, and leaves the cause for read() to find.
   std::size_t write_some(ByteView bytes) {
     SocketError error;
     const std::size_t size = socket.write_some(asio::buffer(bytes.data(), bytes.size()), error);
-    return !error || error == asio::error::would_block ? size : bytes.size();
+    if (!error || error == asio::error::would_block) return size;
+    write_failed = true;
+    return bytes.size();
   }
 
   void drained() {
     if (!queue.empty() || !socket.is_open()) return;
     if (!listening) {
       ignore_failure([&] { socket.shutdown(Socket::shutdown_send); });
-    } else if (handlers.drained) {
+    } else if (handlers.drained && !write_failed) {
       handlers.drained();
     }
   }
@@ -104,6 +106,7 @@ struct Stream::State {
   asio::steady_timer timer{socket.get_executor()};
   Handlers handlers;
   bool listening = true;
+  bool write_failed = false;
   std::list<WipedVector<std::uint8_t>> queue;
   std::size_t written = 0;  // of the first in the queue
   std::size_t queued = 0;

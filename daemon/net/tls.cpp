@@ -5,6 +5,7 @@
 #include <openssl/x509.h>
 
 #include <cstring>
+#include <utility>
 
 #include "common/crypto/openssl.hpp"
 #include "common/util/text.hpp"

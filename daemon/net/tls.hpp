@@ -4,7 +4,7 @@
 #include <memory>
 
 #include "common/crypto/identity.hpp"
-#include "daemon/engine/io.hpp"
+#include "daemon/engine/link/handshake.hpp"
 
 namespace treekey {
 

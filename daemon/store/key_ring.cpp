@@ -1,6 +1,7 @@
 #include "daemon/store/key_ring.hpp"
 
 #include <algorithm>
+#include <cassert>
 
 #include "common/util/fail.hpp"
 #include "common/util/text.hpp"
@@ -16,20 +17,20 @@ constexpr std::size_t largest_rotating_share = 1024;
 
 }  // namespace
 
-KeyRing::KeyRing(Store& store, StoredPeer stored)
+KeyRing::KeyRing(Store& store, StoredPair stored)
     : store_(store), record_(std::move(stored.record)) {
   // A pooled key may have missed its confirmation in a crash. That is safe: it is handed out only
   // once the peer answers that it holds the same ID, which is derived from the same root.
   for (KeyRecord& key : stored.keys) enter_pool(insert(std::move(key)).id);
 }
 
-void KeyRing::meet(const StoreId& remote_store_id) {
+void KeyRing::note_remote_store(const StoreId& remote_store_id) {
   if (record_.remote_store_id == remote_store_id) return;
   record_.remote_store_id = remote_store_id;
   record_.current_id = {};
   record_.current_sequence = 0;
   store_.put(record_);
-  discard_unassigned(false);
+  discard_unassigned_if([](const KeyRecord&) { return true; });
 }
 
 void KeyRing::note_sequence(std::uint64_t sequence) {
@@ -44,7 +45,8 @@ void KeyRing::forget_sequences() {
 }
 
 void KeyRing::keep_only_post_quantum(bool on) {
-  if (!std::exchange(only_post_quantum_, on) && on) discard_unassigned(true);
+  if (std::exchange(only_post_quantum_, on) || !on) return;
+  discard_unassigned_if([this](const KeyRecord& key) { return lacks_post_quantum(key); });
 }
 
 // A key is stored for 1.5 rotations and `keep`, and the next one comes while all those are there.
@@ -66,15 +68,16 @@ bool KeyRing::has_one_time_room(std::size_t more) {
 
 KeyId KeyRing::add(Root root, KeyState state, Time now, const Lifetimes& lifetimes,
                    bool post_quantum) {
+  assert(state != KeyState::assigned && state != KeyState::claimed);
   const KeyId id = root.id();
-  const Time current_until = state == KeyState::rotating ? now + lifetimes.rotate * 3 / 2 : now;
+  const Time current_until = state == KeyState::rotating ? now + lifetimes.current() : now;
   save({.id = id,
         .root = std::move(root),
         .state = state,
         .stored = now,
         .current_until = current_until,
         .expires = current_until + lifetimes.keep,
-        .token = {static_cast<std::uint8_t>(post_quantum)}});
+        .post_quantum = post_quantum});
   return id;
 }
 
@@ -102,7 +105,7 @@ const KeyRecord* KeyRing::find_rotating(const KeyId& id, Time now) const {
 void KeyRing::enter_pool(const KeyId& id) {
   const auto key = keys_.find(id);
   if (key == keys_.end() || key->second.state != KeyState::pooled) return;
-  if (too_weak(key->second)) return discard(id);
+  if (lacks_post_quantum(key->second)) return discard(id);
   pool_.emplace(key->second.expires, id);
 }
 
@@ -118,7 +121,7 @@ std::optional<KeyRecord> KeyRing::take_from_pool(Time now) {
 v1::Assigned::Result KeyRing::assign(const KeyId& id, const KeyUse& use, Time now, Duration keep) {
   const KeyRecord* held = find(id, now);
   if (held == nullptr || held->state != KeyState::held) return v1::Assigned::RESULT_UNKNOWN;
-  if (too_weak(*held)) {
+  if (lacks_post_quantum(*held)) {
     discard(id);
     return v1::Assigned::RESULT_UNKNOWN;
   }
@@ -135,8 +138,9 @@ v1::Assigned::Result KeyRing::assign(const KeyId& id, const KeyUse& use, Time no
   return v1::Assigned::RESULT_STORED;
 }
 
-void KeyRing::claim(std::span<const KeyId> ids, const std::string& label, const ClaimToken& token,
-                    Time now, const std::function<bool(const std::string&)>& visible) {
+std::vector<KeyId> KeyRing::claim(std::span<const KeyId> ids, const std::string& label,
+                                  const ClaimToken& token, Time now,
+                                  const std::function<bool(const std::string&)>& visible) {
   std::vector<KeyId> sorted(ids.begin(), ids.end());
   std::ranges::sort(sorted);
   if (const auto twice = std::ranges::adjacent_find(sorted); twice != sorted.end()) {
@@ -144,7 +148,11 @@ void KeyRing::claim(std::span<const KeyId> ids, const std::string& label, const 
            to_string(*twice));
   }
   for (const KeyId& id : ids) {
-    const std::string& actual = claimable(id, token, now).use.label();
+    const KeyRecord* key = find(id, now);
+    if (key == nullptr || (key->state != KeyState::assigned && !is_claimed_by(id, token))) {
+      refuse_unknown(id);
+    }
+    const std::string& actual = key->use.label();
     if (actual == label) continue;
     if (visible && !visible(actual)) refuse_unknown(id);
     fail(ErrorCode::wrong_label,
@@ -152,18 +160,21 @@ void KeyRing::claim(std::span<const KeyId> ids, const std::string& label, const 
          "the peer",
          to_string(id), quote(label));
   }
+  std::vector<KeyId> newly_claimed;
   for (const KeyId& id : ids) {
+    if (is_claimed_by(id, token)) continue;
     KeyRecord key = extract(id);
     key.state = KeyState::claimed;
     key.token = token;
     save(std::move(key));
+    newly_claimed.push_back(id);
   }
+  return newly_claimed;
 }
 
-const KeyRecord& KeyRing::claimable(const KeyId& id, const ClaimToken& token, Time now) const {
+const KeyRecord& KeyRing::claimed(const KeyId& id, const ClaimToken& token, Time now) const {
   const KeyRecord* key = find(id, now);
-  if (key == nullptr || (key->state != KeyState::assigned && !reserved(id, token)))
-    refuse_unknown(id);
+  if (key == nullptr || !is_claimed_by(id, token)) refuse_unknown(id);
   return *key;
 }
 
@@ -176,15 +187,16 @@ void KeyRing::refuse_unknown(const KeyId& id) const {
 
 void KeyRing::acknowledge(std::span<const KeyId> ids, const ClaimToken& token) {
   for (const KeyId& id : ids) {
-    if (reserved(id, token)) discard(id);
+    if (is_claimed_by(id, token)) discard(id);
   }
 }
 
 void KeyRing::release(std::span<const KeyId> ids, const ClaimToken& token) {
   for (const KeyId& id : ids) {
-    if (!reserved(id, token)) continue;
+    if (!is_claimed_by(id, token)) continue;
     KeyRecord key = extract(id);
     key.state = KeyState::assigned;
+    key.token = {};
     save(std::move(key));
   }
 }
@@ -203,7 +215,7 @@ Time KeyRing::next_expiry() const {
 
 void KeyRing::wipe() {
   while (!keys_.empty()) discard(KeyId(keys_.begin()->first));
-  store_.erase_peer(record_.name);
+  store_.erase(record_.id);
 }
 
 const KeyRecord* KeyRing::find(const KeyId& id, Time now) const {
@@ -211,7 +223,7 @@ const KeyRecord* KeyRing::find(const KeyId& id, Time now) const {
   return key != keys_.end() && now < key->second.expires ? &key->second : nullptr;
 }
 
-bool KeyRing::reserved(const KeyId& id, const ClaimToken& token) const {
+bool KeyRing::is_claimed_by(const KeyId& id, const ClaimToken& token) const {
   const auto key = keys_.find(id);
   return key != keys_.end() && key->second.state == KeyState::claimed &&
          equal_in_constant_time(key->second.token, token);
@@ -221,17 +233,17 @@ std::size_t KeyRing::count(KeyState state) const {
   return counts_.at(static_cast<std::size_t>(state));
 }
 
-bool KeyRing::too_weak(const KeyRecord& key) const {
-  return only_post_quantum_ && key.token[0] == 0;
+bool KeyRing::lacks_post_quantum(const KeyRecord& key) const {
+  return only_post_quantum_ && !key.post_quantum;
 }
 
-void KeyRing::discard_unassigned(bool only_too_weak) {
-  std::vector<KeyId> unwanted;
+void KeyRing::discard_unassigned_if(const std::function<bool(const KeyRecord&)>& unwanted) {
+  std::vector<KeyId> ids;
   for (const auto& [id, key] : keys_) {
     const bool unassigned = key.state == KeyState::pooled || key.state == KeyState::held;
-    if (unassigned && (!only_too_weak || too_weak(key))) unwanted.push_back(id);
+    if (unassigned && unwanted(key)) ids.push_back(id);
   }
-  for (const KeyId& id : unwanted) discard(id);
+  for (const KeyId& id : ids) discard(id);
 }
 
 KeyRecord& KeyRing::insert(KeyRecord key) {
@@ -242,6 +254,7 @@ KeyRecord& KeyRing::insert(KeyRecord key) {
 }
 
 KeyRecord KeyRing::extract(const KeyId& id) {
+  assert(keys_.contains(id));
   KeyRecord key = std::move(keys_.extract(id).mapped());
   --counts_.at(static_cast<std::size_t>(key.state));
   deadlines_.erase({key.expires, id});
@@ -249,6 +262,6 @@ KeyRecord KeyRing::extract(const KeyId& id) {
   return key;
 }
 
-void KeyRing::save(KeyRecord key) { store_.put(record_.name, insert(std::move(key))); }
+void KeyRing::save(KeyRecord key) { store_.put(record_.id, insert(std::move(key))); }
 
 }  // namespace treekey

@@ -1,6 +1,5 @@
 #pragma once
 
-#include <map>
 #include <memory>
 
 #include "common/util/files.hpp"
@@ -12,23 +11,23 @@ namespace treekey {
 /// writes. Writes gather in one transaction and never throw; commit() reports their failure.
 class Store {
  public:
-  static constexpr int schema_version = 1;
-
-  /// Creates the file if it is absent, and empties it if `boot_id` is not the one it records.
+  /// Creates the file if it is absent, migrates it if it is from an older version, and empties it
+  /// if `boot_id` is not the one it records.
   /// Throws, leaving it as it is, if it is damaged or from a newer version, unless it is from an
   /// earlier boot. Where the damage hides the recorded boot, `looks_older` decides that.
   Store(const Path& file, const std::string& boot_id, bool looks_older = false);
   ~Store();
 
-  /// Everything that was committed, by peer name. Throws if a record is damaged.
-  std::map<std::string, StoredPeer> load();
+  /// Everything that was committed. Throws if a record is damaged.
+  StoredPairs load();
 
-  void put(const PeerRecord& peer);
+  PairId new_pair_id();
+  void put(const PairRecord& pair);
   /// Adds a key and gives it a slot, or updates one that has a slot.
-  void put(const std::string& peer, KeyRecord& key);
+  void put(PairId pair, KeyRecord& key);
   void erase(const KeyRecord& key);
-  /// The peer's own row; its keys are erased one by one.
-  void erase_peer(const std::string& name);
+  /// Erases the pair's own row. The caller erases its keys, one by one.
+  void erase(PairId pair);
 
   /// Whether a key may be added with room for `spare` more. It says no while the file system can
   /// still take the journal that claiming and erasing need, so a full store keeps serving what it

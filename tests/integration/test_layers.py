@@ -11,6 +11,10 @@ from hosts import ROOT
     [
         ("common/crypto/a.cpp", "common/util/b.hpp", True),
         ("daemon/store/a.cpp", "common/net/b.hpp", True),
+        ("daemon/engine/peer/a.cpp", "daemon/engine/link/b.hpp", True),
+        ("daemon/engine/link/a.cpp", "daemon/engine/peer/b.hpp", False),
+        ("daemon/engine/peer/a.cpp", "daemon/engine/control/b.hpp", False),
+        ("daemon/store/a.cpp", "daemon/engine/link/b.hpp", False),
         ("common/util/a.cpp", "common/crypto/b.hpp", False),
         ("lab/attacks/a.hpp", "lab/experiments/b.hpp", False),
         ("lab/attacks/a.hpp", "lab/nist/b.hpp", False),

@@ -43,7 +43,7 @@ def test_no_byte_of_a_removed_peers_keys_stays(paired, tmp_path):
 
 @pytest.mark.parametrize(
     ("offset", "damage", "cause"),
-    [(0, b"not a database!!", "not a database"), (60, b"\0\0\0\x02", "newer treekey")]
+    [(0, b"not a database!!", "not a database"), (60, b"\0\0\0\x03", "newer treekey")]
     + [(8192, b"\xff" * 8192, "damaged|malformed")],
     ids=["header", "version", "pages"],
 )

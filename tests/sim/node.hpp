@@ -29,7 +29,8 @@ class Node final : public Io {
   /// A client that never takes what it is sent.
   std::optional<ClientId> stalled;
 
-  std::function<void(bool wanted)> on_dial = [](bool) {};
+  std::function<void(const DialOptions&)> on_dial = [](const DialOptions&) {};
+  std::function<void()> on_cancel_dial = [] {};
   std::function<void(LinkId, ByteView)> on_send = [](LinkId, ByteView) {};
   std::function<void(LinkId)> on_close = [](LinkId) {};
 
@@ -61,8 +62,8 @@ class Node final : public Io {
   static PublicKey key_of(int side);
 
   Time now() override { return clock_; }
-  void dial(const PeerConfig& /*peer*/, Urgency /*urgency*/) override { on_dial(true); }
-  void cancel_dial(const std::string& /*peer*/) override { on_dial(false); }
+  void dial(const PeerConfig& /*peer*/, const DialOptions& options) override { on_dial(options); }
+  void cancel_dial(const std::string& /*peer*/) override { on_cancel_dial(); }
   void send(LinkId link, ByteView bytes) override { on_send(link, bytes); }
   void close(LinkId link) override { on_close(link); }
   void send(ClientId client, ByteView bytes) override;

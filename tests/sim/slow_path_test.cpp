@@ -5,7 +5,7 @@
 
 #include "common/protocol/framing.hpp"
 #include "common/tpm/inputs.hpp"
-#include "daemon/engine/pace.hpp"
+#include "daemon/engine/link/limits.hpp"
 #include "tests/sim/world.hpp"
 
 namespace treekey::testing {

@@ -12,10 +12,11 @@ World::World(std::uint64_t seed)
     : random_(seed),
       nodes_{Node(0, store_file(0), now_, random_), Node(1, store_file(1), now_, random_)} {
   for (const int side : {0, 1}) {
-    node(side).on_dial = [this, side](bool wanted) {
+    node(side).on_dial = [this, side](const DialOptions&) {
       ++dial_attempt_.at(side);
-      if (wanted) dial(side);
+      dial(side);
     };
+    node(side).on_cancel_dial = [this, side] { ++dial_attempt_.at(side); };
     node(side).on_send = [this, side](LinkId link, ByteView bytes) { send(side, link, bytes); };
     node(side).on_close = [this, side](LinkId link) { close(side, find(link)); };
     after(Duration(random_.below(Engine::tick_interval.count())), [this, side] { tick(side); });

@@ -1,6 +1,6 @@
 // The access rules, from their text to a verdict, against a plain model.
 
-#include "daemon/engine/access.hpp"
+#include "daemon/engine/control/access.hpp"
 
 #include <fmt/ranges.h>
 #include <gtest/gtest.h>

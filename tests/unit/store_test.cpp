@@ -18,7 +18,7 @@ class Storing : public ::testing::Test {
  protected:
   void SetUp() override {
     store.emplace(file, "boot");
-    ring.emplace(*store, StoredPeer{.record = {.name = "bob"}});
+    ring.emplace(*store, StoredPair{.record = {.name = "bob"}});
     store->put(ring->record());
   }
 
@@ -122,7 +122,7 @@ TEST_F(Storing, NoDamageToAStoreOfAnEarlierBootStopsIt) {
 
 TEST_F(Storing, TheRecordedBootOutweighsHowOldTheStoreLooks) {
   close();
-  sqlite::Database(file).execute("PRAGMA user_version = 2");
+  sqlite::Database(file).execute("PRAGMA user_version = 3");
   EXPECT_FAILS_WITH(Store(file, "boot", true), "It is left as it is");
   EXPECT_TRUE(Store(file, "another boot", false).load().empty());
 }
@@ -142,8 +142,8 @@ TEST_F(Storing, AWeakKeyThatAnOldLinkFinishesLateEntersNeitherPool) {
 
 TEST_F(Storing, ANewerStoreIsLeftAlone) {
   close();
-  sqlite::Database(file).execute("PRAGMA user_version = 2");
-  expect_refused_untouched("schema version 2, from a newer treekey");
+  sqlite::Database(file).execute("PRAGMA user_version = 3");
+  expect_refused_untouched("schema version 3, from a newer treekey");
 }
 
 TEST_F(Storing, ADamagedStoreIsLeftAlone) {

@@ -1,0 +1,18 @@
+#pragma once
+
+#include "common/config/config.hpp"
+#include "common/crypto/random.hpp"
+#include "daemon/engine/link/path_estimate.hpp"
+#include "daemon/store/key_ring.hpp"
+
+namespace treekey {
+
+/// What all the links to one peer share. The Peer owns these, and outlives its links.
+struct LinkContext {
+  const PeerConfig& config;
+  KeyRing& ring;
+  PathEstimate& path;
+  Random& random;
+};
+
+}  // namespace treekey

@@ -1,0 +1,73 @@
+#pragma once
+
+#include <variant>
+
+#include "daemon/engine/link/handshake.hpp"
+#include "daemon/store/records.hpp"
+
+namespace treekey {
+
+/// What a key is for, as this host sees it.
+enum class KeyPurpose {
+  current,
+  own_pool,    ///< a one-time key that this host may hand out
+  peers_pool,  ///< a one-time key that the peer may hand out
+};
+
+/// Names the client's request for which a link assigns keys. The link only passes it back.
+enum class OrderId : std::uint64_t {};
+
+/// Everything that a link can report. Peer::on() has one overload for each event.
+namespace link_event {
+
+/// The peer's Hello was acceptable. The leader must now select the link or close it.
+struct HelloReceived {
+  Greeting theirs;
+};
+
+/// The leader has sent Select, or the follower has received it.
+struct Selected {};
+
+/// The key is in the key ring, and the peer has confirmed that it has stored the same key.
+struct KeyAgreed {
+  KeyPurpose purpose;
+  KeyId key;
+  std::uint64_t steps;
+  std::uint64_t round_trips;
+  InputForm form;
+};
+
+/// An agreement ended with no key, for a cause that trying again at once would not cure.
+struct AgreementFailed {
+  KeyPurpose purpose;
+  std::string cause;
+};
+
+/// The peer has answered an Assign, or the link has closed before it could.
+struct AssignEnded {
+  OrderId order;
+  std::size_t offered;              ///< the number of keys in the Assign
+  std::vector<KeyRecord> accepted;  ///< the peer holds each for a claim, at least until `expires`
+  std::optional<Error> refusal;     ///< why the peer accepts no more keys
+};
+
+/// The peer wants a rotation, and asks this host to dial the new link.
+struct RedialRequested {};
+
+/// The peer has given its links to another daemon with this host's identity. Closed follows.
+struct DisplacedByClone {};
+
+/// The last event of every link.
+struct Closed {
+  bool was_active;
+  std::optional<LinkError> error;  ///< empty for an orderly end, and for a link that was retiring
+};
+
+}  // namespace link_event
+
+using LinkEvent =
+    std::variant<link_event::HelloReceived, link_event::Selected, link_event::KeyAgreed,
+                 link_event::AgreementFailed, link_event::AssignEnded, link_event::RedialRequested,
+                 link_event::DisplacedByClone, link_event::Closed>;
+
+}  // namespace treekey

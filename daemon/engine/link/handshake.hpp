@@ -1,0 +1,32 @@
+#pragma once
+
+#include <string>
+
+#include "common/crypto/identity.hpp"
+#include "common/util/clock.hpp"
+
+/// What the network tells the engine about a connection.
+namespace treekey {
+
+/// The driver numbers the links, and never uses a number twice.
+enum class LinkId : std::uint64_t {};
+
+/// The result of a TLS handshake in which the other host has proved its identity.
+struct Handshake {
+  PublicKey peer_key;
+  Secret tls_secret;
+  std::string group;
+  bool post_quantum = false;  ///< the group includes ML-KEM
+  bool dialled = false;       ///< this host dialled, and the peer accepted
+  Time started;               ///< when the dial began, or the connection was accepted
+  Duration round_trip{};      ///< from this host's first flight until the answer was complete
+};
+
+/// Why a link or a dial ended.
+struct LinkError {
+  std::string text;
+  /// True for a mistake such as a wrong key. False for an outage, which heals by itself.
+  bool needs_operator = false;
+};
+
+}  // namespace treekey

@@ -1,0 +1,334 @@
+#include "daemon/engine/link/link.hpp"
+
+#include "common/protocol/peer_frames.hpp"
+#include "common/util/text.hpp"
+
+namespace treekey {
+
+Link::Link(const LinkContext& context, LinkId id, Handshake handshake, Role role,
+           std::uint64_t instance_id, Time now)
+    : context_(context),
+      id_(id),
+      role_(role),
+      handshake_(std::move(handshake)),
+      opened_at_(now),
+      keys_(std::exchange(handshake_.tls_secret, {}).bytes(), context.config.psk.bytes()),
+      own_greeting_{.settings = context.config.link.machine,
+                    .rotate = context.config.link.rotate,
+                    .keep = context.config.link.keep,
+                    .store_id = context.ring.record().store_id,
+                    .has_psk = !context.config.psk.empty(),
+                    .sequence = context.ring.record().sequence,
+                    .capabilities = Capabilities::all(),
+                    .keepalive = context.config.link.keepalive,
+                    .instance_id = instance_id},
+      liveness_(now),
+      state_(AwaitingHello()) {
+  if (context_.config.require_post_quantum && !is_post_quantum()) {
+    refuse(
+        fmt::format("require_post_quantum is set, but the link has {} and no PSK; add a "
+                    "psk_file on both hosts, or give both OpenSSL 3.5",
+                    handshake_.group));
+    return;
+  }
+  v1::PeerMessage message;
+  *message.mutable_hello() = encode_hello(own_greeting_, keys_, role_);
+  outbox_.send(message);
+}
+
+Link::Work::Work(Link& link, const LinkTerms& settled, std::uint64_t its_sequence, Time now)
+    : terms(settled),
+      sequence(its_sequence),
+      selected_at(now),
+      agreements(link.context_, terms, link.own_greeting_.settings, link.keys_, link.outbox_),
+      assignments(link.context_, terms, link.handshake_.round_trip, link.outbox_) {}
+
+// Messages from the peer
+
+void Link::receive(Turn& turn, Time now) {
+  thread_local v1::PeerMessage message;  // shared, so that an idle link holds no buffers
+  const std::size_t size = turn.unread.size();
+  try {
+    while (!turn.is_over() && !has_events() && phase() != Phase::closed &&
+           read_peer_message(reader_, turn.unread, message)) {
+      turn.work += message_cost + on_message(message, now);
+    }
+  } catch (const ProtocolError& error) {
+    refuse(error.what());
+  }
+  liveness_.bytes_received(size, turn.work > 0, now);
+  if (phase() == Phase::closed) turn.unread = {};
+}
+
+std::size_t Link::on_message(const v1::PeerMessage& message, Time now) {
+  if (message.has_close()) {
+    on_close(message.close());
+  } else if (phase() == Phase::awaiting_hello) {
+    if (!message.has_hello()) throw ProtocolError("out-of-order message: the first must be Hello");
+    on_hello(message.hello(), now);
+  } else if (message.body_case() == v1::PeerMessage::BODY_NOT_SET) {
+    // This message is from a later version, and is ignored.
+  } else if (message.has_keep_alive()) {
+    on_keep_alive(message.keep_alive());
+  } else if (phase() == Phase::awaiting_select) {
+    if (!message.has_select()) throw ProtocolError("out-of-order message: Select must come first");
+    on_select(message.select(), now);
+  } else {
+    return on_work_message(message, now);
+  }
+  return 0;
+}
+
+/// The messages of an active or a retiring link. A case that breaks refuses its message.
+std::size_t Link::on_work_message(const v1::PeerMessage& message, Time now) {
+  switch (message.body_case()) {
+    case v1::PeerMessage::kInputs:
+    case v1::PeerMessage::kOutputs:
+    case v1::PeerMessage::kConfirm:
+    case v1::PeerMessage::kAbort:
+      liveness_.progress_made();
+      return work().agreements.on_message(message, now);
+    case v1::PeerMessage::kDemand:
+      if (role_ != Role::leader) break;
+      work().agreements.on_demand(message.demand());
+      return 0;
+    case v1::PeerMessage::kAssign:
+      work().assignments.on_assign(message.assign(), now);
+      return 0;
+    case v1::PeerMessage::kAssigned:
+      if (!work().assignments.awaits_answer()) break;
+      liveness_.progress_made();
+      work().assignments.on_assigned(message.assigned(), now);
+      return 0;
+    case v1::PeerMessage::kRedial:
+      if (phase() == Phase::active) outbox_.report(link_event::RedialRequested());
+      return 0;
+    case v1::PeerMessage::kDone:
+      if (phase() == Phase::active) retire(now);
+      std::get<Retiring>(state_).done_received = true;
+      return 0;
+    default:
+      break;
+  }
+  throw ProtocolError("out-of-order message: field {} of PeerMessage has no place here",
+                      static_cast<int>(message.body_case()));
+}
+
+void Link::on_hello(const v1::Hello& hello, Time now) {
+  const Greeting theirs = accept_hello(hello, own_greeting_, keys_, role_);
+  state_ = AwaitingSelect{
+      settle_terms(role_, is_post_quantum(), context_.config.link, own_greeting_, theirs)};
+  liveness_.restart_silence_timer(now);
+  outbox_.report(link_event::HelloReceived{theirs});
+}
+
+void Link::on_select(const v1::Select& select, Time now) {
+  assert(role_ == Role::follower);  // the leader leaves awaiting_select before its next message
+  if (select.sequence() <= own_greeting_.sequence || select.sequence() > largest_sequence) {
+    throw ProtocolError("malformed message: Select has a bad sequence");
+  }
+  activate(select.sequence(), now);
+}
+
+void Link::on_keep_alive(const v1::KeepAlive& keep_alive) {
+  const auto* awaiting = std::get_if<AwaitingSelect>(&state_);
+  const LinkTerms& settled = awaiting != nullptr ? awaiting->terms : terms();
+  if (settled.capabilities.busy_keepalives && keep_alive.busy()) liveness_.extend_deadline();
+}
+
+void Link::on_close(const v1::Close& message) {
+  switch (message.reason()) {
+    case v1::Close::REASON_DUPLICATE:
+      return close();
+    case v1::Close::REASON_OTHER_COPY:
+      outbox_.report(link_event::DisplacedByClone());
+      return close();
+    default:
+      close(LinkError{"the peer refused the link, saying: " + printable(message.detail()), true});
+  }
+}
+
+// Changes of phase
+
+void Link::select(std::uint64_t sequence, Time now) {
+  assert(role_ == Role::leader);
+  if (sequence > largest_sequence) {
+    return refuse(
+        "the follower's link numbers are used up; upgrade it, or add its peer anew there");
+  }
+  v1::PeerMessage message;
+  message.mutable_select()->set_sequence(sequence);
+  outbox_.send(message);
+  end_of_select_ = outbox_.frames.size();
+  activate(sequence, now);
+  work().agreements.start_current_key(now);
+}
+
+void Link::activate(std::uint64_t sequence, Time now) {
+  assert(phase() == Phase::awaiting_select);
+  context_.path.restart(handshake_.round_trip);
+  state_ =
+      Active{std::make_unique<Work>(*this, std::get<AwaitingSelect>(state_).terms, sequence, now)};
+  liveness_.restart_silence_timer(now);
+  outbox_.report(link_event::Selected());
+}
+
+void Link::retire(Time now) {
+  assert(phase() == Phase::active);
+  state_ = Retiring{std::move(std::get<Active>(state_).work)};
+  liveness_.restart_silence_timer(now);
+}
+
+void Link::close_as_duplicate() {
+  send_close(v1::Close::REASON_DUPLICATE);
+  close();
+}
+
+void Link::close_for_clone() {
+  send_close(v1::Close::REASON_OTHER_COPY, "two hosts share your identity");
+  close();
+}
+
+void Link::refuse(const std::string& cause) {
+  send_close(v1::Close::REASON_REFUSED, cause);
+  close(LinkError{cause, true});
+}
+
+void Link::connection_lost(LinkError error, Time now) {
+  error.text += liveness_.advice_on_close(now);
+  close(error);
+}
+
+void Link::close(const std::optional<LinkError>& error) {
+  if (phase() == Phase::closed) return;
+  if (Work* unfinished = find_work()) {
+    unfinished->agreements.abandon();
+    unfinished->assignments.abandon();
+  }
+  outbox_.report(link_event::Closed{.was_active = phase() == Phase::active,
+                                    .error = phase() == Phase::retiring ? std::nullopt : error});
+  state_ = Closed();
+}
+
+void Link::send_close(v1::Close::Reason reason, const std::string& detail) {
+  assert(phase() != Phase::closed);
+  v1::PeerMessage message;
+  message.mutable_close()->set_reason(reason);
+  message.mutable_close()->set_detail(detail);
+  outbox_.send(message);
+}
+
+// The passing of time
+
+void Link::advance(bool yield_to_rotation, Time now) {
+  if (phase() == Phase::closed) return;
+  if (const auto timeout = liveness_.check(activity(), now)) return close(LinkError{*timeout});
+  if (phase() == Phase::retiring) finish_retiring(yield_to_rotation, now);
+  if (find_work() != nullptr) send_keep_alive_if_due(now);
+}
+
+// Liveness has not seen the messages that were sent since the last advance().
+Time Link::next_deadline() const {
+  return activity().awaits_message ? Time() : liveness_.next_deadline();
+}
+
+void Link::finish_retiring(bool yield_to_rotation, Time now) {
+  auto& [unfinished, done_sent, done_received] = std::get<Retiring>(state_);
+  unfinished->agreements.yield_to_rotation(yield_to_rotation);
+  unfinished->agreements.make_keys(0, now);  // the leader still serves the follower's demands
+  if (!done_sent && unfinished->agreements.is_idle() && !unfinished->assignments.awaits_answer()) {
+    done_sent = true;
+    v1::PeerMessage message;
+    message.mutable_done();
+    outbox_.send(message);
+  }
+  if (done_sent && done_received) close();
+}
+
+void Link::send_keep_alive_if_due(Time now) {
+  if (!outbox_.frames.empty() || now < liveness_.next_keepalive()) return;
+  const bool busy = liveness_.take_busy_flag(now);
+  v1::PeerMessage message;
+  message.mutable_keep_alive()->set_busy(busy && terms().capabilities.busy_keepalives);
+  outbox_.send(message);
+}
+
+Liveness::Activity Link::activity() const {
+  using Stage = Liveness::Activity::Stage;
+  if (find_work() == nullptr) {
+    // The path estimate starts with Select, and the first vectors may share a packet with it.
+    return {.round_trip = handshake_.round_trip,
+            .awaits_large_message = phase() == Phase::awaiting_select};
+  }
+  const Agreements& agreements = work().agreements;
+  const Assignments& assignments = work().assignments;
+  return {.stage = phase() == Phase::active ? Stage::active : Stage::retiring,
+          .round_trip = context_.path.min_rtt(),
+          .keepalive = terms().keepalive,
+          .awaits_message = agreements.awaits_message() || assignments.awaits_answer(),
+          .holding_back = agreements.is_holding_back(),
+          .large_in_flight =
+              agreements.bytes_in_flight() + assignments.bytes_in_flight() > large_message,
+          .awaits_large_message = agreements.awaits_large_message()};
+}
+
+// Output
+
+// TLS delivers nothing of a record until all of it has arrived. On a slow path, vectors in the same
+// record as Select would make Select miss its deadline, so they go in a second write.
+std::array<ByteView, 2> Link::output() const {
+  const ByteView frames = as_bytes(outbox_.frames);
+  const std::size_t split = frames.size() > end_of_select_ + large_message ? end_of_select_ : 0;
+  return {frames.first(split), frames.subspan(split)};
+}
+
+void Link::clear_output(Time now) {
+  if (!outbox_.frames.empty()) liveness_.bytes_sent(now);
+  outbox_.frames.clear();
+  end_of_select_ = 0;
+  if (find_work() == nullptr || work().agreements.is_idle()) outbox_.frames.shrink_to_fit();
+}
+
+// Work that the Peer asks for
+
+void Link::request_redial() {
+  assert(phase() == Phase::active);
+  v1::PeerMessage message;
+  message.mutable_redial();
+  outbox_.send(message);
+}
+
+void Link::make_keys(std::size_t wanted, Time now) {
+  assert(phase() == Phase::active);
+  work().agreements.make_keys(wanted, now);
+}
+
+std::size_t Link::room_to_assign() const {
+  return work().assignments.room(work().agreements.current_key_settled());
+}
+
+void Link::assign(OrderId order, const KeyUse& use, std::vector<KeyRecord> keys, Time now) {
+  assert(phase() == Phase::active && keys.size() <= room_to_assign());
+  work().assignments.send(order, use, std::move(keys), now);
+}
+
+std::size_t Link::keys_coming() const {
+  return find_work() != nullptr ? work().agreements.keys_coming() : 0;
+}
+
+bool Link::is_agreeing_current_key() const { return !work().agreements.current_key_settled(); }
+
+bool Link::is_post_quantum() const { return handshake_.post_quantum || own_greeting_.has_psk; }
+
+Link::Work* Link::find_work() const {
+  if (const auto* active = std::get_if<Active>(&state_)) return active->work.get();
+  const auto* retiring = std::get_if<Retiring>(&state_);
+  return retiring != nullptr ? retiring->work.get() : nullptr;
+}
+
+Link::Work& Link::work() const {
+  assert(find_work() != nullptr);
+  return *find_work();
+}
+
+}  // namespace treekey

@@ -1,0 +1,95 @@
+#pragma once
+
+#include "daemon/engine/peer/clone_detector.hpp"
+#include "daemon/engine/peer/connector.hpp"
+#include "daemon/engine/peer/health.hpp"
+#include "daemon/engine/peer/key_supply.hpp"
+
+namespace treekey {
+
+/// One configured peer. It decides which of the peer's links counts, and passes their events and
+/// its timers on to its parts:
+///
+///     Rotation       when to replace the current key
+///     Connector      when to dial, or to ask the peer to dial
+///     KeySupply      how many one-time keys to make, and which order gets them
+///     CloneDetector  which daemon gets the link, if two have the peer's identity
+///     Health         what the log and status say
+class Peer {
+ public:
+  Peer(Io& io, Random& random, Store& store, const PublicKey& own_key, PeerConfig config,
+       StoredPair stored);
+  Peer(const Peer&) = delete;
+  Peer& operator=(const Peer&) = delete;
+
+  /// Applies a change of configuration that leaves the keys valid.
+  void reconfigure(PeerConfig config);
+  /// Continues from the Peer that this object replaces after `error`, a failed write.
+  void inherit_counters(const Peer& earlier, const LinkError& error);
+
+  /// See the functions of the same names in Engine. advance() and flush() must follow.
+  void link_opened(LinkId id, Handshake handshake);
+  ByteView link_received(LinkId id, ByteView bytes);
+  void link_closed(LinkId id, const LinkError& error);
+  void dial_failed(const LinkError& error);
+
+  /// Returns a sequence number. The rotation is done when the current key's sequence is higher.
+  std::uint64_t request_rotation();
+  std::shared_ptr<Order> place_order(KeyUse use, std::size_t count);
+
+  /// Starts whatever is due. Call it after any event, and at next_deadline().
+  void advance();
+  [[nodiscard]] Time next_deadline() const { return timers_.earliest(); }
+  /// Sends what the links have queued, and returns the links that have closed. Call it only after
+  /// the store has committed.
+  std::vector<LinkId> flush();
+  /// Ends every link and dial without sending anything more, and returns the links.
+  std::vector<LinkId> disconnect(const LinkError& error);
+
+  /// Whether the current key has come, gone or been replaced since the last call.
+  bool take_current_key_change();
+  [[nodiscard]] const PeerConfig& config() const { return config_; }
+  /// Leaves the peer fit only for inherit_counters() and destruction.
+  PeerConfig take_config() { return std::move(config_); }
+  [[nodiscard]] KeyRing& ring() { return ring_; }
+  [[nodiscard]] const Health& health() const { return health_; }
+  [[nodiscard]] v1::PeerReport report() const;
+
+ private:
+  /// Handles the queued events of every link, and the events which that causes.
+  void handle_link_events();
+  void on(Link& link, const link_event::HelloReceived& event);
+  void on(Link& link, const link_event::Selected& event);
+  void on(Link& link, const link_event::KeyAgreed& event);
+  void on(Link& link, const link_event::AgreementFailed& event);
+  void on(Link& link, link_event::AssignEnded event);
+  void on(Link& link, const link_event::RedialRequested& event);
+  void on(Link& link, const link_event::DisplacedByClone& event);
+  void on(Link& link, const link_event::Closed& event);
+  void on_timer(Timer timer, Time now);
+
+  void close_links_of_other_instances(Link& link, const Greeting& theirs);
+  void adopt_current_key(const Link& link, const link_event::KeyAgreed& event);
+  void note_all_links_down(Time now);
+  void restart_sequences_if_used_up();
+
+  Io& io_;
+  PublicKey own_key_;
+  PeerConfig config_;
+  KeyRing ring_;
+  PathEstimate path_;
+  LinkContext context_;  // refers to the three members above
+  Timers timers_;
+  LinkSet links_;
+
+  Rotation rotation_;
+  Connector connector_;
+  KeySupply supply_;
+  CloneDetector clone_detector_;
+  Health health_;
+
+  std::uint64_t instance_id_;  // lets the peer's CloneDetector tell this daemon from its clones
+  KeyId last_current_key_;     // for take_current_key_change()
+};
+
+}  // namespace treekey

@@ -1,0 +1,156 @@
+#include "daemon/net/dialler.hpp"
+
+#include "daemon/net/tls_errors.hpp"
+
+namespace treekey {
+namespace {
+
+/// The further time that a late attempt gets to connect, and the time for its whole handshake.
+constexpr Duration late_wait = Handshaker::time_to_authenticate;
+
+}  // namespace
+
+Dialler::Dialler(asio::io_context& context, const TlsContext& tls, Handlers handlers)
+    : context_(context),
+      tls_(tls),
+      handlers_(std::move(handlers)),
+      resolver_(context),
+      queue_(context) {}
+
+void Dialler::dial(const PeerConfig& peer, const DialOptions& options) {
+  CalleePtr& callee = callees_[peer.name];
+  if (!callee || callee->key != peer.public_key || callee->addresses != peer.addresses) {
+    if (callee) callee->end_all_attempts();
+    callee = std::make_shared<Callee>(Callee{.key = peer.public_key, .addresses = peer.addresses});
+  }
+  callee->end_dial();
+  callee->dial_number = ++last_dial_number_;
+  queue_.add(options.priority, [this, callee, number = callee->dial_number, options] {
+    if (callee->dial_number != number) return false;
+    spawn(context_.get_executor(), run_dial(callee, number, options.round_trip));
+    return true;
+  });
+}
+
+void Dialler::cancel(const std::string& peer) {
+  const auto callee = callees_.find(peer);
+  if (callee != callees_.end()) callee->second->end_all_attempts();
+}
+
+void Dialler::forget_all_but(const PeerConfigs& peers) {
+  std::erase_if(callees_, [&](const auto& entry) {
+    if (peers.contains(entry.first)) return false;
+    entry.second->end_all_attempts();
+    return true;
+  });
+  std::set<std::string> hosts;
+  for (const auto& [name, peer] : peers) {
+    for (const Address& address : peer.addresses) hosts.insert(address.host);
+  }
+  resolver_.forget_all_but(hosts);
+}
+
+Task<> Dialler::run_dial(CalleePtr callee, std::uint64_t number, Duration round_trip) {
+  if (callee->dial_number != number) co_return;
+  const Time started = BootClock::now();
+  // Now and then the last route counts for nothing, so that a slower address gets its full time.
+  const Dial::Route known = callee->failures_in_a_row % 8 == 7 ? Dial::Route() : callee->last_route;
+  const auto dial = std::make_shared<Dial>(context_.get_executor(), resolver_, callee->addresses,
+                                           known, round_trip);
+  callee->dial = dial;
+  for (;;) {
+    std::optional<Dial::Attempt> attempt = co_await dial->next_attempt();
+    if (dial->cancelled()) co_return;
+    if (!attempt) break;
+    if (attempt->timed_out) {
+      if (dial->hurried()) continue;
+      keep_as_late(callee, {dial->route(), started, std::move(attempt->socket), nullptr});
+      continue;
+    }
+
+    const auto handshaker = begin_tls(*callee, std::move(attempt->socket), dial->route());
+    callee->handshaker = handshaker;
+    const Handshaker::Result result = co_await handshaker->run(dial->patience(), dial->patience());
+    if (dial->cancelled()) co_return;
+    callee->handshaker.reset();
+    if (result == Handshaker::Result::done) {
+      co_return succeed(*callee, *handshaker, dial->route(), started);
+    }
+    if (result == Handshaker::Result::failed) {
+      const LinkError error = describe_link_failure(handshaker->failure(), handshaker->remote);
+      dial->note(error.needs_operator ? Dial::Cause::wrong : Dial::Cause::ended, error.text);
+      continue;
+    }
+    // Behind a proxy, TCP connects at once, and the path's delay shows only in the handshake.
+    dial->note(Dial::Cause::ended, fmt::format("cannot connect to {}: {}", handshaker->remote,
+                                               handshaker->failure().detail));
+    if (dial->hurried()) continue;
+    keep_as_late(callee, {dial->route(), started, tcp::socket(context_), handshaker});
+  }
+  callee->dial_number = 0;
+  ++callee->failures_in_a_row;
+  if (!callee->late_error.empty()) {
+    dial->note(Dial::Cause::wrong, std::exchange(callee->late_error, {}));
+  }
+  handlers_.failed(callee->key, {dial->explanation(), dial->cause() == Dial::Cause::wrong});
+}
+
+void Dialler::keep_as_late(const CalleePtr& callee, LateAttempt attempt) {
+  std::shared_ptr<LateAttempt>& place = callee->late[attempt.route.endpoint];
+  if (place) return;
+  place = std::make_shared<LateAttempt>(std::move(attempt));
+  spawn(context_.get_executor(), finish_late(callee, place));
+}
+
+Task<> Dialler::finish_late(CalleePtr callee, std::shared_ptr<LateAttempt> attempt) {
+  if (!attempt->handshaker) {
+    const bool connected = co_await finish_connecting(attempt->connecting, late_wait);
+    if (connected) {
+      attempt->handshaker = begin_tls(*callee, std::move(attempt->connecting), attempt->route);
+    }
+  }
+  if (Handshaker* handshaker = attempt->handshaker.get()) {
+    const Handshaker::Result result = co_await handshaker->run(late_wait, late_wait);
+    if (result == Handshaker::Result::done) {
+      succeed(*callee, *handshaker, attempt->route, attempt->started);
+    } else if (result == Handshaker::Result::failed) {
+      const LinkError error = describe_link_failure(handshaker->failure(), handshaker->remote);
+      if (error.needs_operator) callee->late_error = error.text;
+    }
+  }
+  std::erase_if(callee->late, [&](const auto& entry) { return entry.second == attempt; });
+}
+
+std::shared_ptr<Handshaker> Dialler::begin_tls(const Callee& callee, tcp::socket socket,
+                                               const Dial::Route& route) const {
+  const auto is_callee = [expected = callee.key](const PublicKey& key) { return key == expected; };
+  return std::make_shared<Handshaker>(std::move(socket), TlsSession(tls_, true, is_callee),
+                                      to_string(route.address));
+}
+
+void Dialler::succeed(Callee& callee, Handshaker& done, const Dial::Route& route,
+                      Time started) const {
+  handlers_.opened(done, started);  // this takes the socket, so ending the attempts spares it
+  callee.last_route = route;
+  callee.failures_in_a_row = 0;
+  callee.late_error.clear();
+  callee.end_all_attempts();
+}
+
+void Dialler::LateAttempt::drop() {
+  ignore_failure([&] { connecting.close(); });
+  if (handshaker) handshaker->drop();
+}
+
+void Dialler::Callee::end_dial() {
+  dial_number = 0;
+  if (const auto running = dial.lock()) running->cancel();
+  if (const auto running = handshaker.lock()) running->drop();
+}
+
+void Dialler::Callee::end_all_attempts() {
+  end_dial();
+  for (const auto& [endpoint, attempt] : std::exchange(late, {})) attempt->drop();
+}
+
+}  // namespace treekey

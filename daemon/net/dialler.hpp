@@ -1,0 +1,77 @@
+#pragma once
+
+#include <map>
+
+#include "common/net/dial.hpp"
+#include "daemon/net/dial_queue.hpp"
+#include "daemon/net/handshaker.hpp"
+
+namespace treekey {
+
+/// Runs the dials that the engine asks for: TCP and then TLS, to each of a peer's addresses in
+/// turn.
+///
+/// A slow path looks like a dead path until its first answer comes. A long timeout would suit the
+/// first, but delay the recovery from an outage. So an attempt that times out is not closed. It
+/// becomes a late attempt and gets a longer wait, while the next attempts go ahead with the usual
+/// wait. Whichever finishes first opens the link, and the engine then knows the path's real RTT.
+class Dialler {
+ public:
+  struct Handlers {
+    /// `started` is when the dial began.
+    std::function<void(Handshaker& done, Time started)> opened;
+    std::function<void(const PublicKey& peer, const LinkError& error)> failed;
+  };
+
+  Dialler(asio::io_context& context, const TlsContext& tls, Handlers handlers);
+
+  void dial(const PeerConfig& peer, const DialOptions& options);
+  void cancel(const std::string& peer);
+  /// Frees what is remembered about any other peer, and about host names that only those had.
+  void forget_all_but(const PeerConfigs& peers);
+
+ private:
+  /// A connection that has timed out, and may yet succeed.
+  struct LateAttempt {
+    void drop();
+
+    Dial::Route route;
+    Time started;
+    tcp::socket connecting;                  // until TCP has connected
+    std::shared_ptr<Handshaker> handshaker;  // from then on
+  };
+
+  /// The dials of one peer. Its coroutines share it, and end soon after they are cancelled.
+  struct Callee {
+    void end_dial();
+    void end_all_attempts();
+
+    PublicKey key;
+    std::vector<Address> addresses;
+    Dial::Route last_route;  // where a dial last got through
+    unsigned failures_in_a_row = 0;
+    std::uint64_t dial_number = 0;  // of the dial that is queued or running, or 0 for none
+    std::weak_ptr<Dial> dial;
+    std::weak_ptr<Handshaker> handshaker;
+    std::map<tcp::endpoint, std::shared_ptr<LateAttempt>> late;  // at most one for each endpoint
+    std::string late_error;  // a mistake that a late attempt found; the next failed dial reports it
+  };
+  using CalleePtr = std::shared_ptr<Callee>;
+
+  Task<> run_dial(CalleePtr callee, std::uint64_t number, Duration round_trip);
+  void keep_as_late(const CalleePtr& callee, LateAttempt attempt);
+  Task<> finish_late(CalleePtr callee, std::shared_ptr<LateAttempt> attempt);
+  std::shared_ptr<Handshaker> begin_tls(const Callee& callee, tcp::socket socket,
+                                        const Dial::Route& route) const;
+  void succeed(Callee& callee, Handshaker& done, const Dial::Route& route, Time started) const;
+
+  asio::io_context& context_;
+  const TlsContext& tls_;
+  Handlers handlers_;
+  Resolver resolver_;
+  DialQueue queue_;
+  std::map<std::string, CalleePtr> callees_;
+  std::uint64_t last_dial_number_ = 0;
+};
+
+}  // namespace treekey
