@@ -1,11 +1,12 @@
 """One-time keys that expire while a client is claiming them, or is slow to pass them on."""
 
+import base64
 import time
 
 import pytest
 import treekey
 from control_proxy import ControlProxy
-from hosts import PATIENCE, eventually, same_key
+from hosts import PATIENCE, eventually, full_pipe, same_key
 
 SHORT_KEEP = 2  # seconds
 
@@ -65,6 +66,47 @@ def test_the_client_releases_the_keys_if_a_failed_claim_leaves_them_reserved(pai
     with ControlProxy(bob, on_reply=fail) as proxy:
         claim(bob, proxy.socket, made)
     assert bob.claim("alice", made) == list(made.values())
+
+
+@pytest.mark.parametrize("count", [3, 1500])
+def test_new_replaces_the_keys_that_expired_while_its_reader_paused(paired, count):
+    alice, bob = paired
+    restart_with_keep(bob, alice, SHORT_KEEP)
+    before = alice.status()["agreements"]
+    printed = ""
+
+    def all_printed():
+        nonlocal printed
+        printed += read_all()
+        return printed.count("\n") >= count
+
+    with full_pipe() as (writer, read_all):
+        options = "--count", count, "--bits", 8192, "--timeout", PATIENCE
+        client = alice.spawn("new", *options, stdout=writer)
+        eventually(lambda: alice.status()["agreements"] >= before + min(count, 300))
+        restart_with_keep(bob, alice, 600)
+        time.sleep(SHORT_KEEP)
+        eventually(all_printed)
+        assert client.wait(PATIENCE) == 0 and read_all() == ""
+    made = dict(line.split() for line in printed.splitlines())
+    assert len(made) == count and bob.claim("alice", made) == list(made.values())
+
+
+def test_python_replaces_the_keys_that_expired_before_it_read_them(paired):
+    alice, bob = paired
+    restart_with_keep(bob, alice, SHORT_KEEP)
+    paused = []
+
+    def pause_once(_kind, _reply):
+        if not paused:
+            paused.append(True)
+            restart_with_keep(bob, alice, 600)
+            time.sleep(SHORT_KEEP)
+
+    with ControlProxy(alice, on_reply=pause_once) as proxy:
+        with treekey.Client(proxy.socket, PATIENCE) as client:
+            made = {key.id: base64.b64encode(key.secret).decode() for key in client.new_keys("", 3)}
+    assert len(made) == 3 and bob.claim("alice", made) == list(made.values())
 
 
 def test_an_order_whose_keys_always_expire_on_their_way_gives_up(paired):
