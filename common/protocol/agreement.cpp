@@ -135,12 +135,13 @@ void Agreement::requeue_and_prefetch_next() {
   namespace intrusive = boost::intrusive;
   using Hook = intrusive::member_hook<Agreement, QueueHook, &Agreement::place_in_queue_>;
   thread_local intrusive::list<Agreement, Hook, intrusive::constant_time_size<false>> queue;
-  auto next = place_in_queue_.is_linked() ? queue.erase(queue.iterator_to(*this)) : queue.end();
-  if (next != queue.end()) {
+  const auto next =
+      place_in_queue_.is_linked() ? queue.erase(queue.iterator_to(*this)) : queue.end();
+  if (next != queue.end() && std::next(next) != queue.end()) {  // two agreements stay in the cache
     next->machine_.prefetch();
     if (next->seeded_) next->seeded_->prefetch();
     // Finding those buffers reads the Agreement object, so that object loads one turn sooner.
-    if (++next != queue.end()) prefetch_memory(&*next, sizeof(Agreement));
+    prefetch_memory(&*std::next(next), sizeof(Agreement));
   }
   queue.push_back(*this);
 }

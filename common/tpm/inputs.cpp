@@ -75,11 +75,15 @@ void SeededInputs::next(InputBatch& batch) {
   std::array<std::uint8_t, 32 * stride> random;
   std::copy(packed_.data() + used_, packed_.data() + drawn_, packed_.data());
   drawn_ -= std::exchange(used_, batch.packed_size());
+  const auto likely_draw = [&](std::size_t kept) { return kept * std::bit_ceil(range_) / range_; };
+  // No draw below can end beyond this, so batches of one size allocate only once.
+  const std::size_t room = std::min(likely_draw(used_) + stride, used_ + random.size());
+  if (packed_.size() < room) packed_.resize(room);
   while (drawn_ < used_) {
-    const std::size_t likely = (used_ - drawn_) * std::bit_ceil(range_) / range_;
-    const std::size_t size = std::min(boost::alignment::align_up(likely, stride), random.size());
+    const std::size_t size =
+        std::min(boost::alignment::align_up(likely_draw(used_ - drawn_), stride), random.size());
+    assert(drawn_ + size <= packed_.size());
     stream_.fill(ByteSpan(random).first(size));
-    packed_.resize(std::max(packed_.size(), drawn_ + size));
     drawn_ += kernel::sift(range_, random.data(), size, packed_.data() + drawn_);
   }
   repeat(batch);

@@ -231,6 +231,23 @@ TEST_P(EveryTarget, ASeedExpandsAsInTheProtocol) {
   }
 }
 
+TEST_P(EveryTarget, ASeedsStreamIsTheSameHoweverItIsCutIntoBatches) {
+  for (const int m : {1, 3, 9, 33}) {
+    const Settings settings(1, m, m, kernel::Packing(Settings(1, m, m, 1)).digits * 9);
+    const auto stream = [&](const std::vector<std::size_t>& batches) {
+      SeededInputs seeded(settings, {});
+      std::string packed;
+      for (const std::size_t steps : batches) {
+        InputBatch inputs(settings, steps);
+        seeded.next(inputs);
+        packed += pack_inputs(numbers(inputs.values()), m);
+      }
+      return packed;
+    };
+    EXPECT_EQ(stream({1, 2, 700, 1, 20, 300}), stream({1024})) << m;
+  }
+}
+
 TEST_P(EveryTarget, EveryValidByteUnpacksToTheInputsThatPackToIt) {
   for (int m = 1; m <= Settings::max_l; ++m) {
     const kernel::Packing packing(Settings(1, m, m, 1));
