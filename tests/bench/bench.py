@@ -1,6 +1,8 @@
 """The rows of scripts/bench, as a Markdown table. docs/performance.md explains the method."""
 
+import argparse
 import contextlib
+import ctypes
 import json
 import os
 import resource
@@ -14,16 +16,24 @@ from pathlib import Path
 from crowds import crowd_of, wait_for_keys
 from etsi_rate import keys_per_second
 from hosts import BIN, eventually, pair, released_bin, same_key
-from links import metered, relayed, sizes, slow, tc
+from links import first_keys, metered, rates, relayed, sizes, tc
 from messages import Control
 from rows import REPEATS, at_least, at_most, by_role, hosts, make_keys, row, timed
 
 PROGRAMS = BIN.parent / "tests"
 BULK = 20000
+NOBODY = 65534
 
 
 def micro(seconds):
     return f"{seconds * 1e6:,.{0 if seconds >= 1e-4 else 1}f} µs"
+
+
+def processor_seconds(host):
+    """What the host's daemon has used so far, in user and kernel mode."""
+    clock = ctypes.c_int()
+    assert ctypes.CDLL(None).clock_getcpuclockid(host.process.pid, ctypes.byref(clock)) == 0
+    return time.clock_gettime(clock.value)
 
 
 def in_memory(pattern):
@@ -40,14 +50,18 @@ def x25519():
     return in_memory("x25519")["x25519_exchange"]
 
 
-def memory():
-    seconds = in_memory("x25519|agreement/.*/(16|128)$|kernel|plain")
+def agreement():
+    seconds = in_memory("x25519|agreement/.*/(16|128)$")
     theirs = seconds["x25519_exchange"]
     for form in ("seed", "vectors"):
         ours, distant = (seconds[f"agreement/{form}/{batch}"] for batch in (16, 128))
         measured = f"{micro(ours)}; X25519 {micro(theirs)}"
         at_most(f"One agreement in memory, both sides, `{form}`", measured, ours / theirs, 0.5)
         row("The same at a batch of 128", micro(distant), f"{distant / theirs:.2f} ×")
+
+
+def kernel():
+    seconds = in_memory("kernel|plain")
     for n in (60, 1024):
         ours, theirs = seconds[f"kernel/{n}"], seconds[f"plain_reference/{n}"]
         measured = f"{micro(ours)}; plain loops {micro(theirs)}"
@@ -55,39 +69,64 @@ def memory():
 
 
 @contextlib.contextmanager
-def taking_turns(turn, *lines):
-    with hosts("alice", "bob") as both:
+def taking_turns(turn, *lines, bin=None):
+    with hosts("alice", "bob", bin=bin) as both:
         pair(*both, *lines)
         yield by_role(both, turn)
 
 
+def interleaved(measure, *variants):
+    """Each variant's results of measure(turn, variant). Each goes first equally often."""
+    results = [[] for _ in variants]
+    for turn in range(2 * REPEATS + 2):
+        for index in sorted(range(len(variants)), reverse=turn // 2 % 2):
+            results[index].append(measure(turn, variants[index]))
+    return results
+
+
 def bulk():
-    baselines, rates, gateway = [], [], []
+    def measure(turn, bin):
+        with taking_turns(turn, bin=bin) as both:
+            before = sum(map(processor_seconds, both))
+            rate = BULK / timed(partial(make_keys, both[0], BULK))
+            return rate, (sum(map(processor_seconds, both)) - before) / BULK
+
+    ours, released = interleaved(measure, BIN, released_bin("0.2"))
+    rate, cost = map(statistics.median, zip(*ours, strict=True))
+    old_rate, old_cost = map(statistics.median, zip(*released, strict=True))
+    # Neighbouring runs met the same load, so their ratio varies less than either rate.
+    ratios = [new[0] / old[0] for new, old in zip(ours, released, strict=True)]
+    spread = f"{min(ratios):.2f} to {max(ratios):.2f} ×"
+    measured = f"{rate:,.0f} keys/s; {old_rate:,.0f} with 0.2; {spread}"
+    at_least(f"`new --count {BULK}` on loopback", measured, statistics.median(ratios), 1.25)
+    measured = f"{micro(cost)}; {micro(old_cost)} with 0.2"
+    row("Both daemons' processor time for each of those keys", measured, f"{cost / old_cost:.2f} ×")
+
+
+def etsi():
+    direct, through_gateways = [], []
     for turn in range(REPEATS):
-        baselines.append(1 / x25519())
         with taking_turns(turn) as (asker, other):
-            rates.append(BULK / timed(partial(make_keys, asker, BULK)))
+            direct.append(BULK / timed(partial(make_keys, asker, BULK)))
             on_demand = keys_per_second(asker, other, asker.folder.parent, BULK)
         with taking_turns(turn, "pool = 256") as (asker, other):
             pooled = keys_per_second(asker, other, asker.folder.parent, BULK)
-        gateway.append((*on_demand, pooled.enc_and_dec_keys))
-    rate, baseline = statistics.median(rates), statistics.median(baselines)
-    measured = f"{rate:,.0f} keys/s; X25519 {baseline:,.0f}/s"
-    at_least(f"`new --count {BULK}` on loopback", measured, rate / baseline, 2.2)
+        through_gateways.append((*on_demand, pooled.enc_and_dec_keys))
+    rate = statistics.median(direct)
     names = ("`enc_keys`", "the same with `dec_keys`", "both, with a pool of 256")
-    for what, figures in zip(names, zip(*gateway, strict=True), strict=True):
+    for what, figures in zip(names, zip(*through_gateways, strict=True), strict=True):
         through = statistics.median(figures)
-        at_least(f"ETSI gateways: {what}", f"{through:,.0f} keys/s", through / rate, 0.7)
+        measured = f"{through:,.0f} keys/s; `new` {rate:,.0f}"
+        at_least(f"ETSI gateways: {what}", measured, through / rate, 0.7)
 
 
 def gateway():
-    rates = {BIN: [], released_bin(): []}
-    for turn in range(2 * REPEATS):
-        for bin, results in sorted(rates.items(), reverse=turn // 2 % 2):
-            with taking_turns(turn) as (asker, other):
-                both = keys_per_second(asker, other, asker.folder.parent, BULK // 4, bin)
-                results.append(both.enc_and_dec_keys)
-    ours, released = map(statistics.median, rates.values())
+    def measure(turn, bin):
+        with taking_turns(turn) as (asker, other):
+            both = keys_per_second(asker, other, asker.folder.parent, BULK // 4, bin)
+            return both.enc_and_dec_keys
+
+    ours, released = map(statistics.median, interleaved(measure, BIN, released_bin("0.1")))
     measured = f"{ours:,.0f} keys/s; {released:,.0f} with those of 0.1"
     at_least("ETSI gateways on the same daemons, with `dec_keys`", measured, ours / released, 1)
 
@@ -120,14 +159,17 @@ def latency(*arguments, during=None):
 
 
 def get():
-    baseline = x25519()
     with hosts("alice", "bob") as (alice, bob):
         pair(alice, bob)
         turns = [(latency("get", alice.socket), latency("bare")) for _ in range(REPEATS)]
     ours, bare = (statistics.median(turn[i]["median"] for turn in turns) for i in (0, 1))
     at_most("`get`, median, idle", f"{micro(ours)}; bare socket {micro(bare)}", ours / bare, 3)
+
+
+def get_busy():
+    baseline = x25519()
     for what, lines, count in (
-        ("that bulk `new`", [], BULK),
+        ("a bulk `new`", [], BULK),
         ("agreements at L=48, N=1,024", ["machine = { l = 48, n = 1024 }"], 20),
     ):
         with hosts("alice", "bob") as (alice, bob):
@@ -137,14 +179,49 @@ def get():
         at_most(f"`get`, 99th percentile, during {what}", measured, p99 / baseline, 20)
 
 
+def connect_as_nobody(host):
+    """Access rules bind neither root nor the daemon's own user. The client keeps root's group."""
+    for folder in (host.folder.parent, host.folder, host.socket.parent):
+        folder.chmod(0o710)
+    os.seteuid(NOBODY)
+    try:
+        return Control(host)
+    finally:
+        os.seteuid(0)
+
+
+def cost_of_get(host):
+    """The daemon's processor time for one `get`, as the mean over a fifth of a second."""
+    with connect_as_nobody(host) as client:
+        assert client.call(get={}).keys
+        calls, before, end = 0, processor_seconds(host), time.monotonic() + 0.2
+        while time.monotonic() < end:
+            assert client.call(get={}).keys
+            calls += 1
+        return (processor_seconds(host) - before) / calls
+
+
+def get_crowded():
+    count = 1000
+    with hosts("alice", "bob", "carol", "dave") as (quiet, bob, crowded, dave):
+        users = range(NOBODY - count + 1, NOBODY + 1)  # the callers' rule comes last
+        crowded.configure(*(f"[access.user{user}]\nusers = [{user}]" for user in users))
+        pair(quiet, bob)
+        pair(crowded, dave)
+        with contextlib.ExitStack() as watchers:
+            for _ in range(count):
+                watcher = watchers.enter_context(connect_as_nobody(crowded))
+                (key,) = watcher.call(get={}).keys
+                watcher.request(timeout_ms=60000, watch={"known_id": key.id})
+            costs = interleaved(lambda _, host: cost_of_get(host), quiet, crowded)
+    alone, beside = map(statistics.median, costs)
+    what = f"The daemon's processor time for a `get` beside {count:,} watchers and access rules"
+    at_most(what, f"{micro(beside)}; idle {micro(alone)}", beside / alone, 3)
+
+
 def peak_mib(host):
     status = Path(f"/proc/{host.process.pid}/status").read_text()
     return int(status.split("VmHWM:")[1].split()[0]) / 1024
-
-
-def processor_seconds(host):
-    fields = Path(f"/proc/{host.process.pid}/stat").read_text().rsplit(")", 1)[1].split()
-    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
 
 
 def key_all(hub, spokes):
@@ -229,35 +306,64 @@ def partition():
     at_most("Keys flow after it ends", "", healed, 5, "s")
 
 
-def main(names):
-    every = (
-        memory,
-        bulk,
-        gateway,
-        distant,
-        sizes,
-        slow,
-        tc,
-        metered,
-        get,
-        peers,
-        crowd,
-        idle,
-        partition,
+GROUPS = {
+    each.__name__.replace("_", "-"): each
+    for each in (
+        *(agreement, kernel, bulk, etsi, gateway, get, get_busy, get_crowded),
+        *(distant, sizes, first_keys, rates, tc, metered, idle, partition, peers, crowd),
     )
-    groups = {each.__name__: each for each in every}
-    if not set(names) <= set(groups):
-        sys.exit(f"choose from: {', '.join(groups)}")
+}
+NEED_ROOT = (get_crowded, tc, metered)
+
+
+def heading(*columns):
+    print(f"{os.cpu_count()} cores, load {os.getloadavg()[0]:.1f}\n")
+    print(f"| {' | '.join(columns)} |\n|{'---|' * len(columns)}", flush=True)
+
+
+def measure_group(name):
+    if GROUPS[name] in NEED_ROOT and os.geteuid() != 0:
+        row(f"The group `{name}`", "left out: it needs root")
+    else:
+        GROUPS[name]()
+
+
+def compare_group(name, released):
+    """Runs the group on the `released` programs and then on today's, and joins their rows."""
+
+    def cells_with(bin):
+        command = [sys.executable, "-B", __file__, "--rows-only", name]
+        variables = os.environ | {"TREEKEY_BIN": str(bin)}
+        table = subprocess.check_output(command, env=variables, text=True)
+        return [line[2:-2].split(" | ") for line in table.splitlines()]
+
+    for old, new in zip(cells_with(released), cells_with(BIN), strict=True):
+        print(f"| {' | '.join([*old[:-1], *new[1:]])} |", flush=True)
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="scripts/bench")
+    parser.add_argument("--released-bin", help=argparse.SUPPRESS)
+    parser.add_argument("--rows-only", action="store_true", help=argparse.SUPPRESS)
+    parser.add_argument("groups", nargs="*", metavar="GROUP", default=GROUPS)
+    options = parser.parse_args()
+    if not set(options.groups) <= set(GROUPS):
+        sys.exit(f"choose from: {', '.join(GROUPS)}")
     _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
-    print(f"{os.cpu_count()} cores, load {os.getloadavg()[0]:.1f}\n")
-    print("| What | Measured | Result | Target |\n|---|---|---|---|")
-    for name in names or groups:
-        if name in ("tc", "metered") and os.geteuid() != 0:
-            row(f"The group `{name}`", "left out: network namespaces need root")
-        else:
-            groups[name]()
+    if options.rows_only:
+        for name in options.groups:
+            measure_group(name)
+        return
+    if options.released_bin:
+        heading("What", "0.2: measured", "0.2: result", "Measured", "Result", "Target")
+        run_group = partial(compare_group, released=options.released_bin)
+    else:
+        heading("What", "Measured", "Result", "Target")
+        run_group = measure_group
+    seconds = {name: timed(partial(run_group, name)) for name in options.groups}
+    print("\nTime taken:", ", ".join(f"{name} {each:.0f} s" for name, each in seconds.items()))
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    main()

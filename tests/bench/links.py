@@ -89,13 +89,13 @@ def loaded(asker, other, count):
 
 
 def loaded_rows(path, count, least, results):
-    rates, rotations = zip(*results, strict=True)
-    spread = f"{min(rates):,.0f} to {max(rates):,.0f}"
-    at_least(f"`new --count {count}` at {path}", spread, statistics.median(rates), least, "keys/s")
+    speeds, rotations = zip(*results, strict=True)
+    spread = f"{min(speeds):,.0f} to {max(speeds):,.0f}"
+    at_least(f"`new --count {count}` at {path}", spread, statistics.median(speeds), least, "keys/s")
     at_most("`rotate` during it, the slowest", "", max(rotations), 2, "s")
 
 
-def slow():
+def first_keys():
     for what, lines, path, limit in (
         ("9.6 kbit/s and 200 ms", [], {"rate": 9600, "delay": 0.1}, 10),
         ("512 kbit/s and 50 ms, `pool = 100`", ["pool = 100"], {"rate": 512e3, "delay": 0.025}, 2),
@@ -105,15 +105,18 @@ def slow():
             with unstarted(*lines, **path) as (alice, bob, _):
                 seconds.append(first_key(lambda: (bob.start(), alice.start()), alice, bob))
         first_key_row(f"First key at {what}", seconds, limit)
+    with unstarted(delay=1.5) as (alice, bob, _):
+        seconds = first_key(lambda: (bob.start(), alice.start()), alice, bob)
+    row("First key over a round trip of 3 s", f"{seconds:.0f} s")
+
+
+def rates():
     for megabits, count, least in ((1, 1000, 150), (10, 5000, 700)):
         results = []
         for turn in range(4):
             with relayed(rate=megabits * 1e6, delay=0.025) as (alice, bob, _):
                 results.append(loaded(*by_role((alice, bob), turn), count))
         loaded_rows(f"{megabits} Mbit/s and 50 ms", count, least, results)
-    with unstarted(delay=1.5) as (alice, bob, _):
-        seconds = first_key(lambda: (bob.start(), alice.start()), alice, bob)
-    row("First key over a round trip of 3 s", f"{seconds:.0f} s")
 
 
 def tc():

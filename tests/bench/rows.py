@@ -33,10 +33,11 @@ def timed(action):
 
 
 @contextlib.contextmanager
-def hosts(*names):
+def hosts(*names, bin=None):
     """In memory, like the default runtime_dir."""
     with tempfile.TemporaryDirectory(dir="/dev/shm") as folder, contextlib.ExitStack() as stack:
-        yield [stack.enter_context(contextlib.closing(Host(folder, name))) for name in names]
+        made = (Host(folder, name, bin=bin) for name in names)
+        yield [stack.enter_context(contextlib.closing(host)) for host in made]
 
 
 def by_role(both, turn):
