@@ -71,13 +71,14 @@ KeyId KeyRing::add(Root root, KeyState state, Time now, const Lifetimes& lifetim
   assert(state != KeyState::assigned && state != KeyState::claimed);
   const KeyId id = root.id();
   const Time current_until = state == KeyState::rotating ? now + lifetimes.current() : now;
-  save({.id = id,
-        .root = std::move(root),
-        .state = state,
-        .stored = now,
-        .current_until = current_until,
-        .expires = current_until + lifetimes.keep,
-        .post_quantum = post_quantum});
+  KeyRecord& key = insert({.id = id,
+                           .root = std::move(root),
+                           .state = state,
+                           .stored = now,
+                           .current_until = current_until,
+                           .expires = current_until + lifetimes.keep,
+                           .post_quantum = post_quantum});
+  store_.add(record_.id, key);
   return id;
 }
 
@@ -130,11 +131,12 @@ v1::Assigned::Result KeyRing::assign(const KeyId& id, const KeyUse& use, Time no
     discard(id);  // the peer has dropped its copy
     return too_many ? v1::Assigned::RESULT_TOO_MANY_UNCLAIMED : v1::Assigned::RESULT_STORE_FULL;
   }
-  KeyRecord key = extract(id);
-  key.state = KeyState::assigned;
+  KeyRecord& key = keys_.at(id);
   key.use = use;
+  deadlines_.erase({key.expires, id});
   key.expires = now + keep;
-  save(std::move(key));
+  deadlines_.emplace_hint(deadlines_.end(), key.expires, id);
+  change_state(key, KeyState::assigned, {});
   return v1::Assigned::RESULT_STORED;
 }
 
@@ -163,10 +165,7 @@ std::vector<KeyId> KeyRing::claim(std::span<const KeyId> ids, const std::string&
   std::vector<KeyId> newly_claimed;
   for (const KeyId& id : ids) {
     if (is_claimed_by(id, token)) continue;
-    KeyRecord key = extract(id);
-    key.state = KeyState::claimed;
-    key.token = token;
-    save(std::move(key));
+    change_state(keys_.at(id), KeyState::claimed, token);
     newly_claimed.push_back(id);
   }
   return newly_claimed;
@@ -193,11 +192,7 @@ void KeyRing::acknowledge(std::span<const KeyId> ids, const ClaimToken& token) {
 
 void KeyRing::release(std::span<const KeyId> ids, const ClaimToken& token) {
   for (const KeyId& id : ids) {
-    if (!is_claimed_by(id, token)) continue;
-    KeyRecord key = extract(id);
-    key.state = KeyState::assigned;
-    key.token = {};
-    save(std::move(key));
+    if (is_claimed_by(id, token)) change_state(keys_.at(id), KeyState::assigned, {});
   }
 }
 
@@ -262,6 +257,13 @@ KeyRecord KeyRing::extract(const KeyId& id) {
   return key;
 }
 
-void KeyRing::save(KeyRecord key) { store_.put(record_.id, insert(std::move(key))); }
+void KeyRing::change_state(KeyRecord& key, KeyState state, const ClaimToken& token) {
+  assert(key.state != KeyState::rotating && key.state != KeyState::pooled);
+  --counts_.at(static_cast<std::size_t>(key.state));
+  ++counts_.at(static_cast<std::size_t>(state));
+  key.state = state;
+  key.token = token;
+  store_.update(record_.id, key);
+}
 
 }  // namespace treekey

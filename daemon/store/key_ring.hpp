@@ -89,7 +89,7 @@ class KeyRing {
   void discard_unassigned_if(const std::function<bool(const KeyRecord&)>& unwanted);
   KeyRecord& insert(KeyRecord key);
   KeyRecord extract(const KeyId& id);
-  void save(KeyRecord key);
+  void change_state(KeyRecord& key, KeyState state, const ClaimToken& token);
 
   Store& store_;
   PairRecord record_;

@@ -87,7 +87,7 @@ void migrate(sqlite::Database& database, std::int64_t from_version) {
     for (const KeyRecord& key : pair.keys) by_slot[key.slot] = {pair.record.id, &key};
   }
   // SQLite fills its pages completely only if the rows come in order.
-  for (const auto& [slot, row] : by_slot) writer.put(row.first, *row.second);
+  for (const auto& [slot, row] : by_slot) writer.add(row.first, *row.second);
 }
 
 }  // namespace treekey::schema

@@ -91,7 +91,10 @@ StoredPairs read_all(sqlite::Database& database) {
 
 Writer::Writer(sqlite::Database& database)
     : put_pair_(database, "REPLACE INTO pairs VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)"),
-      put_key_(database, "REPLACE INTO keys VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)") {}
+      add_key_(database, "INSERT INTO keys VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)"),
+      update_key_(database,
+                  "UPDATE keys SET state = ?, expires = ?, label = ?, bits = ?, token = ?, "
+                  "checksum = ? WHERE slot = ?") {}
 
 void Writer::put(const PairRecord& pair) {
   put_pair_.run(number_of(pair.id), pair.name, pair.credentials, pair.store_id,
@@ -100,11 +103,17 @@ void Writer::put(const PairRecord& pair) {
                 checksum_of(pair));
 }
 
-void Writer::put(PairId pair, const KeyRecord& key) {
-  put_key_.run(key.slot, number_of(pair), key.id.bytes, static_cast<std::int64_t>(key.state),
+void Writer::add(PairId pair, const KeyRecord& key) {
+  add_key_.run(key.slot, number_of(pair), key.id.bytes, static_cast<std::int64_t>(key.state),
                ticks(key.stored), ticks(key.current_until), ticks(key.expires),
                as_bytes(key.use.label()), key.use.bits(), key.token, key.post_quantum ? 1 : 0,
                checksum_of(pair, key));
+}
+
+void Writer::update(PairId pair, const KeyRecord& key) {
+  update_key_.run(static_cast<std::int64_t>(key.state), ticks(key.expires),
+                  as_bytes(key.use.label()), key.use.bits(), key.token, checksum_of(pair, key),
+                  key.slot);
 }
 
 }  // namespace treekey::schema

@@ -21,16 +21,18 @@ void create_record_tables(sqlite::Database& database);
 /// Throws if a record is damaged.
 StoredPairs read_all(sqlite::Database& database);
 
-/// Adds or replaces rows of `pairs` and `keys`. A key's root is written separately.
+/// Writes the rows of `pairs` and `keys`. A key's root is written separately.
 class Writer {
  public:
   explicit Writer(sqlite::Database& database);
   void put(const PairRecord& pair);
-  void put(PairId pair, const KeyRecord& key);
+  void add(PairId pair, const KeyRecord& key);
+  void update(PairId pair, const KeyRecord& key);
 
  private:
   sqlite::Statement put_pair_;
-  sqlite::Statement put_key_;
+  sqlite::Statement add_key_;
+  sqlite::Statement update_key_;
 };
 
 // The rest is shared with the readers of older versions.

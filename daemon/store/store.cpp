@@ -105,19 +105,25 @@ void Store::put(const PairRecord& pair) {
   open_->write([&] { open_->rows.put(pair); });
 }
 
-void Store::put(PairId pair, KeyRecord& key) {
+void Store::add(PairId pair, KeyRecord& key) {
+  assert(key.slot == 0);
   --open_->room;
   open_->write([&] {
-    if (key.slot == 0 && open_->free_slots.empty()) {
+    if (open_->free_slots.empty()) {
       key.slot = ++open_->last_slot;
       open_->append_root.run(key.root.secret().bytes(), key.slot);
-    } else if (key.slot == 0) {
+    } else {
       key.slot = open_->free_slots.back();
       open_->free_slots.pop_back();
       open_->overwrite_root.run(key.root.secret().bytes(), key.slot);
     }
-    open_->rows.put(pair, key);
+    open_->rows.add(pair, key);
   });
+}
+
+void Store::update(PairId pair, const KeyRecord& key) {
+  --open_->room;  // a label makes the row longer
+  open_->write([&] { open_->rows.update(pair, key); });
 }
 
 void Store::erase(const KeyRecord& key) {

@@ -23,8 +23,10 @@ class Store {
 
   PairId new_pair_id();
   void put(const PairRecord& pair);
-  /// Adds a key and gives it a slot, or updates one that has a slot.
-  void put(PairId pair, KeyRecord& key);
+  /// Gives the key its slot.
+  void add(PairId pair, KeyRecord& key);
+  /// Only a key's state, expiry, use and token may change.
+  void update(PairId pair, const KeyRecord& key);
   void erase(const KeyRecord& key);
   /// Erases the pair's own row. The caller erases its keys, one by one.
   void erase(PairId pair);

@@ -1,7 +1,8 @@
 #pragma once
 
+#include <boost/unordered/unordered_flat_map.hpp>
 #include <cassert>
-#include <unordered_map>
+#include <memory>
 
 #include "common/protocol/agreement.hpp"
 #include "common/protocol/framing.hpp"
@@ -23,11 +24,12 @@ class AgreementTable {
     [[nodiscard]] bool is_peers_turn() const { return bytes_in_flight > 0; }
 
     std::uint64_t number;
-    Agreement agreement;
-    std::optional<KeyId> stored_key;  ///< set once the key is in the key ring
     Time sent_at;                     ///< of this host's latest message
     std::size_t bytes_in_flight = 0;  ///< the size of that message, until the peer answers it
+    std::optional<KeyId> stored_key;  ///< set once the key is in the key ring
+    Agreement agreement;
   };
+  using Entries = boost::unordered_flat_map<std::uint64_t, std::unique_ptr<Entry>>;
 
   explicit AgreementTable(const AgreementContext& context) : context_(context) {}
   AgreementTable(const AgreementTable&) = delete;
@@ -42,7 +44,7 @@ class AgreementTable {
   /// The leader starts an agreement. `first` becomes the message to send.
   Entry& start(const Plan& plan, v1::PeerMessage& first) {
     const std::uint64_t number = ++last_number_;
-    return count_inputs(entries_.try_emplace(number, number, context_, number, plan, first).first);
+    return insert(std::make_unique<Entry>(number, context_, number, plan, first));
   }
 
   /// Whether this message from the leader starts an agreement.
@@ -57,8 +59,7 @@ class AgreementTable {
                           max_agreements_in_flight);
     }
     last_number_ = first.agreement();
-    Entry& entry =
-        count_inputs(entries_.try_emplace(last_number_, last_number_, context_, first).first);
+    Entry& entry = insert(std::make_unique<Entry>(last_number_, context_, first));
     if (inputs_ > max_inputs_in_flight) {
       throw ProtocolError(
           "the peer's agreements have over {} inputs in a batch, which is the limit",
@@ -73,7 +74,7 @@ class AgreementTable {
     if (found == entries_.end()) {
       throw ProtocolError("out-of-order message: agreement {} is not running", number);
     }
-    return found->second;
+    return *found->second;
   }
 
   /// This host has sent a message of that size, which makes it the peer's turn.
@@ -97,7 +98,7 @@ class AgreementTable {
     entries_.erase(std::uint64_t{entry.number});
   }
 
-  [[nodiscard]] const std::unordered_map<std::uint64_t, Entry>& entries() const { return entries_; }
+  [[nodiscard]] const Entries& entries() const { return entries_; }
   [[nodiscard]] std::size_t size() const { return entries_.size(); }
   /// The inputs in one batch of every running agreement, taken together.
   [[nodiscard]] std::size_t inputs() const { return inputs_; }
@@ -105,13 +106,16 @@ class AgreementTable {
   [[nodiscard]] std::size_t bytes_in_flight() const { return bytes_in_flight_; }
 
  private:
-  Entry& count_inputs(std::unordered_map<std::uint64_t, Entry>::iterator added) {
-    inputs_ += added->second.agreement.inputs();
-    return added->second;
+  Entry& insert(std::unique_ptr<Entry> entry) {
+    inputs_ += entry->agreement.inputs();
+    std::unique_ptr<Entry>& place = entries_[entry->number];
+    assert(place == nullptr);
+    place = std::move(entry);
+    return *place;
   }
 
   AgreementContext context_;  // every Agreement refers to it
-  std::unordered_map<std::uint64_t, Entry> entries_;
+  Entries entries_;
   std::uint64_t last_number_ = 0;
   std::size_t inputs_ = 0;
   std::size_t bytes_in_flight_ = 0;

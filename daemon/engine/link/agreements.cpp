@@ -267,8 +267,8 @@ void Agreements::settle_current_key() {
 // Any other stored key must stay, since the peer may have got its Confirm and may hand it out.
 void Agreements::abandon() {
   for (const auto& [number, entry] : table_.entries()) {
-    if (entry.stored_key && purpose_of(entry) == KeyPurpose::own_pool) {
-      context_.ring.discard(*entry.stored_key);
+    if (entry->stored_key && purpose_of(*entry) == KeyPurpose::own_pool) {
+      context_.ring.discard(*entry->stored_key);
     }
   }
 }
