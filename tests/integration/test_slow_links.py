@@ -79,6 +79,16 @@ def test_a_long_path_behind_a_proxy_gets_its_link(alice, bob, through, round_tri
     assert path.connections == (1 if round_trip < 4 else 2)
 
 
+def test_status_and_the_log_say_when_rotate_is_too_short_for_the_path(alice, bob, through):
+    through('rotate = "1s"', "machine = { batch = 128 }", delay=0.15)
+    warning = "rotate (1s) is too short for this path"
+    for host in alice, bob:
+        eventually(lambda host=host: warning in (host.status()["last_error"] or ""))
+        assert warning in host.log
+    made = alice.new("--count", 3)
+    assert bob.claim("alice", made) == list(made.values())
+
+
 def test_a_caller_that_begins_a_handshake_and_never_ends_it_is_dropped(alice):
     with socket.create_connection(("127.0.0.1", alice.start().port), PATIENCE) as caller:
         caller.sendall(b"\x16\x03\x01")

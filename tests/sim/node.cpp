@@ -30,12 +30,21 @@ void Node::kill() {
 }
 
 void Node::receive(LinkId link, ByteView bytes) {
-  while (!(bytes = engine().link_received(link, bytes)).empty()) settle();
+  while (running() && !(bytes = engine().link_received(link, bytes)).empty()) settle();
+}
+
+void Node::flush() {
+  if (!write_limit) return engine().flush();
+  try {
+    engine().flush();
+  } catch (const Error&) {
+    on_exit();
+  }
 }
 
 void Node::settle() {
   for (bool more = true; more && running();) {
-    engine().flush();
+    flush();
     more = false;
     for (const ClientId client : std::exchange(undrained_, {})) {
       more = engine().client_drained(client) || more;

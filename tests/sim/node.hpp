@@ -7,6 +7,7 @@
 #include "common/protocol/control.hpp"
 #include "daemon/engine/engine.hpp"
 #include "daemon/store/store.hpp"
+#include "tests/sim/write_limit.hpp"
 
 namespace treekey::testing {
 
@@ -28,15 +29,20 @@ class Node final : public Io {
   Caller caller;
   /// A client that never takes what it is sent.
   std::optional<ClientId> stalled;
+  /// Set by limit_writes(), and reset to repair the disk.
+  std::optional<WriteLimit> write_limit;
 
   std::function<void(const DialOptions&)> on_dial = [](const DialOptions&) {};
   std::function<void()> on_cancel_dial = [] {};
   std::function<void(LinkId, ByteView)> on_send = [](LinkId, ByteView) {};
   std::function<void(LinkId)> on_close = [](LinkId) {};
+  /// Under a `write_limit` the store may also fail to roll back, and a real daemon then exits.
+  std::function<void()> on_exit = [] { throw std::logic_error("the engine has given up"); };
 
   void start();
   /// As kill -9: whatever has not been flushed is lost.
   void kill();
+  void limit_writes(std::uint64_t offset) { write_limit.emplace(store_file_, offset); }
   [[nodiscard]] bool running() const { return engine_.has_value(); }
   Engine& engine() { return engine_.value(); }
   /// Passes all the bytes to the engine, which flushes between its turns but not after the last.
@@ -44,6 +50,9 @@ class Node final : public Io {
   /// Flushes, with clients that read at once.
   void settle();
 
+  [[nodiscard]] int side() const { return side_; }
+  /// How often the engine has asked for the time, which all of its work does.
+  [[nodiscard]] std::size_t clock_readings() const { return clock_readings_; }
   [[nodiscard]] PublicKey peer_key() const { return key_of(1 - side_); }
   [[nodiscard]] Handshake handshake(std::uint64_t connection, bool dialled, Time started,
                                     Duration round_trip = {}) const;
@@ -61,7 +70,12 @@ class Node final : public Io {
  private:
   static PublicKey key_of(int side);
 
-  Time now() override { return clock_; }
+  void flush();
+
+  Time now() override {
+    ++clock_readings_;
+    return clock_;
+  }
   void dial(const PeerConfig& /*peer*/, const DialOptions& options) override { on_dial(options); }
   void cancel_dial(const std::string& /*peer*/) override { on_cancel_dial(); }
   void send(LinkId link, ByteView bytes) override { on_send(link, bytes); }
@@ -76,6 +90,7 @@ class Node final : public Io {
   Random& random_;
   std::optional<Store> store_;
   std::optional<Engine> engine_;
+  std::size_t clock_readings_ = 0;
   std::uint64_t last_client_ = 0;
   std::map<ClientId, std::vector<v1::Reply>> replies_;
   std::set<ClientId> undrained_;

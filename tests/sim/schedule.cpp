@@ -10,6 +10,9 @@ using namespace std::chrono_literals;
 constexpr Duration usual_storm = 2500ms;
 /// A silent link takes 10 s to notice, and keys must flow within 5 s more.
 constexpr Duration usual_healing = 15s;
+constexpr Duration longest_jumped_delay = 5s;  // one way
+/// A jump lasts for up to this many of its one-way delays, which is time for a rotation or two.
+constexpr int delays_in_jump = 40;
 
 struct Violation : std::runtime_error {
   using runtime_error::runtime_error;
@@ -27,7 +30,7 @@ class Run {
     try {
       set_up();
       world_.run_for(stormy_time_);
-      stormy_ = false;
+      end_storm();
       require(world_.run_until([&] { return healed(); }, time_to_heal_),
               "the link did not recover");
       const std::size_t before = handed_.size();
@@ -46,12 +49,12 @@ class Run {
 
  private:
   struct Waiting {
-    int side;
+    int host;
     ClientId client;
     bool one_time;
   };
   struct Handed {
-    int holder;  // the other side
+    int holder;  // the host on the other side
     std::string id, key;
     bool one_time;
     bool acknowledged = false;
@@ -84,7 +87,6 @@ class Run {
     // Up to 30 keys are on order. With vectors in large batches, each can cost nearly three times
     // the estimate, and so can each of the rotations that go first.
     time_to_serve_ = usual_healing + 100 * slowness;
-    storm_end_ = world_.now() + stormy_time_;
     const std::uint64_t diallers = 1 + pick(3);
     const bool together = pick(2) == 0;
     for (const int side : {0, 1}) {
@@ -95,32 +97,42 @@ class Run {
       node.settings.keep += 4 * time_to_serve_;
       node.settings.keepalive = 1s + within(2s);
       node.settings.inputs = form;
+      node.on_exit = [this, side] { restart(side, true); };
       world_.after(together ? 0s : within(300ms), [this, side] { start(side); });
     }
     for (int i = 0; i < 8; ++i) world_.after(within(stormy_time_), [this] { act(); });
     fault_odds_ = 10 + pick(150);
-    world_.after_frame = [this](int side) { at_boundary(side); };
+    world_.after_frame = [this](int host) { at_boundary(host); };
     world_.observer = [this] { collect(); };
   }
 
-  void start(int side) {
-    world_.start(side);
+  void start(int host) {
+    world_.node(host).write_limit.reset();
+    world_.start(host);
+    check_all_held_by(host);
+  }
+
+  void check_all_held_by(int host) {
     for (Handed& key : handed_) {
-      if (key.holder == side) check(key);
+      if (key.holder == host) check(key);
     }
   }
 
+  /// Whether the host can be expected to answer a client.
+  bool serving(int host) { return world_.node(host).running() && !world_.node(host).write_limit; }
+
   void act() {
-    const int side = static_cast<int>(pick(2));
-    if (!world_.node(side).running()) return;
+    const int host = static_cast<int>(pick(world_.has_clone() ? 3 : 2));
+    if (!world_.node(host).running()) return;
     const std::uint64_t kind = pick(6);
     const auto count = static_cast<std::uint32_t>(1 + pick(3));
-    ask(side, kind == 0 ? rotate_request() : kind < 3 ? get_request() : new_request(count));
+    ask(host, kind == 0 ? rotate_request() : kind < 3 ? get_request() : new_request(count));
   }
 
-  void ask(int side, v1::Request request) {
-    request.set_timeout_ms(to_milliseconds(4 * time_to_serve_));
-    waiting_.push_back({side, world_.node(side).ask(request), request.has_new_keys()});
+  void ask(int host, v1::Request request) {
+    request.set_timeout_ms(
+        to_milliseconds(4 * time_to_serve_ + 2 * delays_in_jump * longest_jumped_delay));
+    waiting_.push_back({host, world_.node(host).ask(request), request.has_new_keys()});
   }
 
   void at_boundary(int receiver) {
@@ -129,9 +141,27 @@ class Run {
     if (schedule_.frame ? frame != *schedule_.frame : pick(fault_odds_) != 0) return;
     ++verdict_.faults;
     const Fault fault = schedule_.frame ? schedule_.fault : static_cast<Fault>(pick(fault_kinds));
-    if (fault == Fault::reset || fault == Fault::silence) return world_.cut(fault == Fault::reset);
-    if (fault == Fault::kill_answerer) world_.node(receiver).settle();
-    restart(fault == Fault::kill_sender ? 1 - receiver : receiver, fault != Fault::vanish_receiver);
+    const int side = world_.node(receiver).side();
+    switch (fault) {
+      case Fault::reset:
+      case Fault::silence:
+        return world_.cut(fault == Fault::reset);
+      case Fault::kill_answerer:
+        world_.node(receiver).settle();
+        [[fallthrough]];
+      case Fault::kill_receiver:
+      case Fault::vanish_receiver:
+        return restart(side, fault != Fault::vanish_receiver);
+      case Fault::kill_sender:
+        return restart(1 - side, true);
+      case Fault::failed_writes:
+        return fail_writes(side);
+      case Fault::clone:
+        if (!world_.has_clone()) world_.start_clone(side, pick(2) == 0);
+        return;
+      case Fault::delay_jumps:
+        return jump_delay();
+    }
   }
 
   void restart(int side, bool loud) {
@@ -141,15 +171,64 @@ class Run {
     world_.after(within(pick(2) == 0 ? 5ms : 500ms), [this, side] { start(side); });
   }
 
+  /// A limit above zero lets a part of the journal or of the store be written. Depending on which
+  /// write fails, the engine rolls back and goes on, or gives up and is restarted.
+  void fail_writes(int side) {
+    if (!serving(side)) return;
+    world_.node(side).limit_writes(pick(2) == 0 ? 0 : pick(30'000));
+    had_failed_writes_.at(side) = true;
+    const Duration length = within(stormy_time_ / 4);
+    calm_at_ = std::max(calm_at_, world_.now() + length);
+    world_.after(length, [this, side] {
+      world_.node(side).write_limit.reset();
+      check_all_held_by(side);
+    });
+  }
+
+  void jump_delay() {
+    if (jumped_) return;
+    jumped_ = true;
+    const Duration jump = within(pick(4) == 0 ? longest_jumped_delay : 300ms);
+    const Duration length = within(delays_in_jump * jump + 1ms);
+    world_.least_delay += jump;
+    world_.most_delay += jump;
+    world_.after(length, [this, jump] {
+      world_.least_delay -= jump;
+      world_.most_delay -= jump;
+    });
+    calm_at_ = std::max(calm_at_, world_.now() + length);
+    // What is under way then still takes a round trip, and a timeout has stretched to four.
+    time_to_heal_ += 10 * jump;
+  }
+
+  void end_storm() {
+    stormy_ = false;
+    world_.unplug_clone();
+    waiting_.remove_if([&](const Waiting& waiting) { return waiting.host == World::clone_host; });
+    if (calm_at_ > world_.now()) world_.run_for(calm_at_ - world_.now());
+    storm_end_ = world_.now();
+  }
+
+  /// A host can have made a key with the clone in place of the original. Only the clone has it
+  /// then.
+  int find_holder(int giver, const v1::Key& key, bool one_time) {
+    const int side = 1 - world_.node(giver).side();
+    if (!world_.has_clone() || world_.node(World::clone_host).side() != side) return side;
+    const v1::Request fetch = one_time ? claim_request(key.id(), 1) : get_request(key.id());
+    return world_.node(World::clone_host).call(fetch).keys_size() == 1 ? World::clone_host : side;
+  }
+
   void collect() {
     waiting_.remove_if([&](const Waiting& waiting) {
-      Node& node = world_.node(waiting.side);
+      Node& node = world_.node(waiting.host);
       bool done = !node.running();
       for (const v1::Reply& reply : node.take_replies(waiting.client)) {
-        require(!reply.has_failure(), "a request failed");
+        const bool expected = had_failed_writes_.at(waiting.host) &&
+                              reply.failure().message().starts_with("cannot write the key store");
+        require(!reply.has_failure() || expected, "a request failed");
         for (const v1::Key& key : reply.keys()) {
-          check(handed_.emplace_back(
-              Handed{1 - waiting.side, key.id(), key.key(), waiting.one_time}));
+          const int holder = find_holder(waiting.host, key, waiting.one_time);
+          check(handed_.emplace_back(Handed{holder, key.id(), key.key(), waiting.one_time}));
           require(!waiting.one_time || one_time_ids_.insert(key.id()).second,
                   "new handed out one ID twice");
         }
@@ -160,10 +239,10 @@ class Run {
     });
   }
 
-  /// Runs the instant a key is handed out, and again whenever its holder has restarted.
+  /// Runs the instant a key is handed out, and again whenever its holder is back in service.
   void check(Handed& handed) {
+    if (!serving(handed.holder)) return;
     Node& holder = world_.node(handed.holder);
-    if (!holder.running()) return;
     if (!handed.acknowledged) {
       if (handed.one_time && stormy_ && pick(3) == 0) return;  // leave some unclaimed for now
       const v1::Reply reply =
@@ -183,13 +262,13 @@ class Run {
   }
 
   bool healed() {
-    if (world_.now() < next_look_ || !world_.node(0).running() || !world_.node(1).running()) {
+    if (world_.now() < next_look_ || !serving(0) || !serving(1)) {
       return false;
     }
     next_look_ = world_.now() + stormy_time_ / 50;
     const v1::PeerReport leader = world_.node(0).report();
     const v1::PeerReport follower = world_.node(1).report();
-    require(!leader.identity_shared() && !follower.identity_shared(),
+    require(world_.has_clone() || (!leader.identity_shared() && !follower.identity_shared()),
             "a restart was taken for a clone");
     // Only a key agreed after the last fault shows that the link works.
     return leader.state() == "up" && follower.state() == "up" && !leader.key_id().empty() &&
@@ -211,7 +290,10 @@ class Run {
   Duration stormy_time_{};
   Duration time_to_heal_{};
   Duration time_to_serve_{};
+  Time calm_at_;  // when the last lasting fault is over
   Time storm_end_;
+  bool jumped_ = false;
+  std::array<bool, 3> had_failed_writes_{};  // by host
   Time next_look_;
   std::uint64_t fault_odds_ = 0;
   std::list<Waiting> waiting_;

@@ -14,8 +14,11 @@ enum class Fault {
   kill_answerer,    ///< the receiver, after it has committed and answered
   kill_sender,      ///< the other side
   vanish_receiver,  ///< it restarts, and its old connections stay silent
+  failed_writes,    ///< the receiver's store cannot be written for a while, or only in part
+  clone,            ///< a copy of the receiver competes for the link, until the storm ends
+  delay_jumps,      ///< the round trip jumps to as much as 10 s, and later falls back
 };
-constexpr int fault_kinds = 6;
+constexpr int fault_kinds = 9;
 
 struct Schedule {
   std::uint64_t seed = 0;

@@ -41,8 +41,8 @@ TEST(Simulation, ThePromiseHoldsUnderRandomFaults) {
   EXPECT_GT(totals.keys, 4 * totals.runs);
 }
 
-// Each pass over a seed's messages shifts the kinds of fault by one, so six passes put every kind
-// at every boundary.
+// Each pass over a seed's messages shifts the kinds of fault by one, so `fault_kinds` passes put
+// every kind at every boundary.
 TEST(Simulation, ThePromiseHoldsWithAFaultAtEveryMessageBoundary) {
   Totals totals;
   for (std::uint64_t pass = 0; totals.runs < schedules(); ++pass) {

@@ -8,19 +8,24 @@ namespace treekey::testing {
 
 using namespace std::chrono_literals;
 
-World::World(std::uint64_t seed)
-    : random_(seed),
-      nodes_{Node(0, store_file(0), now_, random_), Node(1, store_file(1), now_, random_)} {
-  for (const int side : {0, 1}) {
-    node(side).on_dial = [this, side](const DialOptions&) {
-      ++dial_attempt_.at(side);
-      dial(side);
-    };
-    node(side).on_cancel_dial = [this, side] { ++dial_attempt_.at(side); };
-    node(side).on_send = [this, side](LinkId link, ByteView bytes) { send(side, link, bytes); };
-    node(side).on_close = [this, side](LinkId link) { close(side, find(link)); };
-    after(Duration(random_.below(Engine::tick_interval.count())), [this, side] { tick(side); });
-  }
+namespace {
+
+constexpr Duration time_to_answer = 4s;  // as in the daemon's Dial
+
+}  // namespace
+
+World::World(std::uint64_t seed) : random_(seed) {
+  for (const int side : {0, 1}) add_node(side);
+}
+
+void World::add_node(int side) {
+  const int host = static_cast<int>(nodes_.size());
+  Node& added = nodes_.emplace_back(side, store_file(host), now_, random_);
+  added.on_dial = [this, host](const DialOptions& options) { dial(host, options.round_trip); };
+  added.on_cancel_dial = [this, host] { dials_.at(host) = {}; };
+  added.on_send = [this, side](LinkId link, ByteView bytes) { send(side, link, bytes); };
+  added.on_close = [this, side](LinkId link) { close(side, find(link)); };
+  after(Duration(random_.below(Engine::tick_interval.count())), [this, host] { tick(host); });
 }
 
 std::size_t World::connections_open() const {
@@ -28,18 +33,39 @@ std::size_t World::connections_open() const {
       connections_, [](const Connection& each) { return each.ends[0].open || each.ends[1].open; });
 }
 
-Path World::store_file(int side) const { return folder_.path() / std::to_string(side); }
+Path World::store_file(int host) const { return folder_.path() / std::to_string(host); }
 
-void World::start(int side) {
-  node(side).start();
-  node(side).settle();
+void World::start(int host) {
+  node(host).start();
+  node(host).settle();
 }
 
-void World::kill(int side, bool loud) {
-  node(side).kill();
-  ++dial_attempt_.at(side);
+void World::start_clone(int original, bool with_store) {
+  add_node(original);
+  node(clone_host).settings = node(original).settings;
+  node(clone_host).pool = node(original).pool;
+  for (const char* suffix : {"", "-journal"}) {
+    const Path file = store_file(original) += suffix;
+    if (with_store && exists(file)) copy_file(file, store_file(clone_host) += suffix);
+  }
+  start(clone_host);
+}
+
+void World::unplug_clone() {
+  clone_unplugged_ = true;
   for (Connection& connection : connections_) {
-    if (!connection.ends.at(side).open) continue;
+    for (const End& end : connection.ends) {
+      connection.dead = connection.dead || end.host == clone_host;
+    }
+  }
+}
+
+void World::kill(int host, bool loud) {
+  const int side = node(host).side();
+  node(host).kill();
+  dials_.at(host) = {};
+  for (Connection& connection : connections_) {
+    if (!connection.ends.at(side).open || connection.ends.at(side).host != host) continue;
     // What it had sent may still arrive, or may have died in its buffers.
     connection.dead = connection.dead || random_.below(2) == 0;
     connection.ends.at(side).open = false;
@@ -81,38 +107,65 @@ Duration World::delay() {
   return least_delay + Duration(random_.below((most_delay - least_delay).count() + 1));
 }
 
-void World::tick(int side) {
-  after(Engine::tick_interval, [this, side] { tick(side); });
-  if (!node(side).running() || now_ + Engine::tick_interval <= node(side).engine().next_tick()) {
+void World::tick(int host) {
+  after(Engine::tick_interval, [this, host] { tick(host); });
+  if (!node(host).running() || now_ + Engine::tick_interval <= node(host).engine().next_tick()) {
     return;
   }
   ++ticks_;
-  node(side).engine().tick();
-  node(side).settle();
+  node(host).engine().tick();
+  node(host).settle();
 }
 
-void World::dial(int side) {
-  const auto unless_cancelled = [this, side, attempt = dial_attempt_.at(side)](
-                                    Duration wait, const std::function<void()>& action) {
-    after(wait, [=, this] {
-      if (dial_attempt_.at(side) == attempt) action();
-    });
+// TCP takes a round trip, and TLS another until the dialler is done.
+void World::dial(int host, Duration expected_round_trip) {
+  const int side = node(host).side();
+  const AttemptPtr attempt = dials_.at(host).current =
+      std::make_shared<Attempt>(Attempt{host, now_});
+  const auto on_tls_answer = [=, this](Time hello_sent, Time hello_answered) {
+    ++attempt->answers;
+    if (partitioned || (host == clone_host && clone_unplugged_)) {
+      return unless_ended(attempt, time_to_answer, [=, this] { fail_dial(attempt); });
+    }
+    if (!node(1 - side).running()) return fail_dial(attempt);
+    dials_.at(host) = {};
+    connect(host, attempt->started, hello_sent, hello_answered);
   };
-  const auto refuse = [this, side] {
-    node(side).engine().dial_failed(node(side).peer_key(), {"cannot connect"});
-    node(side).settle();
-  };
-  // TCP takes a round trip, and TLS another until the dialler is done. A dial that nobody answers
-  // takes the time to answer.
-  unless_cancelled(delay() + delay(), [=, this, started = now_] {
-    unless_cancelled(cross(1 - side, handshake_flight) - now_, [=, this, hello_sent = now_] {
-      unless_cancelled(cross(side, handshake_flight) - now_, [=, this, hello_answered = now_] {
-        if (partitioned) return unless_cancelled(4s, refuse);
-        if (!node(1 - side).running()) return refuse();
-        connect(side, started, hello_sent, hello_answered);
-      });
+  await_answer(attempt, expected_round_trip);
+  unless_ended(attempt, delay() + delay(), [=, this] {
+    ++attempt->answers;
+    await_answer(attempt, std::max(expected_round_trip, now_ - attempt->started));
+    unless_ended(attempt, cross(1 - side, handshake_flight) - now_, [=, this, sent = now_] {
+      unless_ended(attempt, cross(side, handshake_flight) - now_,
+                   [=, answered = now_] { on_tls_answer(sent, answered); });
     });
   });
+}
+
+void World::unless_ended(const AttemptPtr& attempt, Duration wait,
+                         const std::function<void()>& action) {
+  after(wait, [=, this] {
+    const Dials& dials = dials_.at(attempt->host);
+    if (attempt == dials.current || attempt == dials.late) action();
+  });
+}
+
+void World::await_answer(const AttemptPtr& attempt, Duration round_trip) {
+  after(fit_to_path(time_to_answer, round_trip), [=, this, answers = attempt->answers] {
+    Dials& dials = dials_.at(attempt->host);
+    if (attempt != dials.current || attempt->answers != answers) return;
+    if (!dials.late) dials.late = attempt;
+    fail_dial(attempt);
+  });
+}
+
+void World::fail_dial(const AttemptPtr& attempt) {
+  Dials& dials = dials_.at(attempt->host);
+  if (attempt != dials.current) return dials.late.reset();
+  dials.current.reset();
+  Node& dialler = node(attempt->host);
+  dialler.engine().dial_failed(dialler.peer_key(), {"cannot connect"});
+  dialler.settle();
 }
 
 /// When the last of `size` bytes that are sent now reaches that side.
@@ -123,14 +176,17 @@ Time World::cross(int to, std::size_t size) {
   return queue_end + delay();
 }
 
-void World::connect(int side, Time started, Time hello_sent, Time hello_answered) {
+void World::connect(int host, Time started, Time hello_sent, Time hello_answered) {
+  const int side = node(host).side();
   const std::uint64_t number = connections_.size() + 1;
   Connection& connection = connections_.emplace_back(Connection{LinkId{number}});
+  connection.ends.at(side).host = host;
+  connection.ends.at(1 - side).host = 1 - side;
   const auto open = [this, &connection, number](int end, bool dialled, Time since, Time sent) {
     connection.ends.at(end).open = true;
-    node(end).engine().link_opened(connection.id,
-                                   node(end).handshake(number, dialled, since, now_ - sent));
-    node(end).settle();
+    Node& at = node(connection.ends.at(end).host);
+    at.engine().link_opened(connection.id, at.handshake(number, dialled, since, now_ - sent));
+    at.settle();
   };
   const auto finish = [=, this, &connection] {
     if (connection.dead) return;
@@ -181,9 +237,10 @@ void World::send(int from, LinkId link, ByteView bytes) {
       const std::size_t size = random_.below(4) == 0 ? 1 + random_.below(most) : most;
       const auto arrive = [&, to, piece = frame.substr(at, size), last = size == left] {
         if (connection.dead || !connection.ends.at(to).open) return;
-        node(to).receive(connection.id, as_bytes(piece));
-        if (last) after_frame(to);
-        node(to).settle();
+        const int host = connection.ends.at(to).host;
+        node(host).receive(connection.id, as_bytes(piece));
+        if (last) after_frame(host);
+        node(host).settle();
       };
       travel(connection, to, arrive, size);
       at += size;
@@ -200,8 +257,9 @@ void World::close(int side, Connection& connection) {
 
 void World::tell_closed(int side, Connection& connection) {
   if (!std::exchange(connection.ends.at(side).open, false)) return;
-  node(side).engine().link_closed(connection.id, {"the connection ended"});
-  node(side).settle();
+  Node& at = node(connection.ends.at(side).host);
+  at.engine().link_closed(connection.id, {"the connection ended"});
+  at.settle();
 }
 
 World::Connection& World::find(LinkId link) {

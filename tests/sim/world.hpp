@@ -1,5 +1,6 @@
 #pragma once
 
+#include <deque>
 #include <limits>
 #include <list>
 
@@ -8,9 +9,12 @@
 
 namespace treekey::testing {
 
-/// Two nodes on a virtual clock, joined by connections that delay, split, break and go silent.
+/// Two hosts on a virtual clock, joined by connections that delay, split, break and go silent. Host
+/// 0 leads and host 1 follows. A third host can be added as a clone of either.
 class World {
  public:
+  static constexpr int clone_host = 2;
+
   explicit World(std::uint64_t seed);
 
   /// One way, drawn anew between these for every piece of a frame. Order is kept on a connection.
@@ -30,25 +34,31 @@ class World {
   std::size_t strays = 0;
   /// While set, nothing crosses and no dial is answered.
   bool partitioned = false;
-  /// Runs when a frame has wholly reached that side's engine, before the engine has flushed.
-  std::function<void(int side)> after_frame = [](int) {};
+  /// Runs when a frame has wholly reached that host's engine, before the engine has flushed.
+  std::function<void(int host)> after_frame = [](int) {};
   /// Runs after every event.
   std::function<void()> observer = [] {};
 
-  Node& node(int side) { return nodes_.at(side); }
+  Node& node(int host) { return nodes_.at(host); }
+  [[nodiscard]] bool has_clone() const { return nodes_.size() > clone_host; }
   Random& random() { return random_; }
   [[nodiscard]] Time now() const { return now_; }
   [[nodiscard]] std::size_t connections_made() const { return connections_.size(); }
   [[nodiscard]] std::size_t connections_open() const;
   /// Of both engines. Each is ticked in the last `tick_interval` before it asks to be.
   [[nodiscard]] std::size_t ticks() const { return ticks_; }
-  [[nodiscard]] Path store_file(int side) const;
+  [[nodiscard]] Path store_file(int host) const;
 
-  void start(int side);
-  /// A loud end resets the side's connections. A silent one is a host that vanished.
-  void kill(int side, bool loud = true);
+  void start(int host);
+  /// A loud end resets the host's connections. A silent one is a host that vanished.
+  void kill(int host, bool loud = true);
   /// Ends every connection, and loses what was on its way.
   void cut(bool loud);
+  /// Starts a host with the identity and settings of `original`, and perhaps a copy of its store.
+  /// The clone dials the other host, whose own dials still reach the original.
+  void start_clone(int original, bool with_store);
+  /// The clone silently loses its network for good. It still serves its clients.
+  void unplug_clone();
 
   void after(Duration delay, std::function<void()> action);
   void run_for(Duration duration);
@@ -59,21 +69,40 @@ class World {
 
  private:
   struct End {
+    int host = 0;
     bool open = false;
     Time busy_until;  // keeps what travels to this end in order
     bool stalled = false;
   };
   struct Connection {
     LinkId id;
-    std::array<End, 2> ends;
+    std::array<End, 2> ends;  // by side
     bool dead = false;
   };
 
+  /// One try to connect. As in the daemon's Dialler, a try that times out is reported as failed,
+  /// and goes on as the host's late attempt unless there is one already.
+  struct Attempt {
+    int host;
+    Time started;
+    int answers = 0;
+  };
+  using AttemptPtr = std::shared_ptr<Attempt>;
+  /// An attempt that is in neither place has ended.
+  struct Dials {
+    AttemptPtr current;
+    AttemptPtr late;
+  };
+
+  void add_node(int side);
   Duration delay();
-  void tick(int side);
-  void dial(int side);
+  void tick(int host);
+  void dial(int host, Duration expected_round_trip);
+  void unless_ended(const AttemptPtr& attempt, Duration wait, const std::function<void()>& action);
+  void await_answer(const AttemptPtr& attempt, Duration round_trip);
+  void fail_dial(const AttemptPtr& attempt);
   Time cross(int to, std::size_t size);
-  void connect(int side, Time started, Time hello_sent, Time hello_answered);
+  void connect(int host, Time started, Time hello_sent, Time hello_answered);
   void travel(Connection& connection, int to, const std::function<void()>& arrive,
               std::size_t size = 0);
   void keep_to_release(std::string& frame);
@@ -85,9 +114,10 @@ class World {
   TemporaryFolder folder_;
   SeededRandom random_;
   Time now_{std::chrono::hours(1)};
-  std::array<Node, 2> nodes_;
-  std::array<std::uint64_t, 2> dial_attempt_{};  // changes when a dial is cancelled
-  std::array<Time, 2> queue_ends_{};             // towards each side
+  std::deque<Node> nodes_;
+  std::array<Dials, 3> dials_;        // by host
+  std::array<Time, 2> queue_ends_{};  // towards each side
+  bool clone_unplugged_ = false;
   std::size_t ticks_ = 0;
   std::list<Connection> connections_;
   std::multimap<Time, std::function<void()>> events_;

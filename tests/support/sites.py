@@ -4,13 +4,17 @@ import contextlib
 import ctypes
 import json
 import secrets
+import socket
 import subprocess
+import threading
+import time
 
-from hosts import Host
+from hosts import PATIENCE, Host
 from relay import Relay
 
 CLONE_NEWNET = 0x40000000
 ETHERNET_HEADER = 14
+UDP_HEADERS = ETHERNET_HEADER + 20 + 8
 
 
 class Namespace:
@@ -51,8 +55,8 @@ class Sites(contextlib.ExitStack):
             self.bob = stack.enter_context(contextlib.closing(Host(folder, "bob", "0.0.0.0")))
             address = f"{far}:{self.bob.port}"
             if delay:
-                relay = Relay(self.bob.port, delay, host=far, enter=self.spaces[1].enter)
-                address = stack.enter_context(contextlib.closing(relay)).address
+                self.relay = Relay(self.bob.port, delay, host=far, enter=self.spaces[1].enter)
+                address = stack.enter_context(contextlib.closing(self.relay)).address
             self.alice.add_peer(self.bob, *lines, address=address)
             self.bob.add_peer(self.alice, *lines, dial=False)
             self.push(stack.pop_all())
@@ -66,6 +70,31 @@ class Sites(contextlib.ExitStack):
         bucket = f"rate {rate}bit burst {largest + ETHERNET_HEADER + 20} latency 5s"
         for side in (0, 1):
             self.router.run(f"tc qdisc replace dev side{side} root tbf {bucket}")
+
+    @contextlib.contextmanager
+    def upload(self, rate, queued):
+        """Limits alice's uplink to `rate`, and keeps about `queued` bytes in its 128 kB buffer."""
+        self.router.run(f"tc qdisc replace dev side1 root tbf rate {rate}bit burst 1600 limit 128k")
+        full, stop, packet = threading.Event(), threading.Event(), 1000
+
+        def send():
+            self.spaces[0].enter()
+            with socket.socket(type=socket.SOCK_DGRAM) as sender:
+                began, sent = time.monotonic(), 0
+                while not stop.wait(0.02):
+                    while sent < queued + (time.monotonic() - began) * rate / 8:
+                        sender.sendto(bytes(packet - UDP_HEADERS), ("198.51.100.2", 9))
+                        sent += packet
+                    full.set()
+
+        thread = threading.Thread(target=send)
+        thread.start()
+        try:
+            assert full.wait(PATIENCE)
+            yield
+        finally:
+            stop.set()
+            thread.join()
 
     def traffic(self):
         """Bytes so far, both ways, with their IP and TCP headers."""

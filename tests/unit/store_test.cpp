@@ -6,6 +6,7 @@
 #include "common/crypto/random.hpp"
 #include "daemon/store/key_ring.hpp"
 #include "daemon/store/sqlite.hpp"
+#include "tests/sim/write_limit.hpp"
 #include "tests/support/expect.hpp"
 #include "tests/support/temporary.hpp"
 
@@ -48,6 +49,16 @@ class Storing : public ::testing::Test {
     const std::string before = contents();
     EXPECT_FAILS_WITH(Store(file, "boot").load(), cause);
     EXPECT_TRUE(contents() == before);
+  }
+
+  /// Replaces the store with a sample from tests/data, whose boot ID is "boot".
+  void install(const std::string& sample) {
+    close();
+    write_file(file, read_file("tests/data/" + sample, 1 << 20).bytes);
+  }
+
+  [[nodiscard]] std::string query(const std::string& sql) const {
+    return sqlite::Database(file).query_text(sql);
   }
 
   testing::TemporaryFolder folder;
@@ -170,6 +181,90 @@ TEST_F(Storing, AStoreOfVersionOneOpensWhole) {
   EXPECT_EQ(ring->current(now + 3min), nullptr);
   EXPECT_EQ(ring->pool_size(), 1U);
   EXPECT_EQ(ring->unclaimed(), 1U);
+}
+
+// Each sample has one key in each of the five states, from a link with a PSK. The assigned and the
+// claimed key have the label "mail", and the claim's token is 16 bytes of 7.
+class EachSchema : public Storing, public ::testing::WithParamInterface<const char*> {};
+
+INSTANTIATE_TEST_SUITE_P(Samples, EachSchema, ::testing::Values("store-v1-psk.db", "store-v2.db"));
+
+TEST_P(EachSchema, OpensWholeAndHasTodaysTablesAfterwards) {
+  close();
+  const std::string list_tables =
+      "SELECT group_concat(sql) FROM (SELECT sql FROM sqlite_master ORDER BY name)";
+  const std::string todays_tables = query(list_tables);
+  write_file(file, read_file(Path("tests/data") / GetParam(), 1 << 20).bytes);
+  ClaimToken token;
+  token.fill(7);
+  for (int opening = 0; opening < 2; ++opening) {
+    const StoredPair pair = std::move(Store(file, "boot").load().at("alice"));
+    std::set<KeyState> states;
+    for (const KeyRecord& key : pair.keys) {
+      states.insert(key.state);
+      const bool unassigned = key.state == KeyState::pooled || key.state == KeyState::held;
+      EXPECT_EQ(key.id, key.root.id());
+      EXPECT_EQ(key.id == pair.record.current_id, key.state == KeyState::rotating);
+      EXPECT_EQ(key.use.label(), key.state >= KeyState::assigned ? "mail" : "");
+      EXPECT_EQ(key.token, key.state == KeyState::claimed ? token : ClaimToken());
+      EXPECT_TRUE(key.post_quantum || !unassigned);
+    }
+    EXPECT_EQ(pair.keys.size(), 5U);
+    EXPECT_EQ(states.size(), 5U);
+  }
+  EXPECT_EQ(query("PRAGMA user_version"), "2");
+  EXPECT_EQ(query(list_tables), todays_tables);
+}
+
+TEST_F(Storing, AMigrationTakesNoKeyOfAClassicalLinkForPostQuantum) {
+  install("store-v1.db");
+  store.emplace(file, "boot");
+  ring.emplace(*store, std::move(store->load().at("bob")));
+  ring->keep_only_post_quantum(true);
+  EXPECT_EQ(ring->pool_size(), 0U);
+  EXPECT_EQ(ring->unclaimed(), 1U);
+}
+
+TEST_F(Storing, AMigrationThatFailsAtAnyWriteLosesNothing) {
+  install("store-v1-psk.db");
+  const std::string old_store = contents();
+  int failures = 0;
+  for (std::size_t limit = 0; limit < 2 * old_store.size(); limit += 2048) {
+    write_file(file, as_bytes(old_store));
+    try {
+      const testing::WriteLimit full_disk(file, limit);
+      const Store migrated(file, "boot");
+    } catch (const Error&) {
+      ++failures;
+    }
+    ASSERT_EQ(Store(file, "boot").load().at("alice").keys.size(), 5U) << limit;
+  }
+  EXPECT_GT(failures, 5);
+}
+
+TEST_F(Storing, ADamagedOldStoreIsNotMigrated) {
+  install("store-v1-psk.db");
+  sqlite::Database(file).execute("UPDATE keys SET expires = expires + 1 WHERE state = 4");
+  expect_refused_untouched("a record is damaged");
+}
+
+TEST_F(Storing, AnOldStoreOfAnEarlierBootIsEmptied) {
+  install("store-v1-psk.db");
+  const std::string root = query("SELECT root FROM keys JOIN roots USING (slot)");
+  ASSERT_NE(contents().find(root), std::string::npos);
+  EXPECT_TRUE(Store(file, "another boot").load().empty());
+  EXPECT_EQ(contents().find(root), std::string::npos);
+}
+
+TEST_F(Storing, APairKeepsItsKeysWhenItsCredentialsChange) {
+  const KeyId key = add();
+  PairRecord pair = ring->record();
+  pair.credentials.fill(9);
+  store->put(pair);
+  close();
+  const StoredPairs pairs = Store(file, "boot").load();
+  EXPECT_EQ(pairs.at("bob").record.credentials, pair.credentials);
+  EXPECT_EQ(pairs.at("bob").keys.at(0).id, key);
 }
 
 TEST_F(Storing, AClaimTakesAllOrNone) {
