@@ -28,6 +28,7 @@ add_executable(treekey
 target_link_libraries(treekey PRIVATE treekey_client CLI11::CLI11 Boost::json)
 
 install(TARGETS treekey)
+treekey_install_units(cli/treekey-wireguard@.service)
 install(FILES cli/completion.bash RENAME treekey
         DESTINATION ${CMAKE_INSTALL_DATADIR}/bash-completion/completions)
 

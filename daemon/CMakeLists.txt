@@ -54,5 +54,5 @@ add_executable(treekeyd daemon.cpp main.cpp runtime_folder.cpp service_manager.c
 target_link_libraries(treekeyd PRIVATE treekey_daemon_net CLI11::CLI11 PkgConfig::systemd)
 
 install(TARGETS treekeyd)
-treekey_install_units(systemd/treekeyd.service systemd/treekey-wireguard@.service)
+treekey_install_units(systemd/treekeyd.service)
 install(FILES systemd/sysusers.conf RENAME treekey.conf DESTINATION lib/sysusers.d)

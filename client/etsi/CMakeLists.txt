@@ -17,4 +17,4 @@ target_link_libraries(treekey-etsi
           PkgConfig::systemd)
 
 install(TARGETS treekey-etsi)
-treekey_install_units(${PROJECT_SOURCE_DIR}/daemon/systemd/treekey-etsi.service)
+treekey_install_units(treekey-etsi.service)
