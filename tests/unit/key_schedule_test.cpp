@@ -96,6 +96,23 @@ TEST(Hkdf, AShortOutputIsTheStartOfALongOne) {
   }
 }
 
+// A short output skips setting a key that was the last one, and a long output never does.
+TEST(Hkdf, AnOutputDoesNotDependOnTheKeysUsedBefore) {
+  std::array<std::uint8_t, 64> longer;
+  Digest block;
+  for (const std::string_view key : {"ab", "ab", "ac", "ab", "a", "abc", "abc", "abc"}) {
+    for (const std::string_view info : {"one", "two"}) {
+      hkdf_expand(as_bytes(key), as_bytes(info), longer);
+      hkdf_expand(as_bytes(key), as_bytes(info), block);
+      EXPECT_EQ(to_hex(block), to_hex(ByteView(longer).first(block.size())));
+      // Extract is the same HMAC as Expand's first block, whose input ends with a 1.
+      hkdf_extract(as_bytes(key), as_bytes(std::string(info) + '\1'), block);
+      EXPECT_EQ(to_hex(block), to_hex(ByteView(longer).first(block.size())));
+    }
+    if (key == "abc") forget_hash_keys();
+  }
+}
+
 TEST(KeySchedule, ATagCoversTheRoleTheAgreementTheBatchAndTheWeights) {
   const LinkKeys link = Ingredients().link();
   const std::vector<std::int8_t> w{1, 2, 3};
