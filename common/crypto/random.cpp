@@ -1,5 +1,7 @@
 #include "common/crypto/random.hpp"
 
+#include <openssl/core_names.h>
+#include <openssl/err.h>
 #include <openssl/rand.h>
 
 #include <algorithm>
@@ -22,6 +24,14 @@ Digest name_of_stream(std::uint64_t seed, std::uint64_t stream) {
   return sha256(name);
 }
 
+const void* address_of_counter(EVP_CIPHER_CTX* context) {
+  void* counter = nullptr;
+  std::array params{OSSL_PARAM_construct_octet_ptr(OSSL_CIPHER_PARAM_UPDATED_IV, &counter, 0),
+                    OSSL_PARAM_construct_end()};
+  if (EVP_CIPHER_CTX_get_params(context, params.data()) <= 0) ERR_clear_error();
+  return counter;
+}
+
 }  // namespace
 
 Keystream::Keystream(std::span<const std::uint8_t, 32> key_and_counter)
@@ -32,6 +42,7 @@ Keystream::Keystream(std::span<const std::uint8_t, 32> key_and_counter)
   check(EVP_EncryptInit_ex2(context_.get(), aes.get(), key_and_counter.data(),
                             key_and_counter.data() + 16, nullptr),
         "set up AES");
+  counter_ = address_of_counter(context_.get());
 }
 
 void Keystream::fill(ByteSpan output) {
@@ -43,9 +54,11 @@ void Keystream::fill(ByteSpan output) {
   }
 }
 
+// The context points to a second allocation, which holds the counter and then the round keys. Both
+// types are opaque, so these sizes are estimates. A wrong estimate costs only time.
 void Keystream::prefetch() const {
-  constexpr std::size_t likely_size = 184;  // the type is opaque, and a wrong guess does no harm
-  prefetch_memory(context_.get(), likely_size);
+  prefetch_memory(context_.get(), 3 * cache_line);
+  if (counter_ != nullptr) prefetch_memory(counter_, 7 * cache_line, cache_line);
 }
 
 ByteView Random::public_bytes(std::size_t count) {

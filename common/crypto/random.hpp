@@ -45,6 +45,7 @@ class Keystream {
 
  private:
   openssl::Handle<EVP_CIPHER_CTX, EVP_CIPHER_CTX_free> context_;
+  const void* counter_;  // where OpenSSL keeps it, or null; only a hint for prefetch()
 };
 
 /// Secrets come from OpenSSL's private generator. Public bytes, of which an agreement takes

@@ -140,8 +140,9 @@ void Agreement::requeue_and_prefetch_next() {
   if (next != queue.end() && std::next(next) != queue.end()) {  // two agreements stay in the cache
     next->machine_.prefetch();
     if (next->seeded_) next->seeded_->prefetch();
-    // Finding those buffers reads the Agreement object, so that object loads one turn sooner.
-    prefetch_memory(&*std::next(next), sizeof(Agreement));
+    // Finding those buffers reads the Agreement object, so that object loads one turn sooner. The
+    // line in front of it usually holds what its owner knows about it.
+    prefetch_memory(&*std::next(next), sizeof(Agreement), cache_line);
   }
   queue.push_back(*this);
 }

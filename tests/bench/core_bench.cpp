@@ -91,11 +91,9 @@ void plain_reference(benchmark::State& state) {
       [](const InputBatch& batch) { return batch.values(); });
 }
 
-const std::vector<std::int64_t> batch_sizes{8, 16, 24, 32, 64, 128, 256};
-
 BENCHMARK(x25519_exchange);
-BENCHMARK_CAPTURE(agreement, vectors, InputForm::vectors)->ArgsProduct({batch_sizes});
-BENCHMARK_CAPTURE(agreement, seed, InputForm::seed)->ArgsProduct({batch_sizes});
+BENCHMARK_CAPTURE(agreement, vectors, InputForm::vectors)->RangeMultiplier(2)->Range(8, 256);
+BENCHMARK_CAPTURE(agreement, seed, InputForm::seed)->RangeMultiplier(2)->Range(8, 256);
 BENCHMARK(kernel)->Arg(60)->Arg(1024);
 BENCHMARK(plain_reference)->Arg(60)->Arg(1024);
 
