@@ -8,7 +8,7 @@ add_library(treekey_client STATIC
   lib/order.cpp
   lib/watcher.cpp)
 target_include_directories(treekey_client PUBLIC include)
-target_link_libraries(treekey_client PUBLIC treekey_common)
+target_link_libraries(treekey_client PUBLIC treekey_config)
 
 add_executable(treekey
   cli/hook.cpp

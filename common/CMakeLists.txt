@@ -65,6 +65,3 @@ endif()
 set(parts_without_sockets treekey_util treekey_crypto treekey_tpm treekey_protocol treekey_config)
 treekey_trace_for_fuzzing(${parts_without_sockets})
 treekey_optimize_when_sanitized(${parts_without_sockets})
-
-add_library(treekey_common INTERFACE)
-target_link_libraries(treekey_common INTERFACE ${parts_without_sockets})

@@ -2,7 +2,7 @@ find_package(GTest CONFIG REQUIRED)
 find_package(rapidcheck CONFIG REQUIRED)
 
 add_library(treekey_test_support STATIC support/reference.cpp support/vectors.cpp)
-target_link_libraries(treekey_test_support PUBLIC treekey_common PRIVATE Boost::json)
+target_link_libraries(treekey_test_support PUBLIC treekey_config PRIVATE Boost::json)
 # The benchmark's baseline is this code as a compiler leaves it without vector instructions.
 set_source_files_properties(support/reference.cpp PROPERTIES COMPILE_OPTIONS -fno-tree-vectorize)
 
@@ -27,7 +27,7 @@ treekey_test(protocol_test
 
 # scripts/suites/unit builds this one, and runs it under valgrind.
 add_executable(constant_time EXCLUDE_FROM_ALL unit/constant_time.cpp)
-target_link_libraries(constant_time PRIVATE treekey_common GTest::gtest_main PkgConfig::highway)
+target_link_libraries(constant_time PRIVATE treekey_config GTest::gtest_main PkgConfig::highway)
 target_compile_options(constant_time PRIVATE -O0 -U_FORTIFY_SOURCE)
 set_target_properties(constant_time PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/tests)
 

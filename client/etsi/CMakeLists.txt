@@ -2,7 +2,7 @@ find_package(Boost 1.81 CONFIG REQUIRED COMPONENTS url)
 
 # The parsers stand alone so that the fuzzers can drive them.
 add_library(treekey_etsi_request STATIC http.cpp request.cpp)
-target_link_libraries(treekey_etsi_request PUBLIC treekey_common PRIVATE Boost::json Boost::url)
+target_link_libraries(treekey_etsi_request PUBLIC treekey_config PRIVATE Boost::json Boost::url)
 treekey_trace_for_fuzzing(treekey_etsi_request)
 
 add_executable(treekey-etsi

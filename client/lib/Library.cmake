@@ -11,7 +11,7 @@ set_target_properties(treekey_shared PROPERTIES
   LINK_DEPENDS ${exports})
 target_compile_features(treekey_shared INTERFACE cxx_std_20)
 target_include_directories(treekey_shared PRIVATE include)
-target_link_libraries(treekey_shared PRIVATE treekey_common)
+target_link_libraries(treekey_shared PRIVATE treekey_config)
 target_link_options(treekey_shared PRIVATE LINKER:--version-script=${exports})
 foreach(part client common)
   target_include_directories(treekey_shared

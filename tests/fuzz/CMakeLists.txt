@@ -13,7 +13,7 @@ function(treekey_fuzzer name)
   target_link_libraries(${target} PRIVATE ${ARGN})
 endfunction()
 
-treekey_fuzzer(config treekey_common)
+treekey_fuzzer(config treekey_config)
 treekey_fuzzer(control treekey_simulation)
 treekey_fuzzer(etsi_http treekey_etsi_request)
 treekey_fuzzer(etsi_request treekey_etsi_request)
