@@ -63,7 +63,7 @@ class Daemon final : private Io {
         store_(folder_.store_file(), boot_id_, folder_.store_looks_older(boot_id_)),
         engine_(*this, random_, store_,
                 {identity_.public_key(), geteuid(),
-                 std::min(Engine::max_clients, raise_descriptor_limit() / 3)},
+                 std::min(Engine::shared_client_limit, raise_descriptor_limit() / 3)},
                 {std::move(config.peers), std::move(config.access)}),
         network_(context_, engine_, identity_, [this] { flush_soon(); }) {
     folder_.record_boot(boot_id_);
@@ -154,8 +154,9 @@ class Daemon final : private Io {
     if (!caller) return;
     const ClientId id{++last_client_};
     const auto received = [this, id](ByteView bytes) {
-      // A claim that its client gave up on would use up keys that nobody gets.
-      if (clients_.at(id).abandoned()) return false;
+      // Closing the connection cancels a request, even a request that has not been read yet. A
+      // claim would otherwise use up keys that nobody gets.
+      if (clients_.at(id).hung_up()) return false;
       engine_.client_received(id, bytes);
       flush();  // a client is waiting on it
       return false;

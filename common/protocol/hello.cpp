@@ -9,8 +9,8 @@ namespace {
 
 // These three capabilities arrived in one release, so they share the flag Hello.seeds. A new
 // capability gets a field of its own in Hello.
-bool encode_capabilities(const Capabilities& offered) {
-  return offered.seeded_inputs && offered.busy_keepalives && offered.leader_paces;
+void encode_capabilities(const Capabilities& offered, v1::Hello& hello) {
+  hello.set_seeds(offered.seeded_inputs && offered.busy_keepalives && offered.leader_paces);
 }
 
 Capabilities decode_capabilities(const v1::Hello& hello) {
@@ -64,7 +64,7 @@ v1::Hello encode_hello(const Greeting& own, const LinkKeys& keys, Role own_role)
   hello.set_has_psk(own.has_psk);
   hello.mutable_proof()->assign(as_chars(keys.proof(own_role)));
   hello.set_sequence(own.sequence);
-  hello.set_seeds(encode_capabilities(own.capabilities));
+  encode_capabilities(own.capabilities, hello);
   hello.set_keepalive_ms(to_milliseconds(own.keepalive.value_or(Duration())));
   hello.set_run(own.instance_id);
   return hello;

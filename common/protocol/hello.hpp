@@ -20,17 +20,18 @@ constexpr std::uint64_t largest_sequence = std::uint64_t{1} << 62;
 /// Names a host's keys for one peer. It changes when they are lost.
 using StoreId = std::array<std::uint8_t, 16>;
 
-/// The optional parts of the protocol. A link uses a part only if both hosts offer it.
+/// The optional parts of the protocol. A link uses a part only if both hosts offer it. A new
+/// member must also go into the two functions here, and into the codec in hello.cpp.
 struct Capabilities {
   bool seeded_inputs = false;    ///< understands Inputs.seed and REASON_SLOW_PATH
   bool busy_keepalives = false;  ///< understands KeepAlive.busy
   bool leader_paces = false;     ///< as the leader, starts no more work than the path delivers
 
-  static constexpr Capabilities all() { return {true, true, true}; }
+  static constexpr Capabilities all() { return {.seeded_inputs = true, .busy_keepalives = true, .leader_paces = true}; }
 
   [[nodiscard]] constexpr Capabilities shared_with(const Capabilities& other) const {
-    return {seeded_inputs && other.seeded_inputs, busy_keepalives && other.busy_keepalives,
-            leader_paces && other.leader_paces};
+    return {.seeded_inputs = seeded_inputs && other.seeded_inputs, .busy_keepalives = busy_keepalives && other.busy_keepalives,
+            .leader_paces = leader_paces && other.leader_paces};
   }
 };
 

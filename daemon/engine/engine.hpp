@@ -17,8 +17,8 @@ class Store;
 ///     peer/      each configured peer: which link counts, rotation, the supply of keys, health
 ///     link/      the peer protocol on one connection
 ///
-/// A driver reports events and then calls flush(), which commits the store before it lets out a
-/// byte. So whatever a peer or a client has been told survives a kill at any moment.
+/// A driver, which is daemon.cpp or the simulation, implements Io. It reports events and then calls
+/// flush(), which commits the store before it lets out a byte. So whatever a peer or a client has been told survives a kill at any moment.
 class Engine {
  public:
   /// The shortest time between two ticks, and so the precision of every timer.
@@ -26,14 +26,14 @@ class Engine {
   /// The longest time between two ticks. A driver's timer stands still during a suspend, so this
   /// bounds how late the engine notices a suspend.
   static constexpr Duration longest_rest = std::chrono::seconds(1);
-  /// See Clients for what happens past this limit.
-  static constexpr std::size_t max_clients = 1024;
+  /// Past this many clients, only users with few connections get in; see Clients.
+  static constexpr std::size_t shared_client_limit = 1024;
 
   /// What the engine knows of its own process.
   struct Self {
     PublicKey key;
     uid_t user = 0;
-    std::size_t clients = max_clients;  ///< or fewer, for lack of descriptors
+    std::size_t clients = shared_client_limit;  ///< or fewer, for lack of descriptors
   };
 
   Engine(Io& io, Random& random, Store& store, const Self& self, LiveConfig config);

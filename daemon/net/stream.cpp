@@ -141,7 +141,7 @@ void Stream::send(ByteView bytes) {
   if (was_idle) spawn(state.socket.get_executor(), State::write_queue(state_));
 }
 
-bool Stream::abandoned() const {
+bool Stream::hung_up() const {
   pollfd state{state_->socket.native_handle(), 0, 0};
   return poll(&state, 1, 0) > 0 && (state.revents & POLLHUP) != 0;
 }

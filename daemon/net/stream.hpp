@@ -38,7 +38,7 @@ class Stream {
   /// Never blocks. A reader that falls too far behind ends the stream.
   void send(ByteView bytes);
   /// Whether the other end of a Unix socket has closed it, even if its last bytes are unread.
-  [[nodiscard]] bool abandoned() const;
+  [[nodiscard]] bool hung_up() const;
   /// Sends what is queued and gives the other end a moment to read it, even after destruction.
   /// Closing with input unread would reset the connection and lose our last words.
   void close();

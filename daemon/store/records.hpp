@@ -22,7 +22,7 @@ struct Lifetimes {
 
 /// docs/architecture.md has a diagram of these. The numbers are part of the store's format.
 enum class KeyState : std::uint8_t {
-  rotating = 1,  ///< is, was or may become the current key
+  rotating = 1,  ///< made for a rotation: it is, was or may become the current key
   pooled = 2,    ///< one-time; this host may hand it out
   held = 3,      ///< one-time; the peer may hand it out
   assigned = 4,  ///< one-time; the peer has handed it out, and it waits for a claim here
@@ -43,7 +43,8 @@ struct KeyRecord {
 };
 
 /// Names a pair within this host's store. A pair is this host's relationship with one peer, and it
-/// owns the keys. The ID depends on no credential, so the keys can outlast a change of one.
+/// owns the keys. The ID depends on no credential, so the store can keep the keys when a credential
+/// changes. Peers::continues_pair() decides whether it does, and at present any change ends the pair.
 enum class PairId : std::int64_t {};
 
 struct PairRecord {

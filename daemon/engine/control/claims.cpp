@@ -33,8 +33,8 @@ std::unique_ptr<Claims::Ticket> Claims::begin(
 }
 
 void Claims::settle(Peer& peer, std::span<const KeyId> ids, const ClaimToken& token,
-                    bool reached_reader) {
-  reached_reader ? peer.ring().acknowledge(ids, token) : peer.ring().release(ids, token);
+                    bool delivered) {
+  delivered ? peer.ring().acknowledge(ids, token) : peer.ring().release(ids, token);
 }
 
 void Claims::release_abandoned() {

@@ -7,10 +7,11 @@ namespace treekey {
 /// Owns every claim of one-time keys, from the request until the keys are erased or released.
 /// Nothing else in the daemon claims, acknowledges or releases a key.
 ///
-/// A client uses no key of a claim before the last frame of the reply. So until that frame has
-/// left, the keys have reached nobody, and if the request ends in any other way they are released
-/// here. After that frame only the client knows, and the keys wait for its acknowledge or release.
-/// If it sends neither, they stay claimed until they expire: a key is never given out twice.
+/// A long reply has several frames, and the control protocol forbids a client to use any key before
+/// the last frame. So if a request ends before its last frame is handed to the socket, the client
+/// has discarded whatever it read, and the keys are released here. Once that frame is handed over,
+/// only the client knows whether the keys were delivered, and they wait for its acknowledge or
+/// release. If it sends neither, they stay claimed until they expire, and are never given again.
 class Claims {
  private:
   /// A client repeats a claim with the same token after it has lost its connection, so several
@@ -28,7 +29,7 @@ class Claims {
     [[nodiscard]] std::size_t size() const { return ids_.size(); }
     /// Throws if the key has expired or was wiped since the claim began.
     [[nodiscard]] const KeyRecord& key(std::size_t index, Peer& peer, Time now) const;
-    /// The last frame of the reply has left.
+    /// The last frame of the reply is being handed to the socket.
     void mark_delivered();
 
    private:
@@ -47,9 +48,9 @@ class Claims {
   std::unique_ptr<Ticket> begin(Peer& peer, std::vector<KeyId> ids, const std::string& label,
                                 const ClaimToken& token, Time now,
                                 const std::function<bool(const std::string& label)>& visible);
-  /// The client says whether the keys reached their reader. They are erased if so, and otherwise
+  /// The client says whether it has delivered the keys. They are erased if so, and otherwise
   /// released.
-  void settle(Peer& peer, std::span<const KeyId> ids, const ClaimToken& token, bool reached_reader);
+  void settle(Peer& peer, std::span<const KeyId> ids, const ClaimToken& token, bool delivered);
 
   /// Releases the keys of abandoned claims. If the store's next commit fails, that is undone, so
   /// the claims are remembered until forget_abandoned() says that it has succeeded.

@@ -20,7 +20,7 @@ bool Clients::drained(ClientId id) {
   const auto client = clients_.find(id);
   if (client == clients_.end()) return false;
   Session& session = client->second.session;
-  const bool was_blocked = session.wait().reason == For::reader;
+  const bool was_blocked = session.wait().reason == For::client_to_read;
   session.drained();
   if (was_blocked) woken_.insert(id);
   return was_blocked;
@@ -34,7 +34,7 @@ void Clients::closed(ClientId id) {
   to_flush_.erase(id);
   const uid_t user = client->second.session.user();
   if (--clients_of_user_.at(user) == 0) clients_of_user_.erase(user);
-  clients_.erase(client);
+  clients_.erase(client);  // this ends its order, or abandons its claim; see Claims::Ticket
 }
 
 void Clients::wake_waiting_for(Peer& peer) {
@@ -83,7 +83,7 @@ void Clients::flush() {
 }
 
 Time Clients::next_deadline() const {
-  if (!woken_.empty()) return {};
+  if (!woken_.empty()) return at_next_tick;
   return deadlines_.empty() ? Time::max() : deadlines_.begin()->first;
 }
 
@@ -112,7 +112,7 @@ void Clients::wake_all(For reason, const std::string& peer) {
 
 void Clients::file(ClientId id, Client& client) {
   const Session::Wait& wait = client.filed_under = client.session.wait();
-  if (wait.reason == For::request || wait.reason == For::reader) return;  // its socket wakes it
+  if (wait.reason == For::request || wait.reason == For::client_to_read) return;  // its socket wakes it
   waiting_[{wait.reason, wait.peer}].insert(id);
   deadlines_.emplace(wait.deadline, id);
 }

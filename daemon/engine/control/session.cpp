@@ -55,7 +55,7 @@ void Session::receive(ByteView bytes) {
 
 // The timeout is for the peer, so the time that the client took to read does not count.
 void Session::drained() {
-  if (wait().reason == Wait::For::reader) deadline_ = now() + timeout_;
+  if (wait().reason == Wait::For::client_to_read) deadline_ = now() + timeout_;
   unread_ = 0;
 }
 
@@ -88,10 +88,10 @@ WipedVector<std::uint8_t> Session::take_output() {
 
 Session::Wait Session::wait() const {
   if (!has_task()) return {};
-  if (std::holds_alternative<Claim>(task_)) return {Wait::For::reader};
+  if (std::holds_alternative<Claim>(task_)) return {Wait::For::client_to_read};
   const auto* task = std::get_if<NewKeys>(&task_);
   if (task == nullptr) return {Wait::For::current_key, peer_name_, deadline_};
-  if (unread_ > 0 && !task->order->ready.empty()) return {Wait::For::reader};
+  if (unread_ > 0 && !task->order->ready.empty()) return {Wait::For::client_to_read};
   return {Wait::For::order, peer_name_, deadline_};
 }
 

@@ -16,7 +16,7 @@ class Session {
       request,      ///< there is no task
       current_key,  ///< the peer's current key must change
       order,        ///< more one-time keys must become ready
-      reader,       ///< the client must read what it was sent
+      client_to_read,       ///< has no deadline; a claim holds its keys meanwhile
     } reason = For::request;
     std::string peer;             ///< for `current_key` and `order`
     Time deadline = Time::max();  ///< when the task ends in any case

@@ -119,7 +119,7 @@ std::size_t Agreements::on_message(const v1::PeerMessage& message, Time now) {
   Entry& entry = !leads() && table_.is_first_message(message)
                      ? join(message.inputs(), now)
                      : take_answer(agreement_of(message).value(), now);
-  const std::size_t work = 2 * entry.agreement.inputs();  // a message covers two batches
+  const std::size_t cost = 2 * entry.agreement.inputs();  // a message covers two batches
 
   v1::PeerMessage& reply = scratch_message();
   switch (entry.agreement.receive(message, reply)) {
@@ -140,7 +140,7 @@ std::size_t Agreements::on_message(const v1::PeerMessage& message, Time now) {
       break;
   }
   confirm_group_if_ready(now);
-  return work;
+  return cost;
 }
 
 Agreements::Entry& Agreements::take_answer(std::uint64_t number, Time now) {

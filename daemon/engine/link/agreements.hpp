@@ -27,7 +27,7 @@ class Agreements {
   void make_keys(std::size_t wanted, Time now);
   void yield_to_rotation(bool yielding) { pacer_->yield_to_rotation(yielding); }
 
-  /// Handles Inputs, Outputs, Confirm or Abort. Returns the work done, as a number of inputs.
+  /// Handles Inputs, Outputs, Confirm or Abort. Returns the cost, as a number of inputs.
   /// Throws ProtocolError, as does on_demand().
   std::size_t on_message(const v1::PeerMessage& message, Time now);
   void on_demand(const v1::Demand& demand);

@@ -51,12 +51,12 @@ void Link::receive(Turn& turn, Time now) {
   try {
     while (!turn.is_over() && !has_events() && phase() != Phase::closed &&
            read_peer_message(reader_, turn.unread, message)) {
-      turn.work += message_cost + on_message(message, now);
+      turn.cost += message_cost + on_message(message, now);
     }
   } catch (const ProtocolError& error) {
     refuse(error.what());
   }
-  liveness_.bytes_received(size, turn.work > 0, now);
+  liveness_.bytes_received(size, turn.cost > 0, now);
   if (phase() == Phase::closed) turn.unread = {};
 }
 
@@ -79,7 +79,8 @@ std::size_t Link::on_message(const v1::PeerMessage& message, Time now) {
   return 0;
 }
 
-/// The messages of an active or a retiring link. A case that breaks refuses its message.
+/// The messages of an active or a retiring link. A `break` leads to the ProtocolError at the end,
+/// which closes the link.
 std::size_t Link::on_work_message(const v1::PeerMessage& message, Time now) {
   switch (message.body_case()) {
     case v1::PeerMessage::kInputs:
@@ -229,7 +230,7 @@ void Link::advance(bool yield_to_rotation, Time now) {
 
 // Liveness has not seen the messages that were sent since the last advance().
 Time Link::next_deadline() const {
-  return activity().awaits_message ? Time() : liveness_.next_deadline();
+  return activity().awaits_message ? at_next_tick : liveness_.next_deadline();
 }
 
 void Link::finish_retiring(bool yield_to_rotation, Time now) {

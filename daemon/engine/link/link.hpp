@@ -13,21 +13,25 @@ namespace treekey {
 /// Any phase can also go straight to `closed`. A link never calls its Peer. Every function here
 /// only queues frames and events, which the Peer collects with output() and take_events().
 ///
-/// To add a message, give it a field in PeerMessage (proto/peer.proto) and a case in
-/// Link::on_work_message(). If the Peer must act on it, report an event (events.hpp). An older
-/// host ignores a message that it does not know, so if the sender relies on an answer, add a flag
-/// to Capabilities (common/protocol/hello.hpp) and check it in terms() before sending.
+/// To add a message:
+/// - Give it a field in PeerMessage (proto/peer.proto), a function here that sends it, like
+///   request_redial(), and a case in on_work_message().
+/// - An older host ignores it. If the sender must know that, add a field to Hello and a member to
+///   Capabilities (common/protocol/hello.hpp), and check terms() before sending.
+/// - If the Peer must act on it, report an event (events.hpp). Timers go in peer/timers.hpp.
+/// - If it awaits an answer, account for that as for Assign, in activity(), finish_retiring() and
+///   close().
 class Link {
  public:
   enum class Phase { awaiting_hello, awaiting_select, active, retiring, closed };
 
-  /// Received bytes that are still to be read, and the work that this turn of the event loop has
-  /// done on the bytes before them.
+  /// Received bytes that are still to be read, and what the bytes before them have cost this turn
+  /// of the event loop, in inputs.
   struct Turn {
     ByteView unread;
-    std::size_t work = 0;
+    std::size_t cost = 0;
 
-    [[nodiscard]] bool is_over() const { return unread.empty() || work >= inputs_in_turn; }
+    [[nodiscard]] bool is_over() const { return unread.empty() || cost >= inputs_in_turn; }
   };
 
   /// Sends Hello, or refuses a link that is not post-quantum where the configuration requires that.
@@ -121,7 +125,7 @@ class Link {
   [[nodiscard]] bool is_post_quantum() const;
   [[nodiscard]] Liveness::Activity activity() const;
 
-  /// Both return the work done, as a number of inputs.
+  /// Both return the cost, as a number of inputs.
   std::size_t on_message(const v1::PeerMessage& message, Time now);
   std::size_t on_work_message(const v1::PeerMessage& message, Time now);
   void on_hello(const v1::Hello& hello, Time now);

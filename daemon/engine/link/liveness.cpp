@@ -84,7 +84,7 @@ bool Liveness::take_busy_flag(Time now) {
 }
 
 Time Liveness::next_deadline() const {
-  if (activity_.stage != Stage::active || working_since_) return {};  // a busy link asks every tick
+  if (activity_.stage != Stage::active || working_since_) return at_next_tick;
   return std::min(next_keepalive(), last_heard_ + silence_limit());
 }
 

@@ -7,6 +7,8 @@
 
 namespace treekey {
 
+/// A deadline that has always passed, for something that must be looked at again soon.
+constexpr Time at_next_tick{};
 /// A message above this size may not fit one packet on every path.
 constexpr std::size_t large_message = 1000;
 /// Ends an error's text where small messages passed and large ones did not.

@@ -68,10 +68,9 @@ class Pacer {
   [[nodiscard]] const CongestionWindow& window() const { return window_; }
 
  protected:
-  /// The current key goes first, on this link and on a newer link. Then the window decides.
-  [[nodiscard]] bool path_has_room() const {
-    return current_key_settled_ && !yielding_ && in_flight_ < window_.size();
-  }
+  /// The current key goes first, on this link and on a newer link.
+  [[nodiscard]] bool current_key_needs_path() const { return !current_key_settled_ || yielding_; }
+  [[nodiscard]] bool window_has_room() const { return in_flight_ < window_.size(); }
 
   PathEstimate& path_;
   bool current_key_settled_ = false;
@@ -88,7 +87,7 @@ class Pacer {
 class LeaderPacer final : public Pacer {
  public:
   using Pacer::Pacer;
-  [[nodiscard]] bool may_send(Time /*now*/) const override { return path_has_room(); }
+  [[nodiscard]] bool may_send(Time /*now*/) const override { return !current_key_needs_path() && window_has_room(); }
 };
 
 /// The follower answers at once, and leaves the pacing to the leader.

@@ -20,7 +20,10 @@ class FollowerPacer final : public Pacer {
     // On a local path the leader holds its confirmations until other agreements have moved on, so
     // a window here would stop both hosts.
     if (path_.is_local()) return current_key_settled_ || !path_.is_slow();
-    return path_has_room();
+    if (current_key_needs_path()) return false;
+    // The leader can also be waiting like that on a path that has stopped being local. So when the
+    // answers stay away for several round trips, one more message goes out as a probe.
+    return window_has_room() || now - last_sent_ >= fit_to_path(shortest_probe, path_.base_rtt());
   }
 
   /// The leader starts everything that is demanded, so the follower's window must be the limit.
@@ -40,6 +43,7 @@ class FollowerPacer final : public Pacer {
  private:
   /// The leader closes a link on which no agreement has moved for 10 s.
   static constexpr Duration longest_hold = std::chrono::seconds(7);
+  static constexpr Duration shortest_probe = std::chrono::milliseconds(200);
 
   std::optional<Time> current_key_started_;
 };

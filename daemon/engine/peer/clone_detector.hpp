@@ -7,8 +7,9 @@
 namespace treekey {
 
 /// Decides which daemon gets the link when several have one peer's identity, as after a VM is
-/// cloned. A store ID and an instance ID together name one running daemon, an instance. The
-/// instance that has the link is the holder.
+/// cloned. The store ID and the instance ID in a Hello together name an instance. A daemon becomes a
+/// new instance when it starts, and when it loses all its links to a peer. The instance that has the
+/// link is the holder.
 ///
 /// A new instance looks just like a peer that has restarted, so it gets the link at once. Only when
 /// the displaced instance comes back is it clear that there are two. The older instance then wins.
@@ -17,7 +18,7 @@ class CloneDetector {
   enum class Verdict {
     holder,        ///< the Hello is from the instance that has the link already
     stale,         ///< its connection began before the holder took over, so it proves nothing
-    new_instance,  ///< a restart or a new clone; it becomes the holder
+    new_instance,  ///< a first contact, a restart or a new clone; it becomes the holder
     clone_wins,    ///< a displaced instance is back, and becomes the holder again
     clone_loses,   ///< a displaced instance is back, but the holder is older and still connected
   };

@@ -167,11 +167,13 @@ void Peer::handle_link_events() {
 }
 
 // When both hosts dial at once, there are two links, and each host gets a Hello on both. Only the
-// leader decides, so the hosts cannot disagree. It selects the link whose Hello it reads first. The
-// other connection began before that moment, so the leader closes it as a duplicate.
+// leader chooses between links to one instance, so the hosts cannot disagree. It selects the link
+// whose Hello it reads first. If it dialled or accepted the other connection before that moment, it
+// closes that connection as a duplicate.
 //
-// A connection that began after the active link was selected is no duplicate. Its caller wants a
-// rotation or has lost the old link, so the leader selects it, with a higher sequence number.
+// A connection that began later means that its caller wants a rotation or has lost the old link. So
+// the leader selects it, with a higher sequence number. A crossing dial that was much delayed looks
+// the same, and costs one extra rotation.
 void Peer::on(Link& link, const link_event::HelloReceived& event) {
   close_links_of_other_instances(link, event.theirs);
   if (link.phase() == Link::Phase::closed) return;
@@ -266,6 +268,7 @@ void Peer::on_timer(Timer timer, Time now) {
     case Timer::pool_pause:
     case Timer::clone_warning:
     case Timer::links:
+    case Timer::count:
       break;  // these only end a wait, and the rest of advance() does the work
   }
 }

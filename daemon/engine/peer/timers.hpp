@@ -19,6 +19,7 @@ enum class Timer {
   current_key_lapses,  ///< the current key is too old to serve
   key_expires,         ///< the next stored key must be erased
   links,               ///< the earliest timeout or keep-alive of any link
+  count,               ///< is no timer, and must stay last
 };
 
 /// The engine wakes a peer at the earliest time in its table, and otherwise only for an event.
@@ -54,7 +55,7 @@ class Timers {
   static constexpr Time never = Time::max();
   static constexpr std::size_t index(Timer timer) { return static_cast<std::size_t>(timer); }
 
-  std::array<Time, static_cast<std::size_t>(Timer::links) + 1> deadlines_;
+  std::array<Time, static_cast<std::size_t>(Timer::count)> deadlines_;
 };
 
 }  // namespace treekey
