@@ -85,6 +85,7 @@ class Daemon final : private Io {
     service_.ready();
     context_.run();
     service_.stopping();
+    drop_clients();
     log::say(Level::info, "stopped");
   }
 
@@ -173,6 +174,13 @@ class Daemon final : private Io {
     engine_.client_opened(id, *caller);
   }
 
+  /// Ends their requests as a hang-up would, so that unfinished claims are released.
+  void drop_clients() {
+    for (const auto& [id, stream] : clients_) engine_.client_closed(id);
+    clients_.clear();
+    engine_.flush();
+  }
+
   Time now() override { return BootClock::now(); }
   void dial(const PeerConfig& peer, const DialOptions& options) override {
     network_.dialler().dial(peer, options);
@@ -180,7 +188,7 @@ class Daemon final : private Io {
   void cancel_dial(const std::string& peer) override { network_.dialler().cancel(peer); }
   void send(LinkId link, ByteView bytes) override { network_.send(link, bytes); }
   void close(LinkId link) override { network_.close(link); }
-  void send(ClientId client, ByteView bytes) override { clients_.at(client).send(bytes); }
+  bool send(ClientId client, ByteView bytes) override { return clients_.at(client).send(bytes); }
   void close(ClientId client) override { clients_.extract(client).mapped().close(); }
 
   LiveConfig reread_config() override {

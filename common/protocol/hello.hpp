@@ -27,10 +27,13 @@ struct Capabilities {
   bool busy_keepalives = false;  ///< understands KeepAlive.busy
   bool leader_paces = false;     ///< as the leader, starts no more work than the path delivers
 
-  static constexpr Capabilities all() { return {.seeded_inputs = true, .busy_keepalives = true, .leader_paces = true}; }
+  static constexpr Capabilities all() {
+    return {.seeded_inputs = true, .busy_keepalives = true, .leader_paces = true};
+  }
 
   [[nodiscard]] constexpr Capabilities shared_with(const Capabilities& other) const {
-    return {.seeded_inputs = seeded_inputs && other.seeded_inputs, .busy_keepalives = busy_keepalives && other.busy_keepalives,
+    return {.seeded_inputs = seeded_inputs && other.seeded_inputs,
+            .busy_keepalives = busy_keepalives && other.busy_keepalives,
             .leader_paces = leader_paces && other.leader_paces};
   }
 };

@@ -18,7 +18,8 @@ class Store;
 ///     link/      the peer protocol on one connection
 ///
 /// A driver, which is daemon.cpp or the simulation, implements Io. It reports events and then calls
-/// flush(), which commits the store before it lets out a byte. So whatever a peer or a client has been told survives a kill at any moment.
+/// flush(), which commits the store before it lets out a byte. So whatever a peer or a client has
+/// been told survives a kill at any moment.
 class Engine {
  public:
   /// The shortest time between two ticks, and so the precision of every timer.

@@ -43,8 +43,9 @@ class Io {
   /// Closes the connection once the sent bytes have left. The engine hears no more of the link.
   virtual void close(LinkId link) = 0;
 
-  /// Engine::client_drained follows once the client's socket has taken the bytes.
-  virtual void send(ClientId client, ByteView bytes) = 0;
+  /// Returns whether the client's socket has taken all the bytes at once. Either way,
+  /// Engine::client_drained follows once it has.
+  virtual bool send(ClientId client, ByteView bytes) = 0;
   virtual void close(ClientId client) = 0;
 
   /// Reads the files again. Throws if they cannot replace the running configuration; otherwise the

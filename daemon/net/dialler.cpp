@@ -1,5 +1,6 @@
 #include "daemon/net/dialler.hpp"
 
+#include "common/net/sockets.hpp"
 #include "daemon/net/tls_errors.hpp"
 
 namespace treekey {
@@ -15,7 +16,8 @@ Dialler::Dialler(asio::io_context& context, const TlsContext& tls, Handlers hand
       tls_(tls),
       handlers_(std::move(handlers)),
       resolver_(context),
-      queue_(context) {}
+      queue_(context),
+      most_late_attempts_(std::min<std::size_t>(raise_descriptor_limit() / 8, 1024)) {}
 
 void Dialler::dial(const PeerConfig& peer, const DialOptions& options) {
   CalleePtr& callee = callees_[peer.name];
@@ -27,7 +29,7 @@ void Dialler::dial(const PeerConfig& peer, const DialOptions& options) {
   callee->dial_number = ++last_dial_number_;
   queue_.add(options.priority, [this, callee, number = callee->dial_number, options] {
     if (callee->dial_number != number) return false;
-    spawn(context_.get_executor(), run_dial(callee, number, options.round_trip));
+    spawn(context_.get_executor(), run_dial(callee, number, options));
     return true;
   });
 }
@@ -50,13 +52,13 @@ void Dialler::forget_all_but(const PeerConfigs& peers) {
   resolver_.forget_all_but(hosts);
 }
 
-Task<> Dialler::run_dial(CalleePtr callee, std::uint64_t number, Duration round_trip) {
+Task<> Dialler::run_dial(CalleePtr callee, std::uint64_t number, DialOptions options) {
   if (callee->dial_number != number) co_return;
   const Time started = BootClock::now();
   // Now and then the last route counts for nothing, so that a slower address gets its full time.
   const Dial::Route known = callee->failures_in_a_row % 8 == 7 ? Dial::Route() : callee->last_route;
   const auto dial = std::make_shared<Dial>(context_.get_executor(), resolver_, callee->addresses,
-                                           known, round_trip);
+                                           known, options.round_trip);
   callee->dial = dial;
   for (;;) {
     std::optional<Dial::Attempt> attempt = co_await dial->next_attempt();
@@ -64,7 +66,8 @@ Task<> Dialler::run_dial(CalleePtr callee, std::uint64_t number, Duration round_
     if (!attempt) break;
     if (attempt->timed_out) {
       if (dial->hurried()) continue;
-      keep_as_late(callee, {dial->route(), started, std::move(attempt->socket), nullptr});
+      keep_as_late(callee, options.priority,
+                   {dial->route(), started, std::move(attempt->socket), nullptr});
       continue;
     }
 
@@ -85,7 +88,8 @@ Task<> Dialler::run_dial(CalleePtr callee, std::uint64_t number, Duration round_
     dial->note(Dial::Cause::ended, fmt::format("cannot connect to {}: {}", handshaker->remote,
                                                handshaker->failure().detail));
     if (dial->hurried()) continue;
-    keep_as_late(callee, {dial->route(), started, tcp::socket(context_), handshaker});
+    keep_as_late(callee, options.priority,
+                 {dial->route(), started, tcp::socket(context_), handshaker});
   }
   callee->dial_number = 0;
   ++callee->failures_in_a_row;
@@ -95,9 +99,14 @@ Task<> Dialler::run_dial(CalleePtr callee, std::uint64_t number, Duration round_
   handlers_.failed(callee->key, {dial->explanation(), dial->cause() == Dial::Cause::wrong});
 }
 
-void Dialler::keep_as_late(const CalleePtr& callee, LateAttempt attempt) {
+// A crowd of dead peers must not use up the descriptors. Peers that were up lately are exempt from
+// the limit, so that such a crowd cannot keep them out either.
+void Dialler::keep_as_late(const CalleePtr& callee, DialPriority priority, LateAttempt attempt) {
+  const bool was_up = priority == DialPriority::peer_up || priority == DialPriority::recently_up;
+  if (late_attempts_ >= most_late_attempts_ && !was_up) return;
   std::shared_ptr<LateAttempt>& place = callee->late[attempt.route.endpoint];
   if (place) return;
+  ++late_attempts_;
   place = std::make_shared<LateAttempt>(std::move(attempt));
   spawn(context_.get_executor(), finish_late(callee, place));
 }
@@ -118,6 +127,7 @@ Task<> Dialler::finish_late(CalleePtr callee, std::shared_ptr<LateAttempt> attem
       if (error.needs_operator) callee->late_error = error.text;
     }
   }
+  --late_attempts_;
   std::erase_if(callee->late, [&](const auto& entry) { return entry.second == attempt; });
 }
 

@@ -58,8 +58,8 @@ class Dialler {
   };
   using CalleePtr = std::shared_ptr<Callee>;
 
-  Task<> run_dial(CalleePtr callee, std::uint64_t number, Duration round_trip);
-  void keep_as_late(const CalleePtr& callee, LateAttempt attempt);
+  Task<> run_dial(CalleePtr callee, std::uint64_t number, DialOptions options);
+  void keep_as_late(const CalleePtr& callee, DialPriority priority, LateAttempt attempt);
   Task<> finish_late(CalleePtr callee, std::shared_ptr<LateAttempt> attempt);
   std::shared_ptr<Handshaker> begin_tls(const Callee& callee, tcp::socket socket,
                                         const Dial::Route& route) const;
@@ -72,6 +72,8 @@ class Dialler {
   DialQueue queue_;
   std::map<std::string, CalleePtr> callees_;
   std::uint64_t last_dial_number_ = 0;
+  std::size_t late_attempts_ = 0;
+  std::size_t most_late_attempts_;
 };
 
 }  // namespace treekey

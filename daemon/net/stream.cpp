@@ -121,24 +121,25 @@ Stream::~Stream() {
   if (state_->listening) state_->abort();
 }
 
-void Stream::send(ByteView bytes) {
+bool Stream::send(ByteView bytes) {
   State& state = *state_;
-  if (!state.listening || bytes.empty()) return;
+  if (!state.listening || bytes.empty()) return bytes.empty();
   const bool was_idle = state.queue.empty();
   if (was_idle) bytes = bytes.subspan(state.write_some(bytes));
   if (bytes.empty()) {
     if (state.handlers.drained)
       asio::post(state.socket.get_executor(), [self = state_] { self->drained(); });
-    return;
+    return !state.write_failed;
   }
   state.queued += bytes.size();
   if (state.queued > max_queued) {
     asio::post(state.socket.get_executor(),
                [self = state_] { self->end("the other end does not read"); });
-    return;
+    return false;
   }
   state.queue.emplace_back(bytes.begin(), bytes.end());
   if (was_idle) spawn(state.socket.get_executor(), State::write_queue(state_));
+  return false;
 }
 
 bool Stream::hung_up() const {

@@ -35,8 +35,9 @@ class Stream {
   /// Closes at once, unless close() came first.
   ~Stream();
 
-  /// Never blocks. A reader that falls too far behind ends the stream.
-  void send(ByteView bytes);
+  /// Never blocks. A reader that falls too far behind ends the stream. Returns whether all the
+  /// bytes were written at once. If not, `drained` is called the moment that they are.
+  bool send(ByteView bytes);
   /// Whether the other end of a Unix socket has closed it, even if its last bytes are unread.
   [[nodiscard]] bool hung_up() const;
   /// Sends what is queued and gives the other end a moment to read it, even after destruction.

@@ -44,7 +44,8 @@ struct KeyRecord {
 
 /// Names a pair within this host's store. A pair is this host's relationship with one peer, and it
 /// owns the keys. The ID depends on no credential, so the store can keep the keys when a credential
-/// changes. Peers::continues_pair() decides whether it does, and at present any change ends the pair.
+/// changes. Peers::continues_pair() decides whether it does, and at present any change ends the
+/// pair.
 enum class PairId : std::int64_t {};
 
 struct PairRecord {

@@ -87,6 +87,16 @@ TEST_F(ControlClients, AClaimWhoseClientLeavesBeforeTheLastFrameIsReleasedForGoo
   EXPECT_EQ(claim_all(2), long_claim);
 }
 
+TEST_F(ControlClients, AClaimWhoseLastFrameIsStuckInTheDaemonIsReleased) {
+  make(3);
+  holder.hang_up(ask_and_pause(holder, claim_with(1)));
+  const ClientId slow = ask_and_pause(holder, claim_with(2));
+  EXPECT_EQ(holder.take_replies(slow).at(0).keys_size(), 3);
+  resume(holder);
+  holder.hang_up(slow);
+  EXPECT_EQ(claim_all(3), 0U);
+}
+
 TEST_F(ControlClients, AClaimWhoseLastFrameHasLeftIsNeverReleasedByTheDaemon) {
   make(long_claim);
   EXPECT_EQ(claim_all(1), long_claim);

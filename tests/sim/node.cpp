@@ -101,10 +101,11 @@ v1::PeerReport Node::report() {
 
 PublicKey Node::key_of(int side) { return {{static_cast<std::uint8_t>(side + 1)}}; }
 
-void Node::send(ClientId client, ByteView bytes) {
+bool Node::send(ClientId client, ByteView bytes) {
   FrameReader reader;
   for (v1::Reply reply; reader.read(bytes, reply);) replies_[client].push_back(reply);
   if (client != stalled) undrained_.insert(client);
+  return client != stalled;
 }
 
 LiveConfig Node::reread_config() {

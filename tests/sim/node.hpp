@@ -80,7 +80,7 @@ class Node final : public Io {
   void cancel_dial(const std::string& /*peer*/) override { on_cancel_dial(); }
   void send(LinkId link, ByteView bytes) override { on_send(link, bytes); }
   void close(LinkId link) override { on_close(link); }
-  void send(ClientId client, ByteView bytes) override;
+  bool send(ClientId client, ByteView bytes) override;
   void close(ClientId /*client*/) override {}
   LiveConfig reread_config() override;
 

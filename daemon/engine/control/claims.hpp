@@ -8,10 +8,10 @@ namespace treekey {
 /// Nothing else in the daemon claims, acknowledges or releases a key.
 ///
 /// A long reply has several frames, and the control protocol forbids a client to use any key before
-/// the last frame. So if a request ends before its last frame is handed to the socket, the client
-/// has discarded whatever it read, and the keys are released here. Once that frame is handed over,
-/// only the client knows whether the keys were delivered, and they wait for its acknowledge or
-/// release. If it sends neither, they stay claimed until they expire, and are never given again.
+/// the last frame. So if a request ends before its last frame is wholly in the socket, the client
+/// has discarded whatever it read, and the keys are released here. Once that frame is in the
+/// socket, only the client knows whether the keys were delivered, and they wait for its acknowledge
+/// or release. If it sends neither, they stay claimed until they expire, and are never given again.
 class Claims {
  private:
   /// A client repeats a claim with the same token after it has lost its connection, so several
@@ -29,7 +29,7 @@ class Claims {
     [[nodiscard]] std::size_t size() const { return ids_.size(); }
     /// Throws if the key has expired or was wiped since the claim began.
     [[nodiscard]] const KeyRecord& key(std::size_t index, Peer& peer, Time now) const;
-    /// The last frame of the reply is being handed to the socket.
+    /// The last frame of the reply is in the socket.
     void mark_delivered();
 
    private:

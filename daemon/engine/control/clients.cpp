@@ -39,7 +39,9 @@ void Clients::closed(ClientId id) {
 
 void Clients::wake_waiting_for(Peer& peer) {
   wake_all(For::order, peer.config().name);
-  if (peer.take_current_key_change()) wake_all(For::current_key, peer.config().name);
+  if (!peer.take_current_key_change()) return;
+  wake_all(For::current_key, peer.config().name);
+  woken_.insert(to_flush_.begin(), to_flush_.end());  // these have run, and are not filed yet
 }
 
 void Clients::advance() {
@@ -71,7 +73,7 @@ void Clients::flush() {
   for (const ClientId id : std::exchange(to_flush_, {})) {
     Client& client = clients_.at(id);
     const WipedVector<std::uint8_t> output = client.session.take_output();
-    if (!output.empty()) services_.io.send(id, output);
+    if (!output.empty() && services_.io.send(id, output)) client.session.output_written();
     if (client.session.is_broken()) {
       services_.io.close(id);
       closed(id);
@@ -112,7 +114,8 @@ void Clients::wake_all(For reason, const std::string& peer) {
 
 void Clients::file(ClientId id, Client& client) {
   const Session::Wait& wait = client.filed_under = client.session.wait();
-  if (wait.reason == For::request || wait.reason == For::client_to_read) return;  // its socket wakes it
+  if (wait.reason == For::request || wait.reason == For::client_to_read)
+    return;  // its socket wakes it
   waiting_[{wait.reason, wait.peer}].insert(id);
   deadlines_.emplace(wait.deadline, id);
 }

@@ -34,6 +34,7 @@ ClaimToken token_in(const v1::ClaimRequest& request) {
 void Session::receive(ByteView bytes) {
   try {
     for (v1::Request request; !broken_ && reader_.read(bytes, request);) {
+      mark_claim_delivered();  // a client that goes on may have read the claim's reply
       if (has_task()) throw ProtocolError("a request came before the last was answered");
       if (unread_ > max_frame_size)
         throw ProtocolError("requests came while the answers went unread");
@@ -49,6 +50,7 @@ void Session::receive(ByteView bytes) {
     }
   } catch (const Error& error) {
     send_failure({ErrorCode::invalid, error.what()});
+    mark_claim_delivered();  // the output still goes out after the session has ended
     broken_ = true;
   }
 }
@@ -57,6 +59,7 @@ void Session::receive(ByteView bytes) {
 void Session::drained() {
   if (wait().reason == Wait::For::client_to_read) deadline_ = now() + timeout_;
   unread_ = 0;
+  output_written();
 }
 
 void Session::advance() {
@@ -77,13 +80,18 @@ void Session::advance() {
 void Session::abort(const Error& error) {
   if (!has_task() && output_.empty()) return;  // the client would take it for its next answer
   output_ = {};
-  answered_claims_.clear();
+  answered_claim_.reset();
   send_failure(error);
 }
 
-WipedVector<std::uint8_t> Session::take_output() {
-  for (const auto& ticket : std::exchange(answered_claims_, {})) ticket->mark_delivered();
-  return std::exchange(output_, {});
+WipedVector<std::uint8_t> Session::take_output() { return std::exchange(output_, {}); }
+
+void Session::output_written() {
+  if (output_.empty()) mark_claim_delivered();
+}
+
+void Session::mark_claim_delivered() {
+  if (const auto ticket = std::exchange(answered_claim_, nullptr)) ticket->mark_delivered();
 }
 
 Session::Wait Session::wait() const {
@@ -303,7 +311,7 @@ bool Session::resume(Claim& task, Peer& peer) {
   }
   const bool complete = end == task.ticket->size();
   send(reply.message, !complete);
-  if (complete) answered_claims_.push_back(std::move(task.ticket));
+  if (complete) answered_claim_ = std::move(task.ticket);
   return complete;
 }
 
@@ -312,7 +320,7 @@ void Session::fail_if_timed_out(const Peer& peer) const {
   const v1::PeerReport report = services_.peers.report(peer);
   std::string cause = report.last_error();
   const auto* task = std::get_if<NewKeys>(&task_);
-  if (cause.empty() && task != nullptr && task->order->some_expired) {
+  if (task != nullptr && task->order->some_expired && peer.health().is_up()) {
     cause = "the keys expired before they could be handed out; raise keep on both hosts";
   }
   if (cause.empty()) {

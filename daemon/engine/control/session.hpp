@@ -13,10 +13,10 @@ class Session {
   /// Why a session cannot go on. Clients calls advance() again when that may have changed.
   struct Wait {
     enum class For {
-      request,      ///< there is no task
-      current_key,  ///< the peer's current key must change
-      order,        ///< more one-time keys must become ready
-      client_to_read,       ///< has no deadline; a claim holds its keys meanwhile
+      request,         ///< there is no task
+      current_key,     ///< the peer's current key must change
+      order,           ///< more one-time keys must become ready
+      client_to_read,  ///< has no deadline; a claim holds its keys meanwhile
     } reason = For::request;
     std::string peer;             ///< for `current_key` and `order`
     Time deadline = Time::max();  ///< when the task ends in any case
@@ -35,6 +35,8 @@ class Session {
   void abort(const Error& error);
   /// The frames to send. Call it only after the store has committed.
   WipedVector<std::uint8_t> take_output();
+  /// The client's socket has taken every byte that take_output() has returned.
+  void output_written();
 
   [[nodiscard]] Wait wait() const;
   [[nodiscard]] bool has_task() const { return !std::holds_alternative<Idle>(task_); }
@@ -69,6 +71,7 @@ class Session {
     std::uint64_t generation = 0;  // of the access rules that granted it; they count from 1
   };
 
+  void mark_claim_delivered();
   void gather_ids(const v1::Request& request);
   void admit(const v1::Request& request);
   void begin(const v1::Request& request);
@@ -111,8 +114,8 @@ class Session {
   Time deadline_;
 
   WipedVector<std::uint8_t> output_;
-  /// The claims whose last frame is in the output.
-  std::vector<std::unique_ptr<Claims::Ticket>> answered_claims_;
+  /// A claim whose last frame is in the output, or on its way into the socket.
+  std::unique_ptr<Claims::Ticket> answered_claim_;
   std::size_t unread_ = 0;  // the bytes sent since the last drained()
 };
 

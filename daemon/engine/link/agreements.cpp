@@ -32,13 +32,14 @@ std::unique_ptr<Pacer> make_pacer(const LinkTerms& terms, PathEstimate& path) {
 }  // namespace
 
 Agreements::Agreements(const LinkContext& context, const LinkTerms& terms, const Settings& machine,
-                       const LinkKeys& keys, Outbox& outbox)
+                       const LinkKeys& keys, PathEstimate& path, Outbox& outbox)
     : context_(context),
       terms_(terms),
       machine_(machine),
+      path_(path),
       outbox_(outbox),
       table_({machine, keys, context.random, terms.capabilities.seeded_inputs}),
-      pacer_(make_pacer(terms, context.path)) {}
+      pacer_(make_pacer(terms, path)) {}
 
 // Starting agreements
 
@@ -93,7 +94,7 @@ void Agreements::on_demand(const v1::Demand& demand) {
 }
 
 Plan Agreements::plan(v1::Purpose purpose, std::size_t agreements) const {
-  return choose_plan(purpose, agreements, machine_, terms_, context_.path, pacer_->window());
+  return choose_plan(purpose, agreements, machine_, terms_, path_, pacer_->window());
 }
 
 void Agreements::start(const Plan& plan, Time now) {
@@ -152,13 +153,13 @@ Agreements::Entry& Agreements::take_answer(std::uint64_t number, Time now) {
   const Duration rtt = table_.note_answered(entry, now);
   pacer_->answered(entry.is_one_time(), rtt);
   if (!entry.is_one_time() && entry.agreement.form() == InputForm::vectors) {
-    context_.path.add_vector_round(rtt);
+    path_.add_vector_round(rtt);
   }
   return entry;
 }
 
 void Agreements::continue_learning(Entry& entry, const v1::PeerMessage& reply, Time now) {
-  const bool seed_is_better = leads() && !terms_.input_form && context_.path.is_slow() &&
+  const bool seed_is_better = leads() && !terms_.input_form && path_.is_slow() &&
                               entry.agreement.form() == InputForm::vectors;
   if (seed_is_better) return send_abort(entry, v1::Abort::REASON_SLOW_PATH, now);
   if (entry.is_one_time() && pacer_->hold_if_needed(entry.number, reply, now)) return;
@@ -176,7 +177,7 @@ void Agreements::send_and_await_answer(Entry& entry, const v1::PeerMessage& mess
 void Agreements::confirm_group_if_ready(Time now) {
   if (awaiting_commit_.empty()) return;
   if (leads() && should_wait_for_group(awaiting_commit_.size(), table_.size(),
-                                       now - awaiting_commit_.front().since, context_.path)) {
+                                       now - awaiting_commit_.front().since, path_)) {
     return;
   }
   for (AwaitingCommit& each : std::exchange(awaiting_commit_, {})) {

@@ -18,7 +18,7 @@ namespace treekey {
 class Agreements {
  public:
   Agreements(const LinkContext& context, const LinkTerms& terms, const Settings& machine,
-             const LinkKeys& keys, Outbox& outbox);
+             const LinkKeys& keys, PathEstimate& path, Outbox& outbox);
 
   /// The leader starts the agreement for the link's current key.
   void start_current_key(Time now);
@@ -80,6 +80,7 @@ class Agreements {
   const LinkContext& context_;
   const LinkTerms& terms_;
   const Settings& machine_;
+  PathEstimate& path_;
   Outbox& outbox_;
 
   AgreementTable table_;

@@ -43,9 +43,13 @@ KeyUse read_use(const v1::Assign& assign) {
 
 }  // namespace
 
-Assignments::Assignments(const LinkContext& context, const LinkTerms& terms, Duration handshake_rtt,
-                         Outbox& outbox)
-    : context_(context), terms_(terms), outbox_(outbox), window_(initial_window(handshake_rtt)) {}
+Assignments::Assignments(const LinkContext& context, const LinkTerms& terms,
+                         const PathEstimate& path, Outbox& outbox)
+    : context_(context),
+      terms_(terms),
+      path_(path),
+      outbox_(outbox),
+      window_(initial_window(path.dial_rtt())) {}
 
 std::size_t Assignments::room(bool current_key_settled) const {
   if (!current_key_settled) {
@@ -89,7 +93,7 @@ void Assignments::on_assigned(const v1::Assigned& assigned, Time now) {
   }
   Offer offer = std::move(unanswered_.front());
   unanswered_.pop_front();
-  adjust_window(now - offer.sent_at - context_.path.min_rtt());
+  adjust_window(now - offer.sent_at - path_.min_rtt());
   keys_in_flight_ -= offer.keys.size();
 
   link_event::AssignEnded ended{.order = offer.order, .offered = offer.keys.size()};

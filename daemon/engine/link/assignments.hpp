@@ -4,6 +4,7 @@
 
 #include "daemon/engine/link/context.hpp"
 #include "daemon/engine/link/outbox.hpp"
+#include "daemon/engine/link/path_estimate.hpp"
 #include "daemon/engine/link/terms.hpp"
 
 namespace treekey {
@@ -12,7 +13,7 @@ namespace treekey {
 /// the peer the key's label and length in an Assign, and waits until the peer has stored them.
 class Assignments {
  public:
-  Assignments(const LinkContext& context, const LinkTerms& terms, Duration handshake_rtt,
+  Assignments(const LinkContext& context, const LinkTerms& terms, const PathEstimate& path,
               Outbox& outbox);
 
   /// How many keys send() may be given now.
@@ -41,6 +42,7 @@ class Assignments {
 
   const LinkContext& context_;
   const LinkTerms& terms_;
+  const PathEstimate& path_;
   Outbox& outbox_;
   std::list<Offer> unanswered_;  // the peer answers them in order
   std::size_t window_;           // the keys that may be in flight

@@ -2,7 +2,6 @@
 
 #include "common/config/config.hpp"
 #include "common/crypto/random.hpp"
-#include "daemon/engine/link/path_estimate.hpp"
 #include "daemon/store/key_ring.hpp"
 
 namespace treekey {
@@ -11,7 +10,6 @@ namespace treekey {
 struct LinkContext {
   const PeerConfig& config;
   KeyRing& ring;
-  PathEstimate& path;
   Random& random;
 };
 

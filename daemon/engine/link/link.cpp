@@ -12,6 +12,7 @@ Link::Link(const LinkContext& context, LinkId id, Handshake handshake, Role role
       role_(role),
       handshake_(std::move(handshake)),
       opened_at_(now),
+      path_(handshake_.round_trip),
       keys_(std::exchange(handshake_.tls_secret, {}).bytes(), context.config.psk.bytes()),
       own_greeting_{.settings = context.config.link.machine,
                     .rotate = context.config.link.rotate,
@@ -40,8 +41,9 @@ Link::Work::Work(Link& link, const LinkTerms& settled, std::uint64_t its_sequenc
     : terms(settled),
       sequence(its_sequence),
       selected_at(now),
-      agreements(link.context_, terms, link.own_greeting_.settings, link.keys_, link.outbox_),
-      assignments(link.context_, terms, link.handshake_.round_trip, link.outbox_) {}
+      agreements(link.context_, terms, link.own_greeting_.settings, link.keys_, link.path_,
+                 link.outbox_),
+      assignments(link.context_, terms, link.path_, link.outbox_) {}
 
 // Messages from the peer
 
@@ -167,7 +169,6 @@ void Link::select(std::uint64_t sequence, Time now) {
 
 void Link::activate(std::uint64_t sequence, Time now) {
   assert(phase() == Phase::awaiting_select);
-  context_.path.restart(handshake_.round_trip);
   state_ =
       Active{std::make_unique<Work>(*this, std::get<AwaitingSelect>(state_).terms, sequence, now)};
   liveness_.restart_silence_timer(now);
@@ -257,14 +258,14 @@ void Link::send_keep_alive_if_due(Time now) {
 Liveness::Activity Link::activity() const {
   using Stage = Liveness::Activity::Stage;
   if (find_work() == nullptr) {
-    // The path estimate starts with Select, and the first vectors may share a packet with it.
-    return {.round_trip = handshake_.round_trip,
+    // The first vectors may share a packet with Select.
+    return {.round_trip = path_.min_rtt(),
             .awaits_large_message = phase() == Phase::awaiting_select};
   }
   const Agreements& agreements = work().agreements;
   const Assignments& assignments = work().assignments;
   return {.stage = phase() == Phase::active ? Stage::active : Stage::retiring,
-          .round_trip = context_.path.min_rtt(),
+          .round_trip = path_.min_rtt(),
           .keepalive = terms().keepalive,
           .awaits_message = agreements.awaits_message() || assignments.awaits_answer(),
           .holding_back = agreements.is_holding_back(),

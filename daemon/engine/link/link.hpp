@@ -79,6 +79,7 @@ class Link {
   [[nodiscard]] Role role() const { return role_; }
   [[nodiscard]] const Handshake& handshake() const { return handshake_; }
   [[nodiscard]] Time opened_at() const { return opened_at_; }
+  [[nodiscard]] const PathEstimate& path() const { return path_; }
   /// The instance ID that this host gave in its Hello.
   [[nodiscard]] std::uint64_t own_instance_id() const { return own_greeting_.instance_id; }
   /// The keys on their way to this host's pool.
@@ -144,6 +145,7 @@ class Link {
   Role role_;
   Handshake handshake_;
   Time opened_at_;
+  PathEstimate path_;
   LinkKeys keys_;
   Greeting own_greeting_;
 

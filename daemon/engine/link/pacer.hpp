@@ -87,7 +87,9 @@ class Pacer {
 class LeaderPacer final : public Pacer {
  public:
   using Pacer::Pacer;
-  [[nodiscard]] bool may_send(Time /*now*/) const override { return !current_key_needs_path() && window_has_room(); }
+  [[nodiscard]] bool may_send(Time /*now*/) const override {
+    return !current_key_needs_path() && window_has_room();
+  }
 };
 
 /// The follower answers at once, and leaves the pacing to the leader.

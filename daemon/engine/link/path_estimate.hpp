@@ -7,17 +7,19 @@
 
 namespace treekey {
 
-/// What this host has measured of the network path to one peer. The peer's links add the samples.
-/// Timeouts, pacing, batch sizes and the dialler all read their round-trip time (RTT) from here.
+/// What a link has measured of the network path to its peer. Timeouts, pacing and batch sizes all
+/// read their round-trip time (RTT) from here. So does the next dial, through the Peer's copy of
+/// the active link's estimate. Each link starts afresh, since it may have taken another route.
 ///
 /// Samples are taken between the two daemons, so a proxy's buffer counts like any other queue.
 class PathEstimate {
  public:
-  /// Forgets the old samples, since a new connection may have taken another route.
-  void restart(Duration handshake_rtt) {
-    handshake_rtt_ = min_rtt_ = base_rtt_ = handshake_rtt;
+  explicit PathEstimate(Duration handshake_rtt = {})
+      : handshake_rtt_(handshake_rtt),
+        min_rtt_(handshake_rtt),
+        base_rtt_(handshake_rtt),
+        slow_(handshake_rtt >= slow_round) {
     unqueued_samples_.fill(handshake_rtt);
-    slow_ = handshake_rtt >= slow_round;
   }
 
   /// The RTT of a message that may have queued behind the link's other messages.
@@ -58,11 +60,11 @@ class PathEstimate {
  private:
   static constexpr Duration slow_round = std::chrono::milliseconds(200);
 
-  Duration handshake_rtt_{};
-  Duration min_rtt_{};
-  Duration base_rtt_{};
+  Duration handshake_rtt_;
+  Duration min_rtt_;
+  Duration base_rtt_;
   std::array<Duration, 5> unqueued_samples_{};
-  bool slow_ = false;
+  bool slow_;
 };
 
 }  // namespace treekey

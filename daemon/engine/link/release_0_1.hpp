@@ -21,7 +21,7 @@ class FollowerPacer final : public Pacer {
     // a window here would stop both hosts.
     if (path_.is_local()) return current_key_settled_ || !path_.is_slow();
     if (current_key_needs_path()) return false;
-    // The leader can also be waiting like that on a path that has stopped being local. So when the
+    // The leader measures the path for itself, so it may be holding messages even here. When the
     // answers stay away for several round trips, one more message goes out as a probe.
     return window_has_room() || now - last_sent_ >= fit_to_path(shortest_probe, path_.base_rtt());
   }

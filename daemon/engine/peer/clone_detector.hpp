@@ -7,9 +7,9 @@
 namespace treekey {
 
 /// Decides which daemon gets the link when several have one peer's identity, as after a VM is
-/// cloned. The store ID and the instance ID in a Hello together name an instance. A daemon becomes a
-/// new instance when it starts, and when it loses all its links to a peer. The instance that has the
-/// link is the holder.
+/// cloned. The store ID and the instance ID in a Hello together name an instance. A daemon becomes
+/// a new instance when it starts, and when it loses all its links to a peer. The instance that has
+/// the link is the holder.
 ///
 /// A new instance looks just like a peer that has restarted, so it gets the link at once. Only when
 /// the displaced instance comes back is it clear that there are two. The older instance then wins.

@@ -15,8 +15,8 @@ constexpr Duration time_for_first_attempt = 400ms;
 
 }  // namespace
 
-Connector::Connector(Io& io, const LinkContext& context, Timers& timers)
-    : io_(io), context_(context), timers_(timers) {
+Connector::Connector(Io& io, const LinkContext& context, const PathEstimate& path, Timers& timers)
+    : io_(io), context_(context), path_(path), timers_(timers) {
   timers_.set(Timer::dial_backoff, io.now());  // wakes the peer for its first dial
 }
 
@@ -35,7 +35,7 @@ void Connector::seek_link(Link* active, RotationRequest request, DialPriority re
     const bool this_host_dials = can_dial() && active->handshake().dialled;
     if (this_host_dials && dialling_) return;
     this_host_dials ? dial(priority) : active->request_redial();
-    start_backoff(fit_to_path(time_for_first_attempt, context_.path.dial_rtt()), now);
+    start_backoff(fit_to_path(time_for_first_attempt, path_.dial_rtt()), now);
   } else {
     active->request_redial();
     if (can_dial() && !dialling_) dial(priority);
@@ -43,8 +43,10 @@ void Connector::seek_link(Link* active, RotationRequest request, DialPriority re
   }
 }
 
+// The driver may still have late attempts after a dial has failed, so it is told in any case.
 void Connector::cancel_dial() {
-  if (std::exchange(dialling_, false)) io_.cancel_dial(context_.config.name);
+  dialling_ = false;
+  io_.cancel_dial(context_.config.name);
 }
 
 // The shortest pause stays, so that links that work and then die at once do not spin.
@@ -70,7 +72,7 @@ void Connector::configuration_changed() {
 void Connector::dial(DialPriority priority) {
   assert(can_dial() && !dialling_);
   dialling_ = true;
-  io_.dial(context_.config, {priority, context_.path.dial_rtt()});
+  io_.dial(context_.config, {priority, path_.dial_rtt()});
 }
 
 void Connector::start_backoff(Duration at_least, Time now) {

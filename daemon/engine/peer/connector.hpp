@@ -12,7 +12,7 @@ namespace treekey {
 /// the two links; see Peer::on(HelloReceived).
 class Connector {
  public:
-  Connector(Io& io, const LinkContext& context, Timers& timers);
+  Connector(Io& io, const LinkContext& context, const PathEstimate& path, Timers& timers);
 
   /// Makes an attempt if a link is wanted and the backoff allows it. `active` may be null.
   /// `retry_priority` applies to any dial but the first since a link last worked.
@@ -37,6 +37,7 @@ class Connector {
 
   Io& io_;
   const LinkContext& context_;
+  const PathEstimate& path_;
   Timers& timers_;
   bool dialling_ = false;
   int attempts_ = 0;  // since a link last worked; it stops counting at the longest pause

@@ -107,7 +107,7 @@ std::string Health::problem(const LinkSet& links, const Rotation& rotation, Time
     return fmt::format(
         "there is no current key, since the next is still being agreed over a round trip of {}; "
         "if this recurs, rotate is too short for the path, so raise it on both hosts",
-        format_duration(context_.path.min_rtt()));
+        format_duration(path_.min_rtt()));
   }
   return "there is no current key, since no new link has come to agree the next; one host must be "
          "able to dial the other, and rotate must leave the time for that";

@@ -13,8 +13,8 @@ class Health {
  public:
   enum class Cloned { peer, this_host };
 
-  Health(const LinkContext& context, Timers& timers, Time now)
-      : context_(context), timers_(timers), down_since_(now) {}
+  Health(const LinkContext& context, const PathEstimate& path, Timers& timers, Time now)
+      : context_(context), path_(path), timers_(timers), down_since_(now) {}
 
   /// Continues the counters and the log's rate limit of a Peer that `error` has ended.
   void inherit_counters(const Health& earlier, const LinkError& error);
@@ -46,6 +46,7 @@ class Health {
 
  private:
   const LinkContext& context_;
+  const PathEstimate& path_;
   Timers& timers_;
   bool up_ = false;
   Time down_since_;

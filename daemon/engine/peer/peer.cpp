@@ -20,12 +20,14 @@ Peer::Peer(Io& io, Random& random, Store& store, const PublicKey& own_key, PeerC
       own_key_(own_key),
       config_(std::move(config)),
       ring_(store, std::move(stored)),
-      context_{config_, ring_, path_, random},
+      context_{config_, ring_, random},
       rotation_(path_, timers_),
-      connector_(io, context_, timers_),
+      connector_(io, context_, path_, timers_),
       supply_(context_, timers_),
-      health_(context_, timers_, io.now()),
-      instance_id_(new_instance_id(io.now())) {}
+      health_(context_, path_, timers_, io.now()),
+      instance_id_(new_instance_id(io.now())) {
+  take_current_key_change();  // a stored current key is where the changes count from
+}
 
 // Calls from the engine
 
@@ -97,6 +99,7 @@ std::shared_ptr<Order> Peer::place_order(KeyUse use, std::size_t count) {
 
 void Peer::advance() {
   const Time now = io_.now();
+  if (const Link* active = links_.active()) path_ = active->path();
   while (const std::optional<Timer> timer = timers_.take_expired(now)) on_timer(*timer, now);
 
   const bool rotating = links_.active() != nullptr && rotation_.needs_path(*links_.active(), now);

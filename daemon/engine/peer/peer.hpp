@@ -77,8 +77,8 @@ class Peer {
   PublicKey own_key_;
   PeerConfig config_;
   KeyRing ring_;
-  PathEstimate path_;
-  LinkContext context_;  // refers to the three members above
+  LinkContext context_;
+  PathEstimate path_;  // a copy from the link that is or was last active
   Timers timers_;
   LinkSet links_;
 

@@ -33,7 +33,7 @@ void Rotation::link_selected() {
 void Rotation::key_agreed(const Link& link, Time now) {
   // TCP and TLS took about two round trips before the link opened. The dial itself can have taken
   // longer, at an address that did not answer, which delays a rotation but is no fault of the path.
-  const Duration path_needs = now - link.opened_at() + 2 * path_.dial_rtt();
+  const Duration path_needs = now - link.opened_at() + 2 * link.path().dial_rtt();
   const Duration took = std::max(path_needs, now - link.handshake().started);
 
   // The next rotation starts early enough that the key would not lapse if it took twice as long.
@@ -59,10 +59,12 @@ bool Rotation::needs_path(const Link& active, Time now) const {
          (timers_.is_running(Timer::expect_new_link, now) || active.is_agreeing_current_key());
 }
 
-// The time of an agreement varies, so the warning stays until a rotation fits with room to spare.
+// One slow rotation may have met an outage, so the warning takes two in a row. The time of an
+// agreement varies, so the warning then stays until a rotation fits with room to spare.
 void Rotation::check_that_rotate_fits(Duration rotate, Duration needed) {
+  const bool previous_was_slow = std::exchange(last_was_slow_, needed > rotate);
   if (needed < rotate * 3 / 4) too_short_warning_.clear();
-  if (needed <= rotate || !too_short_warning_.empty()) return;
+  if (!last_was_slow_ || !previous_was_slow || !too_short_warning_.empty()) return;
   const Duration rounded = std::chrono::ceil<std::chrono::seconds>(needed);
   too_short_warning_ = fmt::format(
       "rotate ({}) is too short for this path: a rotation took about {}, so the current key can "

@@ -36,7 +36,8 @@ class Rotation {
   const PathEstimate& path_;
   Timers& timers_;
   RotationRequest request_ = RotationRequest::none;
-  bool back_to_back_ = false;  // rotations leave the path free for less than half of `rotate`
+  bool back_to_back_ = false;   // rotations leave the path free for less than half of `rotate`
+  bool last_was_slow_ = false;  // the last rotation took longer than `rotate`
   std::string too_short_warning_;
 };
 
