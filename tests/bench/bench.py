@@ -13,6 +13,7 @@ import time
 from functools import partial
 from pathlib import Path
 
+from compare import compare_group
 from crowds import crowd_of, wait_for_keys
 from etsi_rate import keys_per_second
 from hosts import BIN, eventually, pair, released_bin, same_key
@@ -328,27 +329,17 @@ def measure_group(name):
         GROUPS[name]()
 
 
-def compare_group(name, released):
-    """Runs the group on the `released` programs and then on today's, and joins their rows."""
-
-    def cells_with(bin):
-        command = [sys.executable, "-B", __file__, "--rows-only", name]
-        variables = os.environ | {"TREEKEY_BIN": str(bin)}
-        table = subprocess.check_output(command, env=variables, text=True)
-        return [line[2:-2].split(" | ") for line in table.splitlines()]
-
-    for old, new in zip(cells_with(released), cells_with(BIN), strict=True):
-        print(f"| {' | '.join([*old[:-1], *new[1:]])} |", flush=True)
-
-
 def main():
     parser = argparse.ArgumentParser(prog="scripts/bench")
     parser.add_argument("--released-bin", help=argparse.SUPPRESS)
+    parser.add_argument("--runs", type=int, default=1)
     parser.add_argument("--rows-only", action="store_true", help=argparse.SUPPRESS)
     parser.add_argument("groups", nargs="*", metavar="GROUP", default=GROUPS)
     options = parser.parse_args()
     if not set(options.groups) <= set(GROUPS):
         sys.exit(f"choose from: {', '.join(GROUPS)}")
+    if options.runs < 1 or (options.runs > 1 and not options.released_bin):
+        sys.exit("--runs needs --compare, and a number from 1 up")
     _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
     if options.rows_only:
@@ -357,7 +348,7 @@ def main():
         return
     if options.released_bin:
         heading("What", "0.2: measured", "0.2: result", "Measured", "Result", "Target")
-        run_group = partial(compare_group, released=options.released_bin)
+        run_group = partial(compare_group, released=options.released_bin, runs=options.runs)
     else:
         heading("What", "Measured", "Result", "Target")
         run_group = measure_group
