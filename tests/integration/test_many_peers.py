@@ -50,6 +50,7 @@ def test_removed_peers_leave_no_memory_behind(alice):
         return int(status.split("RssAnon:")[1].split()[0]) * 1024
 
     crowd.parent.mkdir(exist_ok=True)
-    alice.start(prefix=unshare("--net"), level="info")
+    alice.start(prefix=unshare("--net"), level="info", env={"MALLOC_ARENA_MAX": 1})
     sizes = [replace_crowd(generation) for generation in range(16)]
-    assert (sizes[-1] - sizes[5]) / (10 * count) < 100, sizes
+    # The heap's free space comes and goes, so each end counts with the least of five generations.
+    assert (min(sizes[11:]) - min(sizes[1:6])) / (10 * count) < 100, sizes
