@@ -51,6 +51,16 @@ class Bulk : public ::testing::Test {
     return writes;
   }
 
+  /// Collects in `batches` the batch of each agreement that the leader starts from now on.
+  void record_batches() {
+    overhear(leader, [&](LinkId, const Messages& messages) {
+      for (const v1::PeerMessage& each : messages) {
+        if (each.inputs().batch() != 0) batches.insert(each.inputs().batch());
+      }
+    });
+  }
+
+  std::set<std::uint32_t> batches;
   World world{1};
   Node& leader = world.node(0);
   Node& follower = world.node(1);
@@ -63,18 +73,22 @@ TEST_F(Bulk, OnAFastPathKeysAreConfirmedInGroups) {
 
 TEST_F(Bulk, OnlyManyKeysAtOnceTakeTheBatchThatCostsMostRoundTrips) {
   bring_up(500us);
-  std::set<std::uint32_t> batches;
-  overhear(leader, [&](LinkId, const Messages& messages) {
-    for (const v1::PeerMessage& each : messages) {
-      if (each.inputs().batch() != 0) batches.insert(each.inputs().batch());
-    }
-  });
+  record_batches();
   leader.ask(new_request(1));
   ASSERT_TRUE(world.run_until([&] { return follower.report().unclaimed() == 1; }, 60s));
   EXPECT_EQ(std::exchange(batches, {}), std::set<std::uint32_t>{32});
   leader.ask(new_request(keys));
   ASSERT_TRUE(world.run_until([&] { return follower.report().unclaimed() == keys + 1; }, 60s));
   EXPECT_EQ(batches, std::set<std::uint32_t>{16});
+}
+
+TEST_F(Bulk, AMachineWithDeeperWeightsTakesALargerBatch) {
+  leader.settings.machine = follower.settings.machine = Settings();
+  bring_up(500us);
+  record_batches();
+  leader.ask(new_request(100));
+  ASSERT_TRUE(world.run_until([&] { return follower.report().unclaimed() == 100; }, 60s));
+  EXPECT_EQ(batches, std::set<std::uint32_t>{24});
 }
 
 TEST_F(Bulk, OnASlowPathNoKeyWaitsForAnother) {

@@ -13,7 +13,9 @@ namespace treekey {
 inline std::size_t choose_batch(const Settings& machine, InputForm form, const PathEstimate& path,
                                 bool bytes_count, std::size_t agreements) {
   constexpr std::size_t most_inputs = 1 << 18;  // keeps one message's work well under a millisecond
-  const std::size_t smallest = agreements < 32 ? 32 : 16;
+  // Deeper weights take more steps to synchronize, so the wasted steps count for less.
+  const std::size_t in_bulk = std::clamp(3 * machine.l(), 16, 32);
+  const std::size_t smallest = agreements < 32 ? 32 : in_bulk;
   std::size_t batch = path.is_immediate() ? smallest : path.is_local() ? 64 : 128;
   if (bytes_count) batch = form == InputForm::vectors ? 32 : 128;
   return std::min(batch, most_inputs / machine.size());
