@@ -26,7 +26,7 @@ skip() {
 # Prints the comment at the top of the calling script, if the first argument asks for help.
 usage_on_request() {
   case ${1:-} in -h | --help)
-    sed -n '2,/^[^#]/s/^# \{0,1\}//p' "$root/scripts/$(basename "$0")"
+    sed -n '2,/^$/s/^# \{0,1\}//p' "$root/scripts/$(basename "$0")"
     exit 0
     ;;
   esac

@@ -199,6 +199,9 @@ class Run {
     calm_at_ = std::max(calm_at_, world_.now() + length);
     // What is under way then still takes a round trip, and a timeout has stretched to four.
     time_to_heal_ += 10 * jump;
+    // With `released_messages` each host takes the other for 0.1, so both pace the link, which no
+    // real pair does. A link that has met the jump then moves by one message in four round trips.
+    if (world_.released_messages) time_to_serve_ += 300 * jump;
   }
 
   void end_storm() {
