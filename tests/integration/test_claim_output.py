@@ -6,10 +6,12 @@ import select
 import signal
 import threading
 import time
+import uuid
 
 import pytest
 from control_proxy import ControlProxy
 from hosts import PATIENCE, eventually, full_pipe
+from messages import Control
 
 
 def claim_into_a_pipe_that_fills(alice, bob, **options):
@@ -135,3 +137,19 @@ def test_after_sigkill_no_key_is_given_twice(paired):
     client.kill()
     client.wait(PATIENCE)
     bob.cli("claim", "alice", next(iter(made)), status=5)
+
+
+@pytest.mark.parametrize("count", [450, 1200], ids=["one frame", "several frames"])
+@pytest.mark.parametrize("end", ["the client dies", "the daemon stops"])
+def test_the_daemon_releases_a_claim_whose_reply_never_fitted_the_socket(paired, count, end):
+    alice, bob = paired
+    made = alice.new("--count", count, "--bits", 8192)
+    ids = [uuid.UUID(key_id).bytes for key_id in made]
+    with Control(bob) as client:
+        client.request(claim={"ids": ids, "token": bytes(16)})
+        bob.wait_for(unclaimed=0)
+        if end == "the daemon stops":
+            bob.stop()
+            bob.start()
+    bob.wait_for(unclaimed=count)
+    assert bob.claim("alice", made) == list(made.values())
