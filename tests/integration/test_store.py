@@ -10,6 +10,7 @@ from pathlib import Path
 import model_math
 import pytest
 from hosts import PATIENCE, eventually, pair, run, same_key, stored_roots
+from messages import Control
 from namespaces import unshare
 
 
@@ -120,7 +121,10 @@ def test_one_peer_cannot_take_anothers_share_of_the_store(alice, bob, host):
     with on_a_small_tmpfs(bob) as inside:
         flood = alice.start().cli("new", "--count", 20000, "--timeout", PATIENCE, status=1)
         assert "is full" in flood.stderr
-        eventually(lambda: alice.cli("rotate", "--timeout", 2, status=None).returncode, "no room")
+        with Control(alice) as client:  # it takes some 300 rotations, so no process for each
+            eventually(
+                lambda: client.call(timeout_ms=2000, rotate={}).HasField("failure"), "no room"
+            )
         assert carol.start().get()["key"] == bob.get("carol", *inside)["key"]
         made = carol.new("--count", 16)
         assert "is full" in carol.cli("new", "--timeout", PATIENCE, status=1).stderr
