@@ -11,6 +11,7 @@ target_include_directories(treekey_client PUBLIC include)
 target_link_libraries(treekey_client PUBLIC treekey_config)
 
 add_executable(treekey
+  cli/config_lock.cpp
   cli/hook.cpp
   cli/key_printer.cpp
   cli/keys.cpp
@@ -20,6 +21,7 @@ add_executable(treekey
   cli/peer_text.cpp
   cli/peers.cpp
   cli/process.cpp
+  cli/running_daemon.cpp
   cli/setup.cpp
   cli/signals.cpp
   cli/status.cpp

@@ -4,6 +4,7 @@
 add_library(treekey_util STATIC
   util/clock.cpp
   util/encoding.cpp
+  util/file_changes.cpp
   util/files.cpp
   util/log.cpp
   util/secret.cpp
@@ -51,11 +52,20 @@ add_library(treekey_config STATIC
   config/access_rules.cpp
   config/address.cpp
   config/config.cpp
+  config/loading.cpp
   config/secret_files.cpp
-  config/toml_table.cpp)
+  config/toml_table.cpp
+  config/weak_psk.cpp
+  config/zones.cpp)
 target_link_libraries(treekey_config PUBLIC treekey_protocol PRIVATE tomlplusplus::tomlplusplus)
 
-add_library(treekey_net STATIC net/dial.cpp net/gate.cpp net/resolver.cpp net/sockets.cpp)
+add_library(treekey_net STATIC
+  net/dial.cpp
+  net/gate.cpp
+  net/interface_watch.cpp
+  net/resolver.cpp
+  net/signals.cpp
+  net/sockets.cpp)
 target_link_libraries(treekey_net PUBLIC treekey_config Threads::Threads)
 if(CMAKE_CXX_COMPILER_ID STREQUAL "GNU" AND CMAKE_CXX_COMPILER_VERSION VERSION_GREATER_EQUAL 13)
   # g++ takes the allocator of Asio's coroutine frames for a mismatched pair.

@@ -24,14 +24,18 @@ add_library(treekey_peer STATIC
   engine/peer/key_supply.cpp
   engine/peer/peer.cpp
   engine/peer/peers.cpp
-  engine/peer/rotation.cpp)
+  engine/peer/rotation.cpp
+  engine/peer/set_aside_pairs.cpp)
 target_link_libraries(treekey_peer PUBLIC treekey_link)
 
 add_library(treekey_control STATIC
   engine/control/access.cpp
   engine/control/claims.cpp
   engine/control/clients.cpp
-  engine/control/session.cpp)
+  engine/control/refused_callers.cpp
+  engine/control/reloads.cpp
+  engine/control/session.cpp
+  engine/control/status.cpp)
 target_link_libraries(treekey_control PUBLIC treekey_peer)
 
 add_library(treekey_engine STATIC engine/engine.cpp)
@@ -50,7 +54,14 @@ add_library(treekey_daemon_net STATIC
   net/tls.cpp)
 target_link_libraries(treekey_daemon_net PUBLIC treekey_engine treekey_net PRIVATE OpenSSL::SSL)
 
-add_executable(treekeyd daemon.cpp main.cpp runtime_folder.cpp service_manager.cpp)
+add_executable(treekeyd
+  config_reader.cpp
+  control_socket.cpp
+  daemon.cpp
+  local_users.cpp
+  main.cpp
+  runtime_folder.cpp
+  service_manager.cpp)
 target_link_libraries(treekeyd PRIVATE treekey_daemon_net CLI11::CLI11 PkgConfig::systemd)
 
 install(TARGETS treekeyd)

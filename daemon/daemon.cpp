@@ -1,12 +1,11 @@
 #include "daemon/daemon.hpp"
 
-#include <sys/stat.h>
-
-#include <boost/asio/local/stream_protocol.hpp>
-#include <boost/asio/signal_set.hpp>
-
+#include "common/net/signals.hpp"
 #include "common/net/sockets.hpp"
 #include "common/util/text.hpp"
+#include "daemon/config_reader.hpp"
+#include "daemon/control_socket.hpp"
+#include "daemon/local_users.hpp"
 #include "daemon/net/network.hpp"
 #include "daemon/runtime_folder.hpp"
 #include "daemon/service_manager.hpp"
@@ -17,68 +16,39 @@ namespace {
 
 using log::Level;
 
-using UnixSocket = asio::local::stream_protocol;
-
-/// Replaces a stale socket file. The socket's owner and group may connect.
-UnixSocket::acceptor listen_unix(asio::io_context& context, const Path& path) {
-  const SocketName name(path);
-  unlink(path.c_str());
-  try {
-    UnixSocket::acceptor acceptor(context, UnixSocket());
-    acceptor.bind(name.get());
-    // Nobody can connect before listen(), so the mode is in place in time, whatever the umask.
-    if (chmod(path.c_str(), 0660) != 0) {
-      throw boost::system::system_error(errno, boost::system::system_category());
-    }
-    acceptor.listen();
-    return acceptor;
-  } catch (const boost::system::system_error& error) {
-    fail(ErrorCode::failed, "cannot listen on {}: {}; check runtime_dir", printable(path.string()),
-         error.code().message());
+void log_problems(const Config& config) {
+  for (const SkippedFile& file : config.skipped) {
+    log::say(Level::error,
+             R"(starting without {}, whose peers keep their stored keys; mend it and run )"
+             R"("treekey reload": {})",
+             printable(file.path.string()), file.error);
   }
-}
-
-/// As the kernel recorded it at the connect(), so no later change of process can stand in for it.
-std::optional<Caller> caller_of(int socket) {
-  ucred peer{};
-  socklen_t size = sizeof(peer);
-  if (getsockopt(socket, SOL_SOCKET, SO_PEERCRED, &peer, &size) != 0) return std::nullopt;
-  std::vector<gid_t> groups;
-  for (size = 0; getsockopt(socket, SOL_SOCKET, SO_PEERGROUPS, groups.data(), &size) != 0;) {
-    if (errno != ERANGE) break;  // before Linux 4.13 there is only the primary group
-    groups.resize(size / sizeof(gid_t));
-  }
-  groups.push_back(peer.gid);
-  return Caller{peer.uid, std::move(groups)};
+  for (const std::string& warning : config.warnings) log::write(Level::warning, warning);
 }
 
 /// Connects the engine to sockets, signals and the clock. It decides nothing.
 class Daemon final : private Io {
  public:
   Daemon(Path config_file, Config config)
-      : config_file_(std::move(config_file)),
-        listen_(config.listen),
+      : listen_(config.listen),
         identity_(std::move(config.identity.value())),
-        folder_(config.runtime_dir),
-        store_(folder_.store_file(), boot_id_, folder_.store_looks_older(boot_id_)),
+        folder_(config.runtime_dir, boot_id_),
+        store_(folder_.store_file(), boot_id_, folder_.store_looks_older(),
+               [this] { folder_.reclaim(); }),
         engine_(*this, random_, store_,
                 {identity_.public_key(), geteuid(),
                  std::min(Engine::shared_client_limit, raise_descriptor_limit() / 3)},
-                {std::move(config.peers), std::move(config.access)}),
-        network_(context_, engine_, identity_, [this] { flush_soon(); }) {
-    folder_.record_boot(boot_id_);
+                {std::move(config.peers), std::move(config.access), std::move(config.skipped)}),
+        network_(context_, engine_, identity_, [this] { flush_soon(); }),
+        reader_(std::move(config_file),
+                [this] { asio::post(context_, [this] { end_reload(); }); }) {
+    folder_.record_boot();
   }
 
   void run() {
-    spawn(context_.get_executor(), obey_signals());
     std::string addresses;
     for (const Address& bound : network_.listen(listen_)) addresses += " " + to_string(bound);
-    UnixSocket::acceptor control = listen_unix(context_, folder_.control_socket());
-    const auto accepted = [this](UnixSocket::socket socket, const UnixSocket::endpoint&) {
-      open_client(std::move(socket));
-    };
-    spawn(context_.get_executor(),
-          accept_all(control, accepted, std::bind_front(&Network::make_room, &network_)));
+    listen_for_clients();
 
     announce(addresses);
     tick();
@@ -86,6 +56,7 @@ class Daemon final : private Io {
     context_.run();
     service_.stopping();
     drop_clients();
+    store_.keep_in_place();
     log::say(Level::info, "stopped");
   }
 
@@ -105,9 +76,32 @@ class Daemon final : private Io {
     }
   }
 
+  void listen_for_clients() {
+    control_.emplace(context_, folder_.control_socket(),
+                     ControlSocket::Handlers{std::bind_front(&Daemon::open_client, this),
+                                             std::bind_front(&Network::make_room, &network_)});
+  }
+
+  /// Makes again whatever has been deleted from runtime_dir, or throws and so stops the daemon.
+  void keep_files_in_place() {
+    store_.keep_in_place();
+    try {
+      folder_.reclaim();
+    } catch (const Error&) {
+      // A second daemon may hold the new lock for the moment in which it finds the store in use.
+      if (!control_->is_gone()) return;
+      throw;
+    }
+    if (!control_->is_gone()) return;
+    listen_for_clients();
+    log::say(Level::warning, "the socket {} was deleted or replaced, so it has been made again",
+             printable(folder_.control_socket().string()));
+  }
+
   void tick() {
     engine_.tick();
     engine_.flush();
+    keep_files_in_place();
     service_.tick(engine_.summary());
     tick_at(std::min(engine_.next_tick(), std::max(service_.due(), now() + Engine::tick_interval)));
   }
@@ -125,20 +119,32 @@ class Daemon final : private Io {
     if (engine_.next_tick() < alarm_) tick_at(engine_.next_tick());
   }
 
-  Task<> obey_signals() {
-    for (;;) {
-      const int number = co_await signals_.async_wait(asio::use_awaitable);
-      number == SIGHUP ? reload() : context_.stop();
+  void end_reload() {
+    ConfigReader::Result result = reader_.take_result();
+    if (const Error* error = std::get_if<Error>(&result)) {
+      engine_.config_refused(*error);
+    } else {
+      apply(std::move(std::get<Config>(result)));
     }
+    flush();
   }
 
-  void reload() {
-    try {
-      engine_.reload();
-    } catch (const Error&) {
-      return;  // reread_config() has logged it
+  void apply(Config config) {
+    const std::string_view fixed = config.listen != listen_ ? "listen"
+                                   : config.identity.value().public_key() != identity_.public_key()
+                                       ? "the identity"
+                                   : config.runtime_dir != folder_.path() ? "runtime_dir"
+                                                                          : "";
+    if (!fixed.empty()) {
+      return engine_.config_refused(
+          {ErrorCode::invalid,
+           fmt::format(
+               "{}: {} has changed, which takes a restart of treekeyd; nothing was reloaded",
+               printable(reader_.file().string()), fixed)});
     }
-    flush_soon();
+    log_problems(config);
+    network_.dialler().forget_all_but(config.peers);
+    engine_.config_read({std::move(config.peers), std::move(config.access)});
   }
 
   /// Events that are ready together share one commit and one write.
@@ -150,9 +156,7 @@ class Daemon final : private Io {
     });
   }
 
-  void open_client(Stream::Socket socket) {
-    std::optional<Caller> caller = caller_of(socket.native_handle());
-    if (!caller) return;
+  void open_client(Stream::Socket socket, uid_t user, std::vector<gid_t> groups) {
     const ClientId id{++last_client_};
     const auto received = [this, id](ByteView bytes) {
       // Closing the connection cancels a request, even a request that has not been read yet. A
@@ -171,7 +175,7 @@ class Daemon final : private Io {
       flush_soon();  // a claim that it left unfinished is released
     };
     clients_.try_emplace(id, std::move(socket), Stream::Handlers{received, drained, ended});
-    engine_.client_opened(id, *caller);
+    engine_.client_opened(id, identify(user, std::move(groups)));
   }
 
   /// Ends their requests as a hang-up would, so that unfinished claims are released.
@@ -190,28 +194,11 @@ class Daemon final : private Io {
   void close(LinkId link) override { network_.close(link); }
   bool send(ClientId client, ByteView bytes) override { return clients_.at(client).send(bytes); }
   void close(ClientId client) override { clients_.extract(client).mapped().close(); }
-
-  LiveConfig reread_config() override {
-    try {
-      Config config = load_config(config_file_);
-      const auto require_same = [&](bool same, std::string_view setting) {
-        if (same) return;
-        reject("{}: {} has changed, which takes a restart of treekeyd; nothing was reloaded",
-               printable(config_file_.string()), setting);
-      };
-      require_same(config.listen == listen_, "listen");
-      require_same(config.identity.value().public_key() == identity_.public_key(), "the identity");
-      require_same(config.runtime_dir == folder_.path(), "runtime_dir");
-      network_.dialler().forget_all_but(config.peers);
-      log::say(Level::info, "reloaded the configuration");
-      return {std::move(config.peers), std::move(config.access)};
-    } catch (const Error& error) {
-      log::say(Level::error, "keeping the running configuration: {}", error.what());
-      throw;
-    }
+  Caller identify(uid_t user, std::vector<gid_t> groups) override {
+    return users_.identify(user, std::move(groups));
   }
+  void read_config() override { reader_.start(); }
 
-  Path config_file_;
   std::vector<Address> listen_;
   Identity identity_;
   std::string boot_id_ = read_boot_id();
@@ -219,10 +206,13 @@ class Daemon final : private Io {
   Store store_;
   SystemRandom random_;
   asio::io_context context_{1};
-  asio::signal_set signals_{context_, SIGTERM, SIGINT, SIGHUP};
+  ServerSignals signals_{context_, [this] { engine_.reload(); }, [this] { context_.stop(); }};
   asio::steady_timer timer_{context_};
   Engine engine_;
   Network network_;
+  ConfigReader reader_;
+  LocalUsers users_;
+  std::optional<ControlSocket> control_;
   ServiceManager service_;
   std::map<ClientId, Stream> clients_;
   std::uint64_t last_client_ = 0;
@@ -232,6 +222,10 @@ class Daemon final : private Io {
 
 }  // namespace
 
-void run_daemon(const Path& config_file) { Daemon(config_file, load_config(config_file)).run(); }
+void run_daemon(const Path& config_file, Config config) {
+  log_problems(config);
+  Daemon daemon(config_file, std::move(config));
+  daemon.run();
+}
 
 }  // namespace treekey

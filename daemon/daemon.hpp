@@ -1,10 +1,10 @@
 #pragma once
 
-#include "common/util/files.hpp"
+#include "common/config/config.hpp"
 
 namespace treekey {
 
-/// Runs the daemon with this configuration file until SIGTERM or SIGINT.
-void run_daemon(const Path& config_file);
+/// Runs the daemon until SIGTERM or SIGINT. `config` is what `config_file` held at the start.
+void run_daemon(const Path& config_file, Config config);
 
 }  // namespace treekey

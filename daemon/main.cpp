@@ -4,13 +4,17 @@
 #include <absl/log/globals.h>
 #endif
 
+#include <sysexits.h>
+
 #include <CLI/CLI.hpp>
 #include <csignal>
+#include <thread>
 
 #include "common/config/config.hpp"
 #include "common/util/log.hpp"
 #include "common/util/suggest.hpp"
 #include "daemon/daemon.hpp"
+#include "daemon/service_manager.hpp"
 
 namespace treekey {
 namespace {
@@ -31,17 +35,48 @@ int give_up(const std::exception& error, int exit_code) {
   return exit_code;
 }
 
+/// At boot, a user of a directory such as LDAP may not exist yet. So under systemd the daemon waits
+/// a little, and then ends with a status after which systemd starts it again.
+std::optional<Config> load_once_names_resolve(const std::function<Config()>& load) {
+  constexpr int most_tries = 6;
+  for (int tries = 1;; ++tries) {
+    try {
+      return load();
+    } catch (const UnknownName& error) {
+      if (!ServiceManager::is_present()) throw;
+      if (tries == most_tries) {
+        log::say(log::Level::error,
+                 "{}; if a directory has the name, the service starts once it answers",
+                 error.what());
+        return std::nullopt;
+      }
+    }
+    std::this_thread::sleep_for(std::chrono::seconds(1));
+  }
+}
+
+void check_config(const Path& file) {
+  const Config config = load_config(file);
+  for (const std::string& warning : config.warnings) {
+    std::cerr << "treekeyd: warning: " << warning << '\n';
+  }
+  std::cerr << "treekeyd: " << file.string() << " is valid; peers: " << config.peers.size() << '\n';
+}
+
 int run(int argc, char** argv) {
   CLI::App app("Agrees keys with the configured peers, and serves them to \"treekey\".",
                "treekeyd");
   std::string config;
   std::string level = "info";
   bool check = false;
+  bool skip_broken_peers = false;
   app.set_version_flag("--version", "treekeyd " TREEKEY_VERSION);
   app.add_option("-c,--config", config,
                  "The configuration, or $TREEKEY_CONFIG (default /etc/treekey/treekeyd.toml)")
       ->type_name("FILE");
   app.add_flag("--check", check, "Validate the configuration and exit");
+  app.add_flag("--skip-broken-peers", skip_broken_peers,
+               "Start without any broken file of peers.d; --check and a reload still fail");
   app.add_option("--log-level", level, "trace, debug, info (default), warning, error or off")
       ->type_name("LEVEL");
   app.footer("Example:\n  treekeyd --config alice/treekeyd.toml --log-level debug");
@@ -57,21 +92,24 @@ int run(int argc, char** argv) {
   const Locked locked = protect_process();
   const Path file = choose_config_file(config);
   if (check) {
-    const std::size_t peers = load_config(file).peers.size();
-    std::cerr << "treekeyd: " << file.string() << " is valid; peers: " << peers << '\n';
+    check_config(file);
     return 0;
   }
   log::start(threshold);
   silence_protobuf();
+  // SIGHUP would end the process until the event loop takes it over.
+  for (const int number : {SIGPIPE, SIGXFSZ, SIGHUP})
+    static_cast<void>(std::signal(number, SIG_IGN));
+  std::optional<Config> loaded = load_once_names_resolve([&] {
+    return skip_broken_peers ? load_config_skipping_broken_peers(file) : load_config(file);
+  });
+  if (!loaded) return EX_TEMPFAIL;
   if (locked != Locked::everything) {
     log::say(
         log::Level::info, "the limit on locked memory covers {}; the rest may be swapped",
         locked == Locked::secrets ? "the identity and the first few thousand keys" : "nothing");
   }
-  // SIGHUP would end the process until the event loop takes it over.
-  for (const int number : {SIGPIPE, SIGXFSZ, SIGHUP})
-    static_cast<void>(std::signal(number, SIG_IGN));
-  run_daemon(file);
+  run_daemon(file, std::move(*loaded));
   return 0;
 }
 

@@ -35,24 +35,35 @@ void check_owner(const Path& path, const Path& folder) {
 
 }  // namespace
 
-RuntimeFolder::RuntimeFolder(Path path) : path_(std::move(path)) {
-  make_folder(path_, 0750);
+RuntimeFolder::RuntimeFolder(Path path, std::string boot_id)
+    : path_(std::move(path)), boot_id_(std::move(boot_id)) {
   check_owner(path_, path_);
   for (const char* name : {"lock", "keys.db", "keys.db-journal"}) check_owner(path_ / name, path_);
-  // The lock is on a private file: on the folder itself, any client could take it.
-  lock_ =
-      Descriptor(open((path_ / "lock").c_str(), O_RDWR | O_CREAT | O_CLOEXEC | O_NOFOLLOW, 0600));
-  if (!lock_) {
+  lock();
+}
+
+void RuntimeFolder::reclaim() {
+  if (!lock_file_->is_gone()) return;
+  lock();
+  record_boot();
+}
+
+// The lock is on a private file: on the folder itself, any client could take it.
+void RuntimeFolder::lock() {
+  make_folder(path_, 0750);
+  const Path file = path_ / "lock";
+  Descriptor opened(open(file.c_str(), O_RDWR | O_CREAT | O_CLOEXEC | O_NOFOLLOW, 0600));
+  if (!opened) {
     fail(ErrorCode::failed, "cannot use runtime_dir {}: {}; choose a folder that this user owns",
          printable(path_.string()), errno_text());
   }
-  if (flock(lock_.get(), LOCK_EX | LOCK_NB) != 0) {
+  if (flock(opened.get(), LOCK_EX | LOCK_NB) != 0) {
     fail(ErrorCode::failed, "another treekeyd is running in {}; stop it, or change runtime_dir",
          printable(path_.string()));
   }
+  lock_ = std::move(opened);
+  lock_file_.emplace(file);
 }
-
-RuntimeFolder::~RuntimeFolder() { unlink(control_socket().c_str()); }
 
 Path RuntimeFolder::control_socket() const { return path_ / control_socket_name; }
 
@@ -60,26 +71,27 @@ Path RuntimeFolder::store_file() const { return path_ / "keys.db"; }
 
 // A clock that starts anew at each boot makes the file's time unreliable, so it counts only where
 // no boot is on record.
-bool RuntimeFolder::store_looks_older(const std::string& boot_id) const {
-  std::string recorded(boot_id.size(), '\0');
+bool RuntimeFolder::store_looks_older() const {
+  std::string recorded(boot_id_.size(), '\0');
   const bool whole =
       pread(lock_.get(), recorded.data(), recorded.size(), 0) == std::ssize(recorded);
-  if (whole) return recorded != boot_id;
+  if (whole) return recorded != boot_id_;
   const auto booted = std::chrono::system_clock::now() - BootClock::now().time_since_epoch();
   struct stat status{};
   return stat(store_file().c_str(), &status) == 0 &&
          std::chrono::system_clock::from_time_t(status.st_mtime + 1) < booted;
 }
 
-void RuntimeFolder::record_boot(const std::string& boot_id) {
+void RuntimeFolder::record_boot() {
   // On a full file system, the store's time has to do.
-  if (pwrite(lock_.get(), boot_id.data(), boot_id.size(), 0) > 0) fsync(lock_.get());
+  if (pwrite(lock_.get(), boot_id_.data(), boot_id_.size(), 0) > 0) fsync(lock_.get());
 }
 
 bool RuntimeFolder::in_memory() const {
   struct statfs volume{};
-  return fstatfs(lock_.get(), &volume) == 0 &&
-         (volume.f_type == TMPFS_MAGIC || volume.f_type == RAMFS_MAGIC);
+  if (fstatfs(lock_.get(), &volume) != 0) return false;
+  const auto type = static_cast<std::uint32_t>(volume.f_type);  // signed on some systems
+  return type == TMPFS_MAGIC || type == RAMFS_MAGIC;
 }
 
 }  // namespace treekey

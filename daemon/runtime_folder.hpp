@@ -1,17 +1,13 @@
 #pragma once
 
-#include "common/util/files.hpp"
+#include "common/util/file_in_use.hpp"
 
 namespace treekey {
 
 /// `runtime_dir`, created if need be and held against a second daemon.
 class RuntimeFolder {
  public:
-  explicit RuntimeFolder(Path path);
-  RuntimeFolder(const RuntimeFolder&) = delete;
-  RuntimeFolder& operator=(const RuntimeFolder&) = delete;
-  /// Removes the control socket. The store stays.
-  ~RuntimeFolder();
+  RuntimeFolder(Path path, std::string boot_id);
 
   [[nodiscard]] const Path& path() const { return path_; }
   [[nodiscard]] Path control_socket() const;
@@ -19,13 +15,21 @@ class RuntimeFolder {
   [[nodiscard]] bool in_memory() const;
 
   /// Whether the store was last used in another boot, judged without reading it.
-  [[nodiscard]] bool store_looks_older(const std::string& boot_id) const;
+  [[nodiscard]] bool store_looks_older() const;
   /// Call it once the store is open.
-  void record_boot(const std::string& boot_id);
+  void record_boot();
+
+  /// Makes the folder and its lock again if either has been deleted. Throws if that fails, as it
+  /// does when another daemon has started there meanwhile.
+  void reclaim();
 
  private:
+  void lock();
+
   Path path_;
+  std::string boot_id_;
   Descriptor lock_;
+  std::optional<FileInUse> lock_file_;
 };
 
 }  // namespace treekey

@@ -2,6 +2,8 @@
 
 #include <systemd/sd-daemon.h>
 
+#include <cstdlib>
+
 namespace treekey {
 
 ServiceManager::ServiceManager() {
@@ -10,6 +12,8 @@ ServiceManager::ServiceManager() {
     watchdog_interval_ = std::chrono::microseconds(microseconds / 4);
   }
 }
+
+bool ServiceManager::is_present() { return secure_getenv("NOTIFY_SOCKET") != nullptr; }
 
 void ServiceManager::ready() { sd_notify(0, "READY=1"); }
 

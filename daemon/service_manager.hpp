@@ -11,6 +11,9 @@ class ServiceManager {
  public:
   ServiceManager();
 
+  /// Whether systemd has started this process, and waits for ready().
+  static bool is_present();
+
   void ready();
   void stopping();
   /// Feeds the watchdog when that is due, and sends the status line when it has changed.

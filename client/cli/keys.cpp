@@ -9,6 +9,7 @@
 #include "client/cli/signals.hpp"
 #include "client/lib/claim.hpp"
 #include "client/lib/order.hpp"
+#include "client/lib/report.hpp"
 #include "common/crypto/key_id.hpp"
 #include "common/util/fail.hpp"
 #include "common/util/files.hpp"
@@ -112,11 +113,9 @@ void claim(const Arguments& arguments) {
 }
 
 void rotate(const Arguments& arguments) {
-  Client client(arguments.client);
-  const std::string id = client.rotate(arguments.peer);
-  if (arguments.format != Format::json) return print_line(id);
-  const std::string peer = client.get_by_id(arguments.peer, id).peer;
-  print_line(fmt::format(R"({{"peer":{},"id":"{}"}})", json_string(peer), id));
+  const Key key = rotate_key(arguments.client, arguments.peer);
+  if (arguments.format != Format::json) return print_line(key.id);
+  print_line(fmt::format(R"({{"peer":{},"id":"{}"}})", json_string(key.peer), key.id));
 }
 
 }  // namespace treekey::cli

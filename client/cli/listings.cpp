@@ -107,6 +107,7 @@ void show_access(const Arguments& arguments) {
   const v1::AccessReply access = fetch_access(arguments.client, request);
   const bool reaches =
       !request.has_other() || may_open(find_socket(arguments.client), request.other());
+  if (!access.note().empty()) note(access.note());
   print(as_bytes(arguments.format == Format::json ? as_json(access, reaches)
                                                   : as_text(access, reaches)));
 }

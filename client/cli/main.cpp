@@ -1,5 +1,7 @@
 // The syntax of the `treekey` command.
 
+#include <sys/auxv.h>
+
 #include <CLI/CLI.hpp>
 #include <algorithm>
 #include <charconv>
@@ -30,6 +32,14 @@ unsigned parse_number(std::string_view option, std::string_view text) {
     reject("{} {} is not a whole number in range; see --help", option, quote(text));
   }
   return number;
+}
+
+/// A setuid, setgid or setcap copy of this program must not run a `wg` that its caller chose. The
+/// other variables are read with secure_getenv().
+void distrust_search_path() {
+  if (getauxval(AT_SECURE) == 0) return;
+  unsetenv("PATH");  // setenv() would replace only the first of several
+  setenv("PATH", "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin", 1);
 }
 
 /// Options may stand before or after the subcommand, so each is declared twice: on the command that
@@ -300,6 +310,7 @@ int main(int argc, char** argv) {
     treekey::cli::reserve_standard_descriptors();
     treekey::log::start(treekey::log::Level::info, "treekey");
     treekey::protect_process();
+    treekey::cli::distrust_search_path();
     return treekey::cli::Syntax().run({argv + 1, argv + argc});
   } catch (const treekey::Error& error) {
     treekey::log::write(treekey::log::Level::error, error.what());

@@ -6,10 +6,12 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include "client/cli/config_lock.hpp"
 #include "client/cli/output.hpp"
 #include "client/lib/connection.hpp"
 #include "common/config/config.hpp"
 #include "common/config/secret_files.hpp"
+#include "common/config/zones.hpp"
 #include "common/util/text.hpp"
 #include "common/util/users.hpp"
 
@@ -79,7 +81,7 @@ void print_public_key(const std::string& key, Format format) {
 /// A member of the daemon's group may not read the identity, but may ask the daemon.
 std::string own_public_key(const ClientOptions& options) {
   if (!options.socket.empty()) return Client(options).status().public_key;
-  const Config config = read_config(choose_config_file(options.config));
+  const Config config = read_main_file(choose_config_file(options.config));
   const Path& file = config.identity_file.path;
   if (access(file.c_str(), R_OK) != 0 && present(find_socket(options))) {
     return Client(options).status().public_key;
@@ -106,8 +108,13 @@ std::optional<Owner> secret_owner(const Path& config_file, const Path& identity_
 void init(const Arguments& arguments) {
   const Path file = choose_config_file(arguments.client.config);
   const Address listen = Address::parse(arguments.listen.value_or("[::]"));
+  check_zone_is_given(listen);
+  SystemRandom random;
+  Identity identity = Identity::generate(random);  // first, so that a failure leaves no folder
+  make_folder(file.parent_path(), 0755);
+  const ConfigLock lock(file);
   const bool configured = present(file);
-  const Path identity_file = configured ? read_config(file).identity_file.path
+  const Path identity_file = configured ? read_main_file(file).identity_file.path
                                         : file.parent_path() / default_identity_file;
   const bool identified = present(identity_file);
   if (configured && (identified || arguments.listen)) {
@@ -117,11 +124,9 @@ void init(const Arguments& arguments) {
   }
 
   // Whichever half an earlier attempt left is kept.
-  SystemRandom random;
-  const Identity identity =
-      identified ? load_identity(identity_file, {}) : Identity::generate(random);
-  make_folder(file.parent_path(), 0755);
-  if (!identified) {
+  if (identified) {
+    identity = load_identity(identity_file, {});
+  } else {
     write_file(identity_file, identity.to_pem().bytes(),
                {.replace = false, .owner = secret_owner(file, identity_file)});
   }

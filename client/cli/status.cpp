@@ -7,6 +7,7 @@
 #include "client/cli/output.hpp"
 #include "client/lib/report.hpp"
 #include "common/util/clock.hpp"
+#include "common/util/encoding.hpp"
 #include "common/util/fail.hpp"
 
 namespace treekey::cli {
@@ -18,8 +19,8 @@ double key_age_seconds(const PeerStatus& peer) {
   return std::chrono::duration<double>(peer.key_age).count();
 }
 
-std::string as_table(const Status& status) {
-  if (status.peers.empty()) return std::string(no_peers);
+std::string describe_peers(const Status& status, const v1::StatusReply& report) {
+  if (status.peers.empty()) return report.skipped_files().empty() ? std::string(no_peers) : "";
   Rows rows{{"PEER", "STATE", "KEY ID", "AGE", "POST-QUANTUM", "POOL", "UNCLAIMED"}};
   std::string errors;
   for (const PeerStatus& peer : status.peers) {
@@ -32,6 +33,13 @@ std::string as_table(const Status& status) {
          std::to_string(peer.unclaimed)});
     if (!peer.last_error.empty()) errors += fmt::format("{}: {}\n", peer.name, peer.last_error);
   }
+  for (const v1::PeerReport& peer : report.peers()) {
+    if (!peer.weak_psk()) continue;
+    errors += fmt::format(
+        "{}: its PSK is no secret and protects nothing; replace it on both hosts with one from "
+        "\"treekey genpsk\"\n",
+        peer.name());
+  }
   const auto weak = std::ranges::find_if(status.peers, [](const PeerStatus& peer) {
     return !peer.group.empty() && !peer.post_quantum;
   });
@@ -42,6 +50,40 @@ std::string as_table(const Status& status) {
         weak->name);
   }
   return format_table(rows) + (errors.empty() ? "" : '\n' + errors);
+}
+
+std::string describe_skipped_files(const v1::StatusReply& report) {
+  if (report.skipped_files().empty()) return "";
+  std::string text =
+      "The daemon runs without these broken files. Mend them, and run \"treekey reload\".\n";
+  for (const v1::SkippedFile& file : report.skipped_files()) {
+    text += fmt::format("{}\n  {}\n", file.path(), file.error());
+  }
+  return text;
+}
+
+std::string describe_refused_callers(const v1::StatusReply& report) {
+  if (report.refused_callers().empty()) return "";
+  Rows rows{{"REFUSED CALLER", "CALLS", "LAST", "CAUSE"}};
+  for (const v1::RefusedCaller& caller : report.refused_callers()) {
+    rows.push_back({caller.address(), std::to_string(caller.calls()),
+                    fmt::format("{}s ago", caller.age_ms() / 1000),
+                    caller.public_key().empty()
+                        ? "it rejected this host's identity"
+                        : "it claims the unknown key " + to_base64(as_bytes(caller.public_key()))});
+  }
+  return format_table(rows) +
+         "Anybody can call. If you expect a peer, trust only the key that \"treekey pubkey\" "
+         "prints on the peer itself.\n";
+}
+
+std::string as_text(const Status& status, const v1::StatusReply& report) {
+  std::string text;
+  for (const std::string& part : {describe_peers(status, report), describe_skipped_files(report),
+                                  describe_refused_callers(report)}) {
+    text += text.empty() || part.empty() ? part : '\n' + part;
+  }
+  return text;
 }
 
 struct ToJson {
@@ -63,10 +105,25 @@ std::string as_json(const Status& status, const v1::StatusReply& report) {
       entry[name] = std::visit(ToJson(), value);
     peers.push_back(std::move(entry));
   }
+  json::array refused;
+  for (const v1::RefusedCaller& caller : report.refused_callers()) {
+    refused.push_back(
+        json::object{{"address", caller.address()},
+                     {"cause", caller.public_key().empty() ? "rejected_this_host" : "unknown_key"},
+                     {"claimed_key", ToJson()(to_base64(as_bytes(caller.public_key())))},
+                     {"calls", caller.calls()},
+                     {"age_ms", caller.age_ms()}});
+  }
+  json::array skipped;
+  for (const v1::SkippedFile& file : report.skipped_files()) {
+    skipped.push_back(json::object{{"path", file.path()}, {"error", file.error()}});
+  }
   return json::serialize(json::object{{"version", status.version},
                                       {"public_key", status.public_key},
                                       {"denials", report.denials()},
-                                      {"peers", std::move(peers)}}) +
+                                      {"peers", std::move(peers)},
+                                      {"refused_callers", std::move(refused)},
+                                      {"skipped_files", std::move(skipped)}}) +
          '\n';
 }
 
@@ -74,8 +131,10 @@ std::string as_json(const Status& status, const v1::StatusReply& report) {
 std::string as_prometheus(const Status& status, const v1::StatusReply& report) {
   std::string text = fmt::format(
       "# HELP treekey_denials_total Requests that the access rules denied.\n"
-      "# TYPE treekey_denials_total counter\ntreekey_denials_total {}\n",
-      report.denials());
+      "# TYPE treekey_denials_total counter\ntreekey_denials_total {}\n"
+      "# HELP treekey_skipped_files Broken files of peers.d that the daemon runs without.\n"
+      "# TYPE treekey_skipped_files gauge\ntreekey_skipped_files {}\n",
+      report.denials(), report.skipped_files_size());
   const auto metric = [&](std::string_view name, std::string_view help, const auto& value,
                           bool needs_key = false) {
     text += fmt::format("# HELP treekey_{0} {1}\n# TYPE treekey_{0} {2}\n", name, help,
@@ -115,7 +174,7 @@ void status(const Arguments& arguments) {
   const v1::StatusReply report = fetch_report(arguments.client, arguments.peer);
   const Status decoded = decode_status(report);
   if (wants_json) return print(as_bytes(as_json(decoded, report)));
-  print(as_bytes(arguments.prometheus ? as_prometheus(decoded, report) : as_table(decoded)));
+  print(as_bytes(arguments.prometheus ? as_prometheus(decoded, report) : as_text(decoded, report)));
 }
 
 }  // namespace treekey::cli

@@ -6,10 +6,13 @@ target_link_libraries(treekey_etsi_request PUBLIC treekey_config PRIVATE Boost::
 treekey_trace_for_fuzzing(treekey_etsi_request)
 
 add_executable(treekey-etsi
+  certificates.cpp
   config.cpp
   main.cpp
+  reload_socket.cpp
   server.cpp
   service.cpp
+  settings.cpp
   tls.cpp
   trial.cpp)
 target_link_libraries(treekey-etsi

@@ -118,8 +118,8 @@ GatewayConfig load_gateway_config(const Path& file) {
   read_remote_saes(main, config);
   config.timeout = main.duration("timeout", 100ms).value_or(config.timeout);
   config.idle_timeout = main.duration("idle_timeout", 1s).value_or(config.idle_timeout);
-  config.max_connections =
-      main.number("max_connections", 1, most_connections).value_or(config.max_connections);
+  config.max_connections = static_cast<std::size_t>(
+      main.number("max_connections", 1, most_connections).value_or(config.max_connections));
   return config;
 }
 

@@ -6,6 +6,7 @@
 
 #include "common/config/address.hpp"
 #include "common/util/clock.hpp"
+#include "common/util/fail.hpp"
 #include "common/util/files.hpp"
 
 namespace treekey::etsi {
@@ -22,6 +23,16 @@ struct PemFile {
   Path path;
   std::string origin;
 };
+
+/// Runs `use`, and puts the file's origin in front of any error.
+template <typename Use>
+auto with_origin(const PemFile& file, const Use& use) {
+  try {
+    return use();
+  } catch (const Error& error) {
+    reject("{}: {}", file.origin, error.what());
+  }
+}
 
 struct GatewayConfig {
   Address listen{"::", default_gateway_port};

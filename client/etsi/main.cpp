@@ -1,6 +1,8 @@
 #include <CLI/CLI.hpp>
+#include <algorithm>
 #include <csignal>
 
+#include "client/etsi/reload_socket.hpp"
 #include "client/etsi/server.hpp"
 #include "client/etsi/trial.hpp"
 #include "common/util/fail.hpp"
@@ -11,10 +13,10 @@
 namespace treekey::etsi {
 namespace {
 
-struct ServeOptions {
-  std::string config{default_gateway_file};
-  std::string listen;
-  std::string socket;
+struct GatewayOptions {
+  SettingsSource source;
+  std::string reload_socket;
+  std::string credential;
   bool check = false;
 };
 
@@ -25,20 +27,41 @@ struct TrialOptions {
   bool rsa = false;
 };
 
-void serve(const ServeOptions& options) {
-  GatewayConfig config = load_gateway_config(expand_home(options.config));
-  if (!options.listen.empty()) config.listen = parse_listen(options.listen);
-  if (!options.socket.empty()) config.socket = options.socket;
-  const TlsContext tls(config);
-  if (options.check) {
-    check_daemon(config);
-    log::write(log::Level::info, fmt::format("{} is valid; local SAEs: {}, remote SAEs: {}",
-                                             printable(options.config), config.local_saes.size(),
-                                             config.remote_saes.size()));
-    return;
+void check_settings(const SettingsSource& source) {
+  Settings settings(source);
+  const GatewayConfig& config = settings.config();
+  settings.log_date_problems();
+  if (std::ranges::any_of(settings.tls().date_problems(current_date()), &DateProblem::fatal)) {
+    reject("{} names a certificate that is out of date, so handshakes will fail",
+           printable(source.file));
   }
-  static_cast<void>(std::signal(SIGPIPE, SIG_IGN));
-  run_gateway(config, tls);
+  check_daemon(config);
+  log::say(log::Level::info, "{} is valid; local SAEs: {}, remote SAEs: {}", printable(source.file),
+           config.local_saes.size(), config.remote_saes.size());
+}
+
+void reload_gateway(const GatewayOptions& options) {
+  if (options.reload_socket.empty()) {
+    reject(R"(--reload-socket is missing; give the path that the gateway was started with, or )"
+           R"(run "systemctl reload treekey-etsi", or send the gateway SIGHUP)");
+  }
+  request_reload(expand_home(options.reload_socket), expand_home(options.credential));
+}
+
+CLI::App* add_reload(CLI::App& app, GatewayOptions& options) {
+  CLI::App* reload =
+      app.add_subcommand("reload", "Make a running gateway read its files again, and wait for it");
+  for (CLI::App* command : {&app, reload}) {
+    command
+        ->add_option("--reload-socket", options.reload_socket,
+                     R"(The socket on which the gateway takes "reload")")
+        ->type_name("PATH");
+  }
+  reload
+      ->add_option("--credential", options.credential,
+                   "A private key to replace the systemd credential with its file name")
+      ->type_name("FILE");
+  return reload;
 }
 
 CLI::App* add_trial(CLI::App& app, TrialOptions& options) {
@@ -61,26 +84,30 @@ int run(int argc, char** argv) {
   log::start(log::Level::info, "treekey-etsi");
   protect_process();
   CLI::App app("Serves treekey's one-time keys over the ETSI GS QKD 014 REST API.", "treekey-etsi");
-  ServeOptions options;
+  GatewayOptions options;
+  if (const char* path = secure_getenv("TREEKEY_ETSI_RELOAD_SOCKET")) options.reload_socket = path;
   TrialOptions trial_options;
   app.set_version_flag("--version", "treekey-etsi " TREEKEY_VERSION);
-  app.add_option("-c,--config", options.config,
+  app.add_option("-c,--config", options.source.file,
                  fmt::format("The configuration (default {})", default_gateway_file))
       ->type_name("FILE");
-  app.add_option("--listen", options.listen, "Listen here instead")->type_name("ADDRESS");
-  app.add_option("--socket", options.socket, "Reach the daemon here instead")->type_name("PATH");
+  app.add_option("--listen", options.source.listen, "Listen here instead")->type_name("ADDRESS");
+  app.add_option("--socket", options.source.socket, "Reach the daemon here instead")
+      ->type_name("PATH");
   app.add_flag("--check", options.check, "Validate the configuration and certificates, and exit");
   app.footer(
       "Example:\n  treekey-etsi trial certs alice=router-a bob=router-b\n"
       "  treekey-etsi --config certs/alice/gateway.toml");
   const CLI::App* trial = add_trial(app, trial_options);
+  const CLI::App* reload = add_reload(app, options);
   try {
     app.parse(argc, argv);
   } catch (const CLI::Success& request) {
     return app.exit(request);
   } catch (const CLI::ParseError& error) {
+    const std::string_view command = trial->parsed() ? "trial " : reload->parsed() ? "reload " : "";
     reject("{}{}", printable(error.what()),
-           suggest(app, trial->parsed() ? "treekey-etsi trial --help" : "treekey-etsi --help"));
+           suggest(app, fmt::format("treekey-etsi {}--help", command)));
   }
   if (trial->parsed()) {
     make_trial(expand_home(trial_options.folder), trial_options.hosts, trial_options.addresses,
@@ -88,8 +115,13 @@ int run(int argc, char** argv) {
     log::write(log::Level::info,
                fmt::format("{} has a folder for each host; copy it to /etc/treekey/etsi there",
                            printable(trial_options.folder)));
+  } else if (options.check) {
+    check_settings(options.source);
+  } else if (reload->parsed()) {
+    reload_gateway(options);
   } else {
-    serve(options);
+    static_cast<void>(std::signal(SIGPIPE, SIG_IGN));
+    run_gateway(options.source, expand_home(options.reload_socket));
   }
   return 0;
 }

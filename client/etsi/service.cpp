@@ -27,6 +27,21 @@ std::string label_for(std::string_view master, std::string_view slave) {
   return fmt::format("etsi014:{}:{}:{}", master.size(), master, slave);
 }
 
+/// What the messages with one cause have in common: the words that are outside quotes and hold no
+/// digit. The rest are values, such as a key's ID or a duration.
+std::string wording_of(std::string_view message) {
+  std::string wording;
+  bool quoted = false;
+  while (!message.empty()) {
+    const std::string_view word = message.substr(0, message.find_first_of(" \""));
+    if (!quoted && word.find_first_of("0123456789") == std::string_view::npos) wording += word;
+    message.remove_prefix(word.size());
+    if (message.starts_with('"')) quoted = !quoted;
+    if (!message.empty()) message.remove_prefix(1);
+  }
+  return wording;
+}
+
 Response respond(HttpStatus status, const boost::json::object& fields) {
   const std::string text = boost::json::serialize(fields) + '\n';
   return {status, {text.begin(), text.end()}};
@@ -58,9 +73,9 @@ Response refusal(HttpStatus status, std::string_view message) {
   return respond(status, {{"message", message}});
 }
 
-Calls Service::make_calls() const {
-  return Calls({.socket = config_.socket,
-                .timeout = std::chrono::milliseconds(to_milliseconds(config_.timeout))});
+ClientOptions Service::client_options() const {
+  return {.socket = config_.socket,
+          .timeout = std::chrono::milliseconds(to_milliseconds(config_.timeout))};
 }
 
 std::optional<Response> Service::authorize(const std::string& caller) {
@@ -71,25 +86,28 @@ std::optional<Response> Service::authorize(const std::string& caller) {
                            "SAE {} is not served by this KME; add it to local_saes, or use "
                            "another client certificate",
                            quote(caller));
-  denials_.write(BootClock::now(), log::Level::warning, message);
+  denials_.write(BootClock::now(), message, log::Level::warning, message);
   return refusal(HttpStatus::unauthorized, message);
 }
 
 Task<> Service::answer(Calls& daemon, Requester& requester, const std::string& caller,
                        const HttpRequest& message) {
   std::optional<Response> response;
+  std::string other_sae;
   try {
     const Request request = parse_request(message.method, message.target, message.body);
+    other_sae = request.other_sae;
     if (request.operation == Operation::enc_keys) {
       co_await enc_keys(daemon, requester, caller, request);
     } else if (request.operation == Operation::dec_keys) {
       co_await dec_keys(daemon, requester, caller, request);
     } else {
-      const v1::PeerReport report = co_await require_link(daemon, peer_of(request.other_sae));
-      response = status(report, caller, request.other_sae);
+      const std::string peer = peer_of(other_sae);
+      const v1::PeerReport report = co_await require_link(daemon, peer);
+      response = status(report, caller, other_sae);
     }
   } catch (const Error& error) {
-    response = explain(error, caller);
+    response = explain(error, caller, other_sae);
   }
   if (response) co_await requester.respond(*response);
 }
@@ -97,7 +115,7 @@ Task<> Service::answer(Calls& daemon, Requester& requester, const std::string& c
 // If the caller hangs up, its connection to the daemon closes too, which cancels the order.
 Task<> Service::enc_keys(Calls& daemon, Requester& requester, const std::string& caller,
                          const Request& request) {
-  const std::string& peer = peer_of(request.other_sae);
+  const std::string peer = peer_of(request.other_sae);
   const KeyOptions use{label_for(caller, request.other_sae), request.size};
   std::vector<Key> keys;
   Order order(peer, request.number, use,
@@ -131,7 +149,7 @@ Task<> Service::dec_keys(Calls& daemon, Requester& requester, const std::string&
 }
 
 Response Service::refuse(const std::string& caller, std::string_view message) {
-  mistakes_.write(BootClock::now(), log::Level::warning,
+  mistakes_.write(BootClock::now(), quote(caller) + wording_of(message), log::Level::warning,
                   fmt::format("400 for SAE {}: {}", quote(caller), printable(message)));
   return refusal(HttpStatus::bad_request, message);
 }
@@ -139,7 +157,7 @@ Response Service::refuse(const std::string& caller, std::string_view message) {
 Task<> Service::check_daemon() {
   v1::StatusReply report;
   try {
-    Calls daemon = make_calls();
+    Calls daemon(client_options());
     const std::string all;
     co_await run(daemon.status(all, report));
   } catch (const Error& error) {
@@ -169,7 +187,7 @@ Task<> Service::run_while_linked(Call call, const std::string& peer, Requester& 
     const bool complete = co_await run_until(call, look_at, &requester);
     if (complete) co_return;
     try {
-      Calls second = make_calls();
+      Calls second(client_options());
       co_await require_link(second, peer);
     } catch (const Error&) {
       call.cancel();
@@ -221,7 +239,7 @@ Task<> Service::try_to_run(Call call) {
   }
 }
 
-const std::string& Service::peer_of(const std::string& sae) const {
+std::string Service::peer_of(const std::string& sae) const {
   const auto entry = config_.remote_saes.find(sae);
   if (entry != config_.remote_saes.end()) return entry->second;
   if (config_.local_saes.contains(sae)) {
@@ -245,7 +263,8 @@ Response Service::status(const v1::PeerReport& peer, const std::string& caller,
                                   {"max_SAE_ID_count", 0}});
 }
 
-Response Service::explain(const Error& error, const std::string& caller) {
+Response Service::explain(const Error& error, const std::string& caller,
+                          const std::string& other_sae) {
   if (error.code() == ErrorCode::invalid) return refuse(caller, error.what());
   if (error.code() == ErrorCode::unknown_key) {
     return refuse(caller, "one or more keys specified are not found on KME");
@@ -254,14 +273,15 @@ Response Service::explain(const Error& error, const std::string& caller) {
     const std::string message = fmt::format(
         "one or more keys specified were not made for SAE {} by the SAE in the path; check both",
         quote(caller));
-    denials_.write(BootClock::now(), log::Level::warning, message);
+    denials_.write(BootClock::now(), message, log::Level::warning, message);
     return refusal(HttpStatus::unauthorized, message);
   }
   const std::string_view what = error.code() == ErrorCode::unknown_peer
                                     ? "remote_saes names a peer that the daemon lacks"
                                     : "keys are unavailable";
   const std::string message = fmt::format("{}: {}", what, error.what());
-  outages_.write(BootClock::now(), log::Level::warning, message);
+  outages_.write(BootClock::now(), quote(other_sae) + wording_of(message), log::Level::warning,
+                 message);
   return refusal(HttpStatus::unavailable, message);
 }
 

@@ -25,14 +25,14 @@ class Requester {
 };
 
 /// Decides who gets which key. Each connection has Calls of its own, so a peer that is down holds
-/// up only those who ask for it.
+/// up only those who ask for it. A reload may replace the configuration during any wait.
 class Service {
  public:
   Service(const GatewayConfig& config, asio::io_context& context)
       : config_(config), executor_(context.get_executor()) {}
 
-  /// Connects at its first use.
-  [[nodiscard]] Calls make_calls() const;
+  /// For the Calls that answer() takes.
+  [[nodiscard]] ClientOptions client_options() const;
   /// The 401 for a caller that is not one of this host's SAEs, or nothing. `caller` is empty for a
   /// certificate without exactly one common name.
   std::optional<Response> authorize(const std::string& caller);
@@ -56,16 +56,16 @@ class Service {
   /// Throws unless the link is up.
   Task<v1::PeerReport> require_link(Calls& daemon, const std::string& peer);
   Task<> try_to_run(Call call);
-  [[nodiscard]] const std::string& peer_of(const std::string& sae) const;
+  [[nodiscard]] std::string peer_of(const std::string& sae) const;
   [[nodiscard]] Response status(const v1::PeerReport& peer, const std::string& caller,
                                 const std::string& other) const;
-  Response explain(const Error& error, const std::string& caller);
+  Response explain(const Error& error, const std::string& caller, const std::string& other_sae);
 
   const GatewayConfig& config_;
   asio::any_io_executor executor_;
-  log::Limiter denials_;
-  log::Limiter mistakes_;
-  log::Limiter outages_;
+  log::Limiters denials_;
+  log::Limiters mistakes_;
+  log::Limiters outages_;
 };
 
 }  // namespace treekey::etsi

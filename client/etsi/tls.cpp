@@ -5,7 +5,7 @@
 #include <openssl/ssl.h>
 
 #include "common/config/secret_files.hpp"
-#include "common/crypto/openssl.hpp"
+#include "common/crypto/pem.hpp"
 #include "common/util/fail.hpp"
 #include "common/util/text.hpp"
 
@@ -14,40 +14,8 @@ namespace {
 
 using openssl::check;
 using openssl::Handle;
-using Certificate = Handle<X509, X509_free>;
 
-constexpr std::size_t max_certificate_file_size = 1 << 20;
-
-Handle<BIO, BIO_free> reader_of(const WipedVector<char>& text) {
-  const char* start = text.empty() ? "" : text.data();
-  return Handle<BIO, BIO_free>(
-      check(BIO_new_mem_buf(start, static_cast<int>(text.size())), "read a file"));
-}
-
-/// Keeps OpenSSL from asking on the terminal.
-int no_passphrase(char* /*buffer*/, int /*size*/, int /*writing*/, void* /*data*/) { return -1; }
-
-std::vector<Certificate> read_certificates(const Path& path) {
-  const FileContent file = read_file(path, max_certificate_file_size);
-  const bool is_der = file.bytes.size() > 1 && file.bytes[0] == 0x30 && file.bytes[1] == 0x82;
-  const WipedVector<char> text = is_der ? WipedVector<char>() : decode_text(file.bytes);
-  const auto reader = reader_of(text);
-  std::vector<Certificate> certificates;
-  while (X509* next = PEM_read_bio_X509(reader.get(), nullptr, no_passphrase, nullptr)) {
-    certificates.emplace_back(next);
-  }
-  const bool at_end = ERR_GET_REASON(ERR_peek_last_error()) == PEM_R_NO_START_LINE;
-  ERR_clear_error();
-  if (certificates.empty() || !at_end) {
-    reject(R"({} holds no PEM certificate, or a damaged one; copy it again, or convert it with )"
-           R"("openssl x509")",
-           printable(path.string()));
-  }
-  return certificates;
-}
-
-void use_certificate(SSL_CTX* context, const Path& path) {
-  const std::vector<Certificate> chain = read_certificates(path);
+void use_certificate(SSL_CTX* context, const std::vector<Certificate>& chain, const Path& path) {
   if (X509_get0_pubkey(chain.front().get()) == nullptr) {
     ASN1_OBJECT* type = nullptr;
     X509_PUBKEY_get0_param(&type, nullptr, nullptr, nullptr,
@@ -64,24 +32,35 @@ void use_certificate(SSL_CTX* context, const Path& path) {
   }
 }
 
-void use_private_key(SSL_CTX* context, const Path& path, const Path& secrets_dir) {
-  const WipedVector<char> text = read_secret_file(prefer_credential(path), secrets_dir);
-  const Handle<EVP_PKEY, EVP_PKEY_free> key(
-      PEM_read_bio_PrivateKey(reader_of(text).get(), nullptr, no_passphrase, nullptr));
+void use_private_key(SSL_CTX* context, const GatewayConfig& config,
+                     const std::optional<FreshCredential>& fresh) {
+  const Path& configured = config.private_key.path;
+  const Path name = configured.filename();
+  const bool has_credential = prefer_credential(name) != name;
+  const bool use_fresh = has_credential && fresh && fresh->replaces(configured);
+  const Path& path = use_fresh ? fresh->source : configured;
+  const WipedVector<char> text =
+      use_fresh ? fresh->text : read_secret_file(prefer_credential(configured), config.secrets_dir);
+  const Handle<EVP_PKEY, EVP_PKEY_free> key(PEM_read_bio_PrivateKey(
+      openssl::reader_of(view(text)).get(), nullptr, openssl::no_passphrase, nullptr));
   if (!key) {
     reject(R"({} holds no PEM private key, or one with a passphrase; convert it with )"
            R"("openssl pkey")",
            printable(path.string()));
   }
   if (X509_check_private_key(SSL_CTX_get0_certificate(context), key.get()) != 1) {
-    reject("{} is not the key of the first certificate in certificate; name a matching pair",
-           printable(path.string()));
+    reject("{} is not the key of the first certificate in certificate; name a matching pair{}",
+           printable(path.string()),
+           has_credential && !use_fresh
+               ? R"(, and run "systemctl reload" or "systemctl restart", since SIGHUP does not )"
+                 "renew a systemd credential"
+               : "");
   }
   check(SSL_CTX_use_PrivateKey(context, key.get()), "use the private key");
 }
 
-void trust(SSL_CTX* context, const Path& path) {
-  for (const Certificate& authority : read_certificates(path)) {
+void trust(SSL_CTX* context, const std::vector<Certificate>& authorities) {
+  for (const Certificate& authority : authorities) {
     check(X509_STORE_add_cert(SSL_CTX_get_cert_store(context), authority.get()), "trust a CA");
     check(SSL_CTX_add_client_CA(context, authority.get()), "trust a CA");
   }
@@ -130,9 +109,11 @@ std::string_view remedy_for(int reason) {
       return "the client must use HTTPS";
     case SSL_R_PEER_DID_NOT_RETURN_A_CERTIFICATE:
       return "the client needs a certificate of its own from client_ca";
+    case SSL_R_SSLV3_ALERT_CERTIFICATE_EXPIRED:
+      return "the client finds the gateway's certificate or an issuer of it out of date; renew it, "
+             "or correct the client's clock";
     case SSL_R_TLSV1_ALERT_UNKNOWN_CA:
     case SSL_R_SSLV3_ALERT_BAD_CERTIFICATE:
-    case SSL_R_SSLV3_ALERT_CERTIFICATE_EXPIRED:
     case SSL_R_SSLV3_ALERT_CERTIFICATE_UNKNOWN:
       return "the client must trust the gateway's certificate, and call it by a name in it";
     default:
@@ -140,29 +121,73 @@ std::string_view remedy_for(int reason) {
   }
 }
 
+Date earliest_end_date(const STACK_OF(X509) * chain) {
+  Date earliest = Date::max();
+  for (int i = 0; i < sk_X509_num(chain); ++i) {
+    earliest = std::min(earliest, end_date(sk_X509_value(chain, i)));
+  }
+  return earliest;
+}
+
+std::string explain_verdict(long verdict) {
+  return fmt::format(
+      "{}; the client needs a valid certificate from client_ca, for client authentication",
+      X509_verify_cert_error_string(verdict));
+}
+
 }  // namespace
 
-TlsContext::TlsContext(const GatewayConfig& config)
-    : context_(check(SSL_CTX_new(TLS_server_method()), "set up TLS"), SSL_CTX_free) {
-  const auto load = [&](const PemFile& file, const auto& use) {
-    try {
-      use(context_.get(), file.path);
-    } catch (const Error& error) {
-      reject("{}: {}", file.origin, error.what());
-    }
-  };
-  set_policy(context_.get());
-  load(config.certificate, use_certificate);
-  load(config.private_key, [&](SSL_CTX* context, const Path& path) {
-    use_private_key(context, path, config.secrets_dir);
-  });
-  load(config.client_ca, trust);
+TlsContext::TlsContext(const GatewayConfig& config,
+                       const std::optional<FreshCredential>& credential)
+    : context_(check(SSL_CTX_new(TLS_server_method()), "set up TLS"), SSL_CTX_free),
+      chain_(config.certificate, CertificateFile::Kind::chain),
+      authorities_(config.client_ca, CertificateFile::Kind::authorities) {
+  SSL_CTX* context = context_.get();
+  set_policy(context);
+  with_origin(config.certificate,
+              [&] { use_certificate(context, chain_.certificates(), config.certificate.path); });
+  with_origin(config.private_key, [&] { use_private_key(context, config, credential); });
+  with_origin(config.client_ca, [&] { trust(context, authorities_.certificates()); });
 }
 
 SSL_CTX* TlsContext::share() const {
   check(SSL_CTX_up_ref(context_.get()), "set up TLS");
   return context_.get();
 }
+
+// The steps are those of OpenSSL's own handshake.
+Date TlsContext::verify_client(const SSL* ssl) const {
+  constexpr std::string_view action = "verify a certificate";
+  const Handle<X509_STORE_CTX, X509_STORE_CTX_free> verifier(check(X509_STORE_CTX_new(), action));
+  check(X509_STORE_CTX_init(verifier.get(), SSL_CTX_get_cert_store(context_.get()),
+                            SSL_get0_peer_certificate(ssl), SSL_get_peer_cert_chain(ssl)),
+        action);
+  check(X509_STORE_CTX_set_default(verifier.get(), "ssl_client"), action);
+  X509_VERIFY_PARAM* rules = X509_STORE_CTX_get0_param(verifier.get());
+  X509_VERIFY_PARAM_set_auth_level(rules, SSL_CTX_get_security_level(context_.get()));
+  check(X509_VERIFY_PARAM_set1(rules, SSL_CTX_get0_param(context_.get())), action);
+  if (X509_verify_cert(verifier.get()) != 1) {
+    ERR_clear_error();
+    reject("{}", explain_verdict(X509_STORE_CTX_get_error(verifier.get())));
+  }
+  return earliest_end_date(X509_STORE_CTX_get0_chain(verifier.get()));
+}
+
+bool TlsContext::contains(const X509* certificate) const {
+  return chain_.contains(certificate) || authorities_.contains(certificate);
+}
+
+std::vector<DateProblem> TlsContext::date_problems(Date now) const {
+  std::vector<DateProblem> problems = chain_.date_problems(now);
+  std::ranges::move(authorities_.date_problems(now), std::back_inserter(problems));
+  return problems;
+}
+
+Date TlsContext::next_date_change(Date now) const {
+  return std::min(chain_.next_change(now), authorities_.next_change(now));
+}
+
+Date client_end_date(const SSL* ssl) { return earliest_end_date(SSL_get0_verified_chain(ssl)); }
 
 std::string client_name(const SSL* ssl) {
   const X509* certificate = check(SSL_get0_peer_certificate(ssl), "find the client's certificate");
@@ -182,9 +207,7 @@ std::string explain_failure(const SSL* ssl, unsigned long error) {
   if (verdict == X509_V_OK) {
     return fmt::format("{}; {}", openssl::describe(error), remedy_for(ERR_GET_REASON(error)));
   }
-  return fmt::format(
-      "{}; the client needs a valid certificate from client_ca, for client authentication",
-      X509_verify_cert_error_string(verdict));
+  return explain_verdict(verdict);
 }
 
 }  // namespace treekey::etsi

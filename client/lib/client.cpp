@@ -40,6 +40,12 @@ Key run_for_key(Calls& calls, v1::Request request) {
   return std::move(keys.front());
 }
 
+Key run_rotation(Calls& calls, const std::string& peer) {
+  v1::Request request = request_for(peer);
+  request.mutable_rotate();
+  return run_for_key(calls, std::move(request));
+}
+
 /// Gives each call of a Client a connection to itself, so that overlapping calls can neither mix
 /// their replies nor wait for each other. One idle connection is kept for the next call.
 class ConnectionPool {
@@ -107,7 +113,8 @@ std::vector<StatusField> fields_of(const PeerStatus& peer, const v1::PeerReport&
           {"bytes_sent", Number(peer.bytes_sent)},
           {"bytes_received", Number(peer.bytes_received)},
           {"inputs", report.inputs()},
-          {"identity_shared", report.identity_shared()}};
+          {"identity_shared", report.identity_shared()},
+          {"weak_psk", report.weak_psk()}};
 }
 
 Status decode_status(const v1::StatusReply& report) {
@@ -115,6 +122,18 @@ Status decode_status(const v1::StatusReply& report) {
                 .public_key = to_base64(as_bytes(report.public_key()))};
   for (const v1::PeerReport& peer : report.peers()) status.peers.push_back(decode_report(peer));
   return status;
+}
+
+Key rotate_key(const ClientOptions& options, const std::string& peer) {
+  Calls calls(options);
+  return run_rotation(calls, peer);
+}
+
+void cut_off(const ClientOptions& options, const std::string& peer) {
+  v1::Request request = request_for(peer);
+  request.mutable_cut_off();
+  Calls calls(options);
+  run_call(calls.plain(std::move(request), [](const v1::Reply&) {}));
 }
 
 v1::AccessReply fetch_access(const ClientOptions& options, const v1::AccessRequest& question) {
@@ -182,9 +201,7 @@ void Client::claim(const std::string& peer, const std::vector<std::string>& ids,
 }
 
 std::string Client::rotate(const std::string& peer) {
-  v1::Request request = request_for(peer);
-  request.mutable_rotate();
-  return run_for_key(*state_->lease(), std::move(request)).id;
+  return run_rotation(*state_->lease(), peer).id;
 }
 
 Status Client::status(const std::string& peer) {

@@ -15,8 +15,9 @@
 namespace treekey {
 namespace {
 
+/// Empty in a setuid program, whose caller could otherwise point it at a daemon of their own.
 Path from_environment(const char* name) {
-  const char* value = std::getenv(name);
+  const char* value = secure_getenv(name);
   return value != nullptr ? expand_home(value) : Path();
 }
 
@@ -29,6 +30,10 @@ Path find_socket(const ClientOptions& options) {
   if (const Path file = from_environment("TREEKEY_CONFIG"); !file.empty()) {
     return control_socket_of(file);
   }
+  return default_socket();
+}
+
+Path default_socket() {
   try {
     return control_socket_of(default_config_file);
   } catch (const Error&) {
@@ -96,10 +101,11 @@ void Connection::connect() {
     if (cause == EAGAIN) {  // its backlog is full
       throw Disconnected(fmt::format("the daemon at {} does not answer; see its log", name()));
     } else if (cause == EACCES || cause == EPERM) {
-      fail(ErrorCode::unreachable,
-           "access to {} is denied; use sudo, or join the socket's group (treekey, for the "
-           "service) and log in again",
-           name());
+      fail(
+          ErrorCode::unreachable, "access to {} is denied; {}", name(),
+          geteuid() == 0
+              ? "root has no special rights here, so run with the socket's group"
+              : "use sudo, or join the socket's group (treekey, for the service) and log in again");
     } else {
       throw NoDaemon(fmt::format(
           "no daemon answers at {} ({}); start treekeyd, or name its --config or --socket", name(),

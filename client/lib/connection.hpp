@@ -11,6 +11,9 @@ namespace treekey {
 /// The control socket that these options, or the environment, point to.
 Path find_socket(const ClientOptions& options);
 
+/// The socket of the default configuration, or the usual one if that file cannot be read.
+Path default_socket();
+
 /// The daemon is absent or went away, so trying again may help.
 class Disconnected : public Error {
  public:

@@ -25,6 +25,12 @@ struct StatusField {
 /// A peer's fields, as "treekey status --json" and treekey.h name them.
 std::vector<StatusField> fields_of(const PeerStatus& peer, const v1::PeerReport& report);
 
+/// Client::rotate(), with the peer's name too. The key has no secret.
+Key rotate_key(const ClientOptions& options, const std::string& peer);
+
+/// See CutOffRequest in control.proto.
+void cut_off(const ClientOptions& options, const std::string& peer);
+
 v1::AccessReply fetch_access(const ClientOptions& options, const v1::AccessRequest& question);
 
 }  // namespace treekey

@@ -30,8 +30,11 @@ std::set<Operation> read_operations(const TomlTable& table) {
 }
 
 Principals read_principals(const TomlTable& table, std::string_view key) {
-  return {table.texts(key, TomlTable::Items::text_or_number).value_or(std::vector<std::string>()),
-          table.where(key)};
+  Principals principals{.origin = table.where(key)};
+  if (const auto names = table.texts(key, TomlTable::Items::text_or_number)) {
+    for (const std::string& name : *names) principals.list.push_back({.written = name});
+  }
+  return principals;
 }
 
 AccessRule read_rule(const std::string& name, const TomlTable& table) {
@@ -41,7 +44,7 @@ AccessRule read_rule(const std::string& name, const TomlTable& table) {
                   .groups = read_principals(table, "groups"),
                   .allow = read_operations(table),
                   .labels = table.texts("labels", TomlTable::Items::exact_text)};
-  if (rule.users.names.empty() && rule.groups.names.empty()) {
+  if (rule.users.list.empty() && rule.groups.list.empty()) {
     table.refuse(
         {}, fmt::format(R"(the rule {} names nobody; add users = ["NAME"] or groups = ["NAME"])",
                         quote(name)));
@@ -64,13 +67,15 @@ AccessRule read_rule(const std::string& name, const TomlTable& table) {
 
 void look_up(Principals& principals, std::string_view kind,
              std::optional<id_t> (*find)(const std::string&)) {
-  for (const std::string& name : principals.names) {
+  for (Principal& principal : principals.list) {
+    const std::string& name = principal.written;
     const std::optional<id_t> id = name.find('\0') == std::string::npos ? find(name) : std::nullopt;
     if (!id) {
-      reject("{0}: there is no {1} {2}; correct the name, create the {1}, or give its number",
-             principals.origin, kind, quote(name));
+      throw UnknownName(fmt::format(
+          "{0}: there is no {1} {2}; correct the name, create the {1}, or give its number",
+          principals.origin, kind, quote(name)));
     }
-    principals.ids.insert(*id);
+    principal.id = *id;
   }
 }
 
@@ -95,6 +100,7 @@ AccessRules read_access_rules(const TomlTable& main) {
 void look_up_names(AccessRules& rules) {
   for (AccessRule& rule : rules) {
     look_up(rule.users, "user", find_user);
+    for (Principal& user : rule.users.list) user.name = user_name(user.id);
     look_up(rule.groups, "group", find_group);
   }
 }

@@ -17,11 +17,16 @@ constexpr std::string_view to_string(Operation operation) {
   return operation_names.at(static_cast<std::size_t>(operation));
 }
 
-/// The users or the groups of a rule.
+/// A user or a group that a rule names.
+struct Principal {
+  std::string written;  ///< a name or a number
+  id_t id = 0;          ///< set by look_up_names()
+  std::string name;     ///< likewise: a user's login name, or its number if it has none
+};
+
 struct Principals {
-  std::vector<std::string> names;  ///< or numbers, as written
-  std::string origin;              ///< "file:line"
-  std::set<id_t> ids;              ///< empty until look_up_names()
+  std::vector<Principal> list;
+  std::string origin;  ///< "file:line"
 };
 
 /// One `[access.NAME]` table. A list that is absent stands for all.
@@ -36,8 +41,15 @@ struct AccessRule {
 
 using AccessRules = std::vector<AccessRule>;
 
+/// A rule names a user or a group that does not exist. Unlike other errors in the configuration,
+/// this one may go away by itself, when a directory such as LDAP becomes reachable.
+struct UnknownName : Error {
+  explicit UnknownName(const std::string& message) : Error(ErrorCode::invalid, message) {}
+};
+
 AccessRules read_access_rules(const TomlTable& main);
 /// Apart from the reading, since a client in a container may not know the daemon's users.
+/// Throws UnknownName.
 void look_up_names(AccessRules& rules);
 
 }  // namespace treekey

@@ -1,15 +1,12 @@
+// The settings of one configuration file. loading.cpp puts the files together.
+
 #include "common/config/config.hpp"
 
-#include <unistd.h>
-
 #include <algorithm>
-#include <cstdlib>
 
-#include "common/config/secret_files.hpp"
 #include "common/protocol/hello.hpp"
 #include "common/tpm/equalization.hpp"
 #include "common/util/text.hpp"
-#include "common/util/users.hpp"
 
 namespace treekey {
 namespace {
@@ -77,7 +74,7 @@ PeerConfig read_peer(const std::string& name, const TomlTable& table, const Link
     peer.psk_file = {*path, table.where("psk_file")};
   }
   peer.require_post_quantum = table.flag("require_post_quantum").value_or(false);
-  peer.pool = table.number("pool", 0, max_pool).value_or(0);
+  peer.pool = static_cast<std::size_t>(table.number("pool", 0, max_pool).value_or(0));
   peer.link = read_link(table, link);
   return peer;
 }
@@ -98,53 +95,7 @@ void read_peers(Config& config, const TomlTable& file, const Path& folder) {
   }
 }
 
-void check_keys_differ(const Config& config) {
-  std::map<PublicKey, const PeerConfig*> owners;
-  for (const auto& [name, peer] : config.peers) {
-    const auto [entry, added] = owners.emplace(peer.public_key, &peer);
-    if (!added) {
-      reject("{}: peer {} has the same public_key as {} at {}; remove one of them", peer.origin,
-             name, entry->second->name, entry->second->origin);
-    }
-  }
-}
-
-void check_exists(const Path& file) {
-  if (access(file.c_str(), F_OK) == 0 || errno != ENOENT) return;
-  const std::string name = printable(file.string());
-  reject("there is no configuration at {}; create one with: {}", name,
-         file == default_config_file ? "sudo treekey init" : "treekey init --config " + name);
-}
-
-/// A credential stands in for a file by its name alone, so it could stand in for two.
-void check_credentials_differ(const Config& config) {
-  std::map<Path, const NamedFile*> users;
-  for (const auto& [name, peer] : config.peers) {
-    if (!peer.psk_file) continue;
-    const NamedFile& file = *peer.psk_file;
-    const NamedFile& first = *users.emplace(prefer_credential(file.path), &file).first->second;
-    if (first.path.lexically_normal() == file.path.lexically_normal()) continue;
-    reject("{}: one credential would replace this file and the one named at {}; rename one of them",
-           file.origin, first.origin);
-  }
-}
-
-template <typename Load>
-auto load_named(const NamedFile& file, const Path& secrets_dir, const Load& load) {
-  try {
-    return load(prefer_credential(file.path), secrets_dir);
-  } catch (const Error& error) {
-    reject("{}: {}", file.origin, error.what());
-  }
-}
-
 }  // namespace
-
-Path choose_config_file(const Path& named) {
-  if (!named.empty()) return expand_home(named);
-  const char* variable = std::getenv("TREEKEY_CONFIG");
-  return variable != nullptr && *variable != '\0' ? expand_home(variable) : default_config_file;
-}
 
 void check_peer_name(std::string_view name) {
   const auto is_plain = [](unsigned char c) { return c < 128 && std::isalnum(c) != 0; };
@@ -186,60 +137,6 @@ void add_peers(Config& config, const TomlTable& file, const Path& folder) {
                             quote(key), peers_folder_name));
   }
   read_peers(config, file, folder);
-}
-
-std::vector<Path> peer_files(const Path& file) {
-  const Path folder = file.parent_path() / peers_folder_name;
-  std::error_code error;
-  std::vector<Path> files;
-  for (const auto& entry : std::filesystem::directory_iterator(folder, error)) {
-    const std::string name = entry.path().filename();
-    if (!name.starts_with('.') && to_lower(name).ends_with(".toml")) files.push_back(entry.path());
-  }
-  if (error && error != std::errc::no_such_file_or_directory) {
-    reject("cannot read the folder {}: {}", printable(folder.string()), error.message());
-  }
-  std::ranges::sort(files);
-  return files;
-}
-
-Config read_config(const Path& file) {
-  check_exists(file);
-  const Path folder = std::filesystem::absolute(file).parent_path();
-  Config config = parse_config(TomlTable::load(file), folder);
-  for (const Path& path : peer_files(file)) {
-    add_peers(config, TomlTable::load(path), folder);
-  }
-  check_keys_differ(config);
-  return config;
-}
-
-void load_secrets(Config& config) {
-  check_credentials_differ(config);
-  config.identity = load_named(config.identity_file, config.secrets_dir, load_identity);
-  for (auto& [name, peer] : config.peers) {
-    if (peer.public_key == config.identity->public_key()) {
-      reject(R"({0}: public_key is this host's own; copy the output of "treekey pubkey" on {1})",
-             peer.origin, name);
-    }
-    if (peer.psk_file) peer.psk = load_named(*peer.psk_file, config.secrets_dir, load_psk);
-  }
-}
-
-Config load_config(const Path& file) {
-  Config config = read_config(file);
-  load_secrets(config);
-  look_up_names(config.access);
-  return config;
-}
-
-Path control_socket_of(const Path& file) {
-  check_exists(file);
-  const Path folder = file.parent_path();
-  std::optional<Path> runtime_dir = TomlTable::load_leniently(file).path("runtime_dir", folder);
-  // Without the setting in sight, only a sound file shows that the default is meant.
-  if (!runtime_dir) runtime_dir = parse_config(TomlTable::load(file), folder).runtime_dir;
-  return *runtime_dir / control_socket_name;
 }
 
 }  // namespace treekey

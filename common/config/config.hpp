@@ -45,13 +45,23 @@ struct PeerConfig {
   PublicKey public_key;
   std::vector<Address> addresses;  ///< in the order to try them
   std::optional<NamedFile> psk_file;
-  Secret psk;  ///< empty without a psk_file, and until load_secrets()
+  Secret psk;             ///< empty without a psk_file, and until load_secrets()
+  bool weak_psk = false;  ///< the PSK is no secret; see WeakPskCheck
   bool require_post_quantum = false;
   std::size_t pool = 0;
   LinkSettings link;
+
+  /// Only such a PSK makes a link post-quantum.
+  [[nodiscard]] bool has_secret_psk() const { return !psk.empty() && !weak_psk; }
 };
 
 using PeerConfigs = std::map<std::string, PeerConfig>;
+
+/// A broken file of peers.d, without which the daemon starts.
+struct SkippedFile {
+  Path path;
+  std::string error;
+};
 
 struct Config {
   std::vector<Address> listen{{"::", default_port}};
@@ -62,6 +72,8 @@ struct Config {
   LinkSettings link;
   PeerConfigs peers;
   AccessRules access;
+  std::vector<SkippedFile> skipped;   ///< see load_config_skipping_broken_peers()
+  std::vector<std::string> warnings;  ///< about settings that are unwise but still accepted
 };
 
 /// `named` unless it is empty, else $TREEKEY_CONFIG, else the default, with `~` expanded.
@@ -77,11 +89,17 @@ void add_peers(Config& config, const TomlTable& file, const Path& folder);
 
 /// The files in peers.d beside the main `file`, in the order in which they are read.
 std::vector<Path> peer_files(const Path& file);
+/// The main file alone, without the secrets that it names.
+Config read_main_file(const Path& file);
 /// The main file and peers.d, without the secrets that they name.
 Config read_config(const Path& file);
 void load_secrets(Config& config);
-/// read_config(), then load_secrets() and look_up_names().
+/// read_config(), then load_secrets() and look_up_names(). It can block for as long as a user
+/// directory such as LDAP takes to answer.
 Config load_config(const Path& file);
+/// The same, except that a file of peers.d with any fault, in itself or in a PSK file that it
+/// names, adds no peer and is listed in Config::skipped.
+Config load_config_skipping_broken_peers(const Path& file);
 
 /// The control socket of the daemon that runs with this file. A mistake elsewhere in the file does
 /// not stop it, since that daemon is still running with the last good one.

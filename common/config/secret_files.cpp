@@ -13,7 +13,7 @@ namespace treekey {
 namespace {
 
 Path credentials_folder() {
-  const char* folder = std::getenv("CREDENTIALS_DIRECTORY");
+  const char* folder = secure_getenv("CREDENTIALS_DIRECTORY");
   return folder != nullptr ? folder : "";
 }
 
@@ -47,14 +47,40 @@ WipedVector<char> trimmed_lines(ByteView content, std::string_view name) {
   return text;
 }
 
+/// Joins the lines that `base64` and `xxd` wrap, and the groups that `od` prints.
+WipedVector<char> without(std::string_view separators, std::string_view text) {
+  WipedVector<char> rest;
+  std::ranges::copy_if(text, std::back_inserter(rest),
+                       [&](char c) { return separators.find(c) == std::string_view::npos; });
+  return rest;
+}
+
+/// Empty unless `text` is hexadecimal, perhaps after "0x" or with colons between its bytes.
+WipedVector<char> hex_digits_in(std::string_view text) {
+  if (text.starts_with("0x") || text.starts_with("0X")) text.remove_prefix(2);
+  WipedVector<char> digits = without("\n :", text);
+  const auto is_digit = [](unsigned char c) { return std::isxdigit(c) != 0; };
+  return std::ranges::all_of(digits, is_digit) ? digits : WipedVector<char>();
+}
+
+// Hexadecimal digits are base64 digits too, but a PSK has 64 of the first or 43 of the second.
 Secret decode_psk(const WipedVector<char>& text, std::string_view name) {
-  constexpr std::string_view remedy = R"(a PSK is one line as "treekey genpsk" prints it)";
-  std::optional<Secret> psk = from_base64(trim(view(text)));
-  if (!psk) reject("{} is not base64; {}", name, remedy);
-  if (psk->size() != psk_size) {
-    reject("{} holds {} bytes, not {}; {}", name, psk->size(), psk_size, remedy);
+  constexpr std::string_view remedy =
+      R"(a PSK is 32 bytes in base64 or hex, so make one with "treekey genpsk" and give it to )"
+      "both hosts";
+  std::optional<Secret> psk = from_base64(view(without("\n", view(text))));
+  if (psk && psk->size() == psk_size) return std::move(*psk);
+  const WipedVector<char> hex = hex_digits_in(view(text));
+  if (hex.size() == 2 * psk_size) return from_hex(view(hex)).value();
+  if (!hex.empty()) {
+    reject("{} holds {} hex digits, not {}; {}", name, hex.size(), 2 * psk_size, remedy);
   }
-  return std::move(*psk);
+  if (psk) reject("{} holds {} bytes, not {}; {}", name, psk->size(), psk_size, remedy);
+  if (const auto lines = std::ranges::count(text, '\n'); lines > 1) {
+    reject("{} has {} lines, which are not one value in base64 or hex; leave only the PSK in it",
+           name, lines);
+  }
+  reject("{} is not base64 or hex; {}", name, remedy);
 }
 
 }  // namespace

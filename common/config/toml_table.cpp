@@ -139,8 +139,8 @@ TomlTable TomlTable::parse(ByteView content, const std::string& name, bool lenie
     try {
       return wrap(parse_lines(usable));
     } catch (const toml::parse_error& error) {
-      const std::size_t line =
-          std::clamp<std::size_t>(error.source().begin.line, 1, std::max(usable.size(), 1UL));
+      const std::size_t line = std::clamp<std::size_t>(error.source().begin.line, 1,
+                                                       std::max<std::size_t>(usable.size(), 1));
       if (lenient && !usable.empty()) {
         usable = usable.first(usable.size() == lines.size() ? line - 1 : 0);
         continue;

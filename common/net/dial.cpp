@@ -4,6 +4,8 @@
 
 #include <algorithm>
 
+#include "common/config/zones.hpp"
+
 namespace treekey {
 namespace {
 
@@ -48,6 +50,7 @@ Task<std::optional<Dial::Attempt>> Dial::next_attempt() {
     if (untried_.empty()) {
       route_.address = addresses_.front();
       addresses_.pop_front();
+      if (lacks_usable_zone(route_.address.host)) continue;
       const Resolver::Answer answer = co_await resolver_.resolve(route_.address.host, patience());
       untried_.assign(answer.addresses.begin(), answer.addresses.end());
       if (untried_.empty()) note(Cause::no_name, answer.failure);
@@ -56,6 +59,8 @@ Task<std::optional<Dial::Attempt>> Dial::next_attempt() {
     }
     route_.endpoint = {untried_.front(), route_.address.port};
     untried_.pop_front();
+    // A name may stand for a link-local address, and then it brings no zone.
+    if (lacks_usable_zone(route_.endpoint.address().to_string())) continue;
     const Time begun = BootClock::now();
     const Deadline deadline(socket_, patience());
     SocketError error;
@@ -83,6 +88,15 @@ void Dial::note(Cause cause, const std::string& text) {
   if (cause <= cause_) return;
   cause_ = cause;
   text_ = text;
+}
+
+bool Dial::lacks_usable_zone(const std::string& host) {
+  const std::optional<std::string> problem = find_zone_problem(host);
+  if (problem) {
+    note(Cause::no_host,
+         fmt::format("cannot connect to {}: {}", to_string(route_.address), *problem));
+  }
+  return problem.has_value();
 }
 
 bool Dial::hurried() const {

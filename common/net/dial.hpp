@@ -50,6 +50,9 @@ class Dial {
   [[nodiscard]] std::string explanation() const;
 
  private:
+  /// If so, it notes the cause.
+  bool lacks_usable_zone(const std::string& host);
+
   Resolver& resolver_;
   std::deque<Address> addresses_;
   Route known_;

@@ -5,6 +5,7 @@
 #include <algorithm>
 #include <boost/asio/ip/v6_only.hpp>
 
+#include "common/config/zones.hpp"
 #include "common/util/bytes.hpp"
 #include "common/util/fail.hpp"
 
@@ -22,22 +23,28 @@ bool lacks_family(const SocketError& error) {
   return error.value() == EAFNOSUPPORT || error.value() == EADDRNOTAVAIL;
 }
 
-SocketError try_listen(asio::io_context& context, const tcp::endpoint& endpoint, bool both_families,
-                       std::vector<tcp::acceptor>& acceptors) {
+SocketError add_listener(asio::io_context& context, const tcp::endpoint& endpoint,
+                         bool both_families, std::vector<tcp::acceptor>& acceptors) {
+  tcp::acceptor acceptor(context);
+  const SocketError error = try_listen(acceptor, endpoint, both_families);
+  if (!error) acceptors.push_back(std::move(acceptor));
+  return error;
+}
+
+}  // namespace
+
+SocketError try_listen(tcp::acceptor& acceptor, const tcp::endpoint& endpoint, bool both_families) {
   try {
-    tcp::acceptor acceptor(context, endpoint.protocol());
+    acceptor.open(endpoint.protocol());
     acceptor.set_option(tcp::acceptor::reuse_address(true));
     if (endpoint.address().is_v6()) acceptor.set_option(asio::ip::v6_only(!both_families));
     acceptor.bind(endpoint);
     acceptor.listen();
-    acceptors.push_back(std::move(acceptor));
     return {};
   } catch (const boost::system::system_error& error) {
     return error.code();
   }
 }
-
-}  // namespace
 
 Address to_address(const tcp::endpoint& endpoint) {
   return {unmapped(endpoint.address()).to_string(), endpoint.port()};
@@ -51,8 +58,15 @@ std::string source_of(const tcp::endpoint& endpoint) {
 }
 
 std::vector<address> look_up(const std::string& host) {
-  asio::io_context context(1);
+  if (const std::optional<std::string> problem = find_zone_problem(host)) {
+    fail(ErrorCode::failed, "cannot use [{}]: {}", host, *problem);
+  }
   SocketError error;
+  // Unlike the system's resolver, this ignores a zone on an address that needs none, as a dial
+  // does.
+  const address literal = asio::ip::make_address(host, error);
+  if (!error) return {literal};
+  asio::io_context context(1);
   std::vector<address> found;
   for (const auto& entry : tcp::resolver(context).resolve(host, "0", error)) {
     const address each = entry.endpoint().address();
@@ -72,17 +86,23 @@ std::vector<tcp::acceptor> listen_tcp(asio::io_context& context,
         wanted.host == "::" && std::ranges::count(addresses, Address{"0.0.0.0", wanted.port}) == 0;
     const std::size_t before = acceptors.size();
     SocketError cause;
+    address failed_host;
     for (const address& host : look_up(wanted.host)) {
-      SocketError error = try_listen(context, {host, wanted.port}, both_families, acceptors);
+      SocketError error = add_listener(context, {host, wanted.port}, both_families, acceptors);
       if (both_families && lacks_family(error)) {
-        error = try_listen(context, {tcp::v4(), wanted.port}, false, acceptors);
+        error = add_listener(context, {tcp::v4(), wanted.port}, false, acceptors);
       }
-      if (error && (!cause || lacks_family(cause))) cause = error;
+      if (error && (!cause || lacks_family(cause))) {
+        cause = error;
+        failed_host = host;
+      }
     }
     // A name may also stand for an address of a family that this host lacks.
     if (acceptors.size() == before || (cause && !lacks_family(cause))) {
-      fail(ErrorCode::failed, "cannot listen on {}: {}; {}", to_string(wanted), cause.message(),
-           remedy);
+      // A name may stand for a link-local address, and then it brings no zone.
+      fail(ErrorCode::failed, "cannot listen on {}: {}", to_string(wanted),
+           find_zone_problem(failed_host.to_string())
+               .value_or(fmt::format("{}; {}", cause.message(), remedy)));
     }
   }
   return acceptors;
@@ -100,7 +120,7 @@ std::size_t raise_descriptor_limit() {
   getrlimit(RLIMIT_NOFILE, &files);
   files.rlim_cur = files.rlim_max;
   setrlimit(RLIMIT_NOFILE, &files);
-  return files.rlim_max;
+  return static_cast<std::size_t>(std::min<rlim_t>(files.rlim_max, SIZE_MAX));
 }
 
 }  // namespace treekey

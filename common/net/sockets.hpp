@@ -1,7 +1,7 @@
 #pragma once
 
 #include "common/config/address.hpp"
-#include "common/net/asio.hpp"
+#include "common/net/interface_watch.hpp"
 
 /// Naming, listening and accepting.
 namespace treekey {
@@ -14,6 +14,9 @@ std::string source_of(const tcp::endpoint& endpoint);
 /// Blocks on DNS, unless `host` is an IP address. Throws if there is no answer.
 std::vector<asio::ip::address> look_up(const std::string& host);
 
+/// Opens `acceptor` and makes it listen. `both_families` is for "[::]".
+SocketError try_listen(tcp::acceptor& acceptor, const tcp::endpoint& endpoint, bool both_families);
+
 /// "[::]" serves both families, or IPv4 alone where there is no IPv6. Any other address means only
 /// itself. An error ends with `remedy`.
 std::vector<tcp::acceptor> listen_tcp(
@@ -22,10 +25,13 @@ std::vector<tcp::acceptor> listen_tcp(
 
 /// Calls `accepted` with each socket and its remote endpoint, until the acceptor is closed. When
 /// the process is out of descriptors or memory, `starved` may free some and return true. Otherwise
-/// accepting pauses briefly, and callers wait in the backlog.
+/// accepting pauses briefly, and callers wait in the backlog. A listener on a link-local address
+/// outlives its interface; see InterfaceWatch.
 template <typename Acceptor, typename Accepted>
 Task<> accept_all(Acceptor& acceptor, Accepted accepted,
                   std::function<bool(const SocketError&)> starved) {
+  [[maybe_unused]] std::optional<InterfaceWatch> watch;
+  if constexpr (std::is_same_v<Acceptor, tcp::acceptor>) watch.emplace(acceptor);
   while (acceptor.is_open()) {
     SocketError error;
     typename Acceptor::endpoint_type from;

@@ -94,6 +94,10 @@ Greeting decode_hello(const v1::Hello& hello) {
   return greeting;
 }
 
+bool has_right_proof(const v1::Hello& hello, const LinkKeys& keys, Role own_role) {
+  return equal_in_constant_time(keys.proof(opposite(own_role)), as_bytes(hello.proof()));
+}
+
 Greeting accept_hello(const v1::Hello& hello, const Greeting& own, const LinkKeys& keys,
                       Role own_role) {
   const Greeting theirs = decode_hello(hello);
@@ -102,7 +106,7 @@ Greeting accept_hello(const v1::Hello& hello, const Greeting& own, const LinkKey
                         own.has_psk ? "this host" : "the peer",
                         own.has_psk ? "the peer" : "this host");
   }
-  if (!equal_in_constant_time(keys.proof(opposite(own_role)), as_bytes(hello.proof()))) {
+  if (!has_right_proof(hello, keys, own_role)) {
     if (!own.has_psk) throw ProtocolError("malformed message: the proof in Hello is wrong");
     throw ProtocolError("the PSKs differ; copy the same PSK file to both hosts");
   }

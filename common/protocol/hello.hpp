@@ -56,6 +56,9 @@ v1::Hello encode_hello(const Greeting& own, const LinkKeys& keys, Role own_role)
 /// Reads a Hello without judging it. Throws ProtocolError for another version or a malformed one.
 Greeting decode_hello(const v1::Hello& hello);
 
+/// Whether the partner's Hello shows that it has the same PSK, or like this host has none.
+bool has_right_proof(const v1::Hello& hello, const LinkKeys& keys, Role own_role);
+
 /// Reads the partner's Hello. Throws a ProtocolError that names what differs from `own`.
 Greeting accept_hello(const v1::Hello& hello, const Greeting& own, const LinkKeys& keys,
                       Role own_role);

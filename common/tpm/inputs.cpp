@@ -66,6 +66,11 @@ bool InputBatch::unpack(ByteView packed) {
          kernel::unpack(packing_, packed.data(), packed.size(), values_.data());
 }
 
+void InputBatch::assign(std::span<const std::int8_t> values) {
+  assert(values.size() == count_);
+  std::ranges::copy(values, values_.begin());
+}
+
 SeededInputs::SeededInputs(const Settings& settings, const Seed& seed)
     : stream_(with_counter_at_zero(seed)), range_(kernel::Packing(settings).range) {}
 

@@ -29,6 +29,8 @@ class InputBatch {
   void draw_packed(Random& random, std::string& packed) const;
   /// Takes the inputs from their packed form. False if its size is wrong or a byte is out of range.
   [[nodiscard]] bool unpack(ByteView packed);
+  /// Takes inputs as they are, in the order of values(). Each lies in [-M, M].
+  void assign(std::span<const std::int8_t> values);
 
   [[nodiscard]] std::size_t packed_size() const { return packed_size_; }
   [[nodiscard]] std::size_t steps() const { return steps_; }

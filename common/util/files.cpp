@@ -8,6 +8,7 @@
 #include <unistd.h>
 
 #include "common/util/fail.hpp"
+#include "common/util/file_changes.hpp"
 #include "common/util/text.hpp"
 #include "common/util/users.hpp"
 
@@ -15,19 +16,6 @@ namespace treekey {
 namespace {
 
 std::string shown(const Path& path) { return printable(path.string()); }
-
-bool fill_and_place(const Descriptor& file, const std::string& temporary, const Path& path,
-                    ByteView content, const WriteOptions& options) {
-  if (options.owner && fchown(file.get(), options.owner->user, options.owner->group) != 0) {
-    return false;
-  }
-  if (!write_all(file.get(), content) || fchmod(file.get(), options.mode) != 0 ||
-      fsync(file.get()) != 0) {
-    return false;
-  }
-  // Unlike rename(), link() refuses to replace a file.
-  return (options.replace ? rename : link)(temporary.c_str(), path.c_str()) == 0;
-}
 
 /// As /dev/stdout does, which may well end in a regular file.
 bool leads_through_proc(Path path) {
@@ -41,14 +29,6 @@ bool leads_through_proc(Path path) {
     path = path.parent_path() / std::filesystem::read_symlink(path, no_link);
   }
   return false;
-}
-
-std::string_view advice_on_writing(int cause, const WriteOptions& options) {
-  if (cause == EACCES) return "; use sudo, or a folder of your own";
-  if (cause == EBUSY) return "; a mounted file cannot be replaced, so mount its folder instead";
-  return cause == EPERM && options.owner
-             ? "; that owner or group takes sudo, or membership of the group"
-             : "";
 }
 
 }  // namespace
@@ -109,16 +89,7 @@ void check_replaceable(const Path& path) {
 }
 
 void write_file(const Path& path, ByteView content, const WriteOptions& options) {
-  check_replaceable(path);
-  std::string temporary = path.parent_path() / ".treekey-XXXXXX";
-  const Descriptor file(mkostemp(temporary.data(), O_CLOEXEC));
-  const bool placed = file && fill_and_place(file, temporary, path, content, options);
-  const int cause = errno;
-  if (file && !(placed && options.replace)) unlink(temporary.c_str());
-  if (!placed) {
-    fail(ErrorCode::failed, "cannot write {}: {}{}", shown(path), errno_text(cause),
-         advice_on_writing(cause, options));
-  }
+  PendingFile(path, content, options).put_in_place();
 }
 
 void make_folder(const Path& path, mode_t mode) {
@@ -126,8 +97,8 @@ void make_folder(const Path& path, mode_t mode) {
   if (path.parent_path() != path) make_folder(path.parent_path(), 0755);
   if (mkdir(path.c_str(), mode) == 0 ? chmod(path.c_str(), mode) != 0 : errno != EEXIST) {
     const int cause = errno;
-    fail(ErrorCode::failed, "cannot create the folder {}: {}{}", shown(path), errno_text(cause),
-         cause == EACCES ? "; use sudo, or a folder of your own" : "");
+    fail(ErrorCode::failed, "cannot create the folder {}: {}", shown(path),
+         explain_failed_change(path, cause));
   }
 }
 

@@ -92,7 +92,7 @@ class PriorityFlag final : public spdlog::custom_flag_formatter {
 
 // The variable alone is not enough: a child that redirects its output still inherits it.
 bool writes_to_journal() {
-  const char* stream = std::getenv("JOURNAL_STREAM");
+  const char* stream = secure_getenv("JOURNAL_STREAM");
   struct stat status{};
   return stream != nullptr && fstat(STDERR_FILENO, &status) == 0 &&
          stream == fmt::format("{}:{}", status.st_dev, status.st_ino);
@@ -151,6 +151,18 @@ void Limiter::write(Time now, Level level, std::string_view line) {
   paid_until_ = std::max(paid_until_, now) + line_cost;
   if (suppressed_ == 0) return log::write(level, line);
   say(level, "{} ({} lines like it were left out)", line, std::exchange(suppressed_, 0));
+}
+
+void Limiters::write(Time now, std::string_view cause, Level level, std::string_view line) {
+  if (enabled(level)) limiter_for(now, cause).write(now, level, line);
+}
+
+Limiter& Limiters::limiter_for(Time now, std::string_view cause) {
+  if (const auto known = by_cause_.find(cause); known != by_cause_.end()) return known->second;
+  if (by_cause_.size() == max_causes) {
+    std::erase_if(by_cause_, [&](const auto& entry) { return entry.second.is_rested(now); });
+  }
+  return by_cause_.size() < max_causes ? by_cause_[std::string(cause)] : overflow_;
 }
 
 }  // namespace treekey::log

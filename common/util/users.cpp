@@ -28,21 +28,21 @@ std::optional<Result> look_up(int (*get)(Key, Entry*, char*, std::size_t, Entry*
   return Result(entry.*field);
 }
 
+std::optional<fs::path> home_of(const std::string& user) {
+  if (!user.empty()) return look_up<fs::path>(getpwnam_r, user.c_str(), &passwd::pw_dir);
+  const char* variable = secure_getenv("HOME");
+  if (variable != nullptr && *variable != '\0') return variable;
+  return look_up<fs::path>(getpwuid_r, geteuid(), &passwd::pw_dir);
+}
+
+}  // namespace
+
 std::optional<id_t> parse_id(std::string_view text) {
   id_t id = 0;
   const auto [end, error] = std::from_chars(text.begin(), text.end(), id);
   if (error != std::errc() || end != text.end() || id == static_cast<id_t>(-1)) return std::nullopt;
   return id;
 }
-
-std::optional<fs::path> home_of(const std::string& user) {
-  if (!user.empty()) return look_up<fs::path>(getpwnam_r, user.c_str(), &passwd::pw_dir);
-  const char* variable = std::getenv("HOME");
-  if (variable != nullptr && *variable != '\0') return variable;
-  return look_up<fs::path>(getpwuid_r, geteuid(), &passwd::pw_dir);
-}
-
-}  // namespace
 
 std::string user_name(uid_t user) {
   return look_up<std::string>(getpwuid_r, user, &passwd::pw_name).value_or(std::to_string(user));

@@ -7,9 +7,12 @@
 #include <string>
 #include <vector>
 
-/// The system's users and groups.
+/// The system's users and groups. Any of these functions can block for many seconds on a directory
+/// such as LDAP, so an event loop must not call them.
 namespace treekey {
 
+/// A user's or a group's number, in decimal. This alone asks no directory.
+std::optional<id_t> parse_id(std::string_view text);
 /// The number, if it has no name.
 std::string user_name(uid_t user);
 /// Each by name or by number.

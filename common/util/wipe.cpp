@@ -23,8 +23,9 @@ bool has_locked_heap() { return CRYPTO_secure_malloc_initialized() != 0; }
 
 bool lock_all_memory() {
   // Under a finite limit, MCL_FUTURE would turn growth into failed allocations. Locking an
-  // untouched mapping larger than any sane limit shows whether one applies to this process.
-  constexpr std::size_t probe_size = std::size_t{4} << 30;
+  // untouched mapping larger than any sane limit shows whether one applies to this process. A
+  // 32-bit process has room for only about a gibibyte in one piece.
+  constexpr std::size_t probe_size = std::size_t{sizeof(void*) > 4 ? 4 : 1} << 30;
   void* probe =
       mmap(nullptr, probe_size, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
   if (probe == MAP_FAILED) return false;

@@ -14,10 +14,11 @@ struct Engine::State {
   State(Io& driver, Random& random, Store& keys, const Self& self, LiveConfig config)
       : io(driver),
         store(keys),
-        peers(driver, random, keys, self.key, std::move(config.peers)),
+        peers(driver, random, keys, self.key, std::move(config.peers), std::move(config.skipped)),
         access(std::move(config.access), self.user),
         claims(peers),
-        services{driver, peers, access, claims},
+        reloads(driver, peers, access),
+        services{driver, peers, access, claims, reloads, refused_callers},
         clients(services, self.clients) {}
 
   void wake_clients_of_woken_peers() {
@@ -62,6 +63,8 @@ struct Engine::State {
   Peers peers;
   Access access;
   Claims claims;
+  Reloads reloads;
+  RefusedCallers refused_callers;
   Services services;
   Clients clients;
   Time store_paused_until;
@@ -79,7 +82,9 @@ Engine::~Engine() = default;
 
 bool Engine::knows(const PublicKey& key) const { return state_->peers.with_key(key) != nullptr; }
 
-void Engine::stranger_refused(std::string text) { state_->peers.note_stranger(std::move(text)); }
+void Engine::caller_refused(RefusedCaller caller) {
+  state_->refused_callers.note(std::move(caller), state_->io.now());
+}
 
 void Engine::link_opened(LinkId link, Handshake handshake) {
   Peer* peer = state_->peers.with_key(handshake.peer_key);
@@ -114,13 +119,18 @@ bool Engine::client_drained(ClientId client) { return state_->clients.drained(cl
 
 void Engine::client_closed(ClientId client) { state_->clients.closed(client); }
 
-void Engine::reload() { state_->services.reload(); }
+void Engine::reload() { state_->reloads.request(); }
+
+void Engine::config_read(LiveConfig config) { state_->reloads.apply(std::move(config)); }
+
+void Engine::config_refused(const Error& error) { state_->reloads.refuse(error); }
 
 void Engine::tick() {
   const Time now = state_->io.now();
   state_->ticked = true;
   forget_hash_keys();
   if (now < state_->store_paused_until) return;
+  state_->peers.expire_set_aside_keys(now);
   for (const auto& [name, peer] : state_->peers.all()) {
     if (peer->next_deadline() <= now) state_->peers.wake(*peer);
   }
@@ -143,7 +153,9 @@ std::string Engine::summary() const {
   const auto& peers = state_->peers.all();
   const auto up =
       std::ranges::count_if(peers, [](const auto& peer) { return peer.second->health().is_up(); });
-  return fmt::format("{} of {} peers up", up, peers.size());
+  const std::size_t skipped = state_->peers.skipped_files().size();
+  return fmt::format("{} of {} peers up{}", up, peers.size(),
+                     skipped == 0 ? "" : fmt::format("; broken files skipped: {}", skipped));
 }
 
 }  // namespace treekey

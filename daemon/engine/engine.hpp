@@ -41,8 +41,7 @@ class Engine {
   ~Engine();
 
   [[nodiscard]] bool knows(const PublicKey& key) const;
-  /// A handshake with a caller failed on one side's identity.
-  void stranger_refused(std::string text);
+  void caller_refused(RefusedCaller caller);
 
   void link_opened(LinkId link, Handshake handshake);
   /// Does one turn's work, and returns the bytes that it left. Pass those again in a later turn,
@@ -57,11 +56,15 @@ class Engine {
   bool client_drained(ClientId client);
   void client_closed(ClientId client);
 
-  /// Throws, having changed nothing, if the configuration is broken.
+  /// Asks for a reload, as a client can.
   void reload();
+  /// One of these two answers each Io::read_config(). A refusal changes nothing.
+  void config_read(LiveConfig config);
+  void config_refused(const Error& error);
+
   /// Call it, and then flush(), at next_tick() or sooner.
   void tick();
-  /// Throws only if the store can be neither written nor read back.
+  /// Throws only if the store can be neither written nor read back, or has lost its file for good.
   void flush();
   /// Every flush() may bring it forward.
   [[nodiscard]] Time next_tick() const;

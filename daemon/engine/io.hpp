@@ -1,6 +1,7 @@
 #pragma once
 
 #include "common/config/config.hpp"
+#include "daemon/engine/caller.hpp"
 #include "daemon/engine/link/handshake.hpp"
 
 namespace treekey {
@@ -25,6 +26,16 @@ struct DialOptions {
 struct LiveConfig {
   PeerConfigs peers;
   AccessRules access;
+  std::vector<SkippedFile> skipped;  ///< only at the start, since a reload skips nothing
+};
+
+/// A host that called, and whose handshake failed on an identity.
+struct RefusedCaller {
+  std::string address;
+  /// The unknown key that it presented. Empty if it rejected this host's identity before that.
+  std::optional<PublicKey> claimed_key;
+
+  bool operator==(const RefusedCaller&) const = default;
 };
 
 /// All that the engine asks of its driver. No function here may call back into the engine.
@@ -48,9 +59,11 @@ class Io {
   virtual bool send(ClientId client, ByteView bytes) = 0;
   virtual void close(ClientId client) = 0;
 
-  /// Reads the files again. Throws if they cannot replace the running configuration; otherwise the
-  /// engine applies the result.
-  virtual LiveConfig reread_config() = 0;
+  /// Who a client with these IDs would be. It asks no user directory.
+  virtual Caller identify(uid_t user, std::vector<gid_t> groups) = 0;
+
+  /// Starts to read the files again. Ends in Engine::config_read or Engine::config_refused.
+  virtual void read_config() = 0;
 };
 
 }  // namespace treekey

@@ -2,6 +2,7 @@
 
 #include <fmt/format.h>
 
+#include "common/net/proxy_header.hpp"
 #include "common/net/sockets.hpp"
 #include "daemon/engine/link/liveness.hpp"
 #include "daemon/net/stream.hpp"
@@ -33,9 +34,12 @@ Task<Handshaker::Result> Handshaker::run(Duration first, Duration later) {
     const std::size_t size = socket.read_some(asio::buffer(buffer.data(), buffer.size()), error);
     if (error == asio::error::would_block) continue;
     heard_ = true;
+    first_bytes_ +=
+        as_chars(buffer.first(size)).substr(0, proxy_header_min_size - first_bytes_.size());
     if (!error && advance(buffer.first(size))) co_return Result::done;
     if (error || tls.failure()) {
       failure_ = tls.failure().value_or(TlsSession::Failure{Kind::closed, describe_end(error)});
+      if (starts_proxy_header(first_bytes_)) failure_ = {Kind::proxy_header};
       co_return Result::failed;
     }
   }

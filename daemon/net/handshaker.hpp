@@ -40,7 +40,8 @@ class Handshaker {
   std::optional<Time> first_flight_;
   Duration round_trip_{};
   bool heard_ = false;
-  bool large_ = false;  // a flight of ours may have filled a packet
+  std::string first_bytes_;  // enough of them to recognise a PROXY header
+  bool large_ = false;       // a flight of ours may have filled a packet
   TlsSession::Failure failure_{};
 };
 

@@ -44,7 +44,7 @@ std::vector<Address> Network::listen(const std::vector<Address>& addresses) {
 }
 
 bool Network::make_room(const SocketError& cause) {
-  stranger_log_.write(BootClock::now(), Level::warning,
+  stranger_log_.write(BootClock::now(), "cannot accept", Level::warning,
                       fmt::format("cannot accept a connection: {}; raise the limit on open files",
                                   cause.message()));
   const std::optional<Gate::Id> oldest = gate_.evict();
@@ -59,7 +59,7 @@ void Network::accepted(tcp::socket socket, const tcp::endpoint& from) {
       std::make_shared<Handshaker>(std::move(socket), std::move(tls), to_address(from).host);
   spawn(context_.get_executor(), answer(id, callers_[id], source_of(from)));
   if (const std::optional<Gate::Id> oldest = gate_.admit(id, source_of(from))) {
-    stranger_log_.write(BootClock::now(), Level::warning,
+    stranger_log_.write(BootClock::now(), "too many handshakes", Level::warning,
                         fmt::format("too many handshakes in progress; dropped one from {}",
                                     callers_.at(*oldest)->remote));
     callers_.at(*oldest)->drop();
@@ -83,14 +83,14 @@ Task<> Network::answer(Gate::Id id, std::shared_ptr<Handshaker> caller, std::str
   gate_.release(id);
   if (result == Result::done) open(*caller, started);
   if (result == Result::done || result == Result::dropped) co_return;
-  const Kind kind = caller->failure().kind;
-  const std::string text = describe_caller_failure(caller->failure(), caller->remote);
-  if (kind == Kind::identity_unknown || kind == Kind::identity_rejected) {
-    identity_log_.write(BootClock::now(), Level::warning, text);
-    engine_.stranger_refused(text);
-  } else if (kind != Kind::closed) {
-    stranger_log_.write(BootClock::now(), Level::info, text);
-  }
+  const Failure& failure = caller->failure();
+  if (failure.kind == Kind::closed) co_return;
+  const bool over_identity =
+      failure.kind == Kind::identity_unknown || failure.kind == Kind::identity_rejected;
+  if (over_identity) engine_.caller_refused({caller->remote, failure.unknown_key});
+  stranger_log_.write(BootClock::now(), cause_of(failure),
+                      failure.kind == Kind::other ? Level::info : Level::warning,
+                      describe_caller_failure(failure, caller->remote));
 }
 
 void Network::dial_failed(const PublicKey& peer, const LinkError& error) {

@@ -56,8 +56,7 @@ class Network {
   Gate gate_;
   std::map<Gate::Id, std::shared_ptr<Handshaker>> callers_;
   std::deque<std::string> slow_sources_;  // their handshakes have timed out; the oldest is first
-  log::Limiter stranger_log_;
-  log::Limiter identity_log_;
+  log::Limiters stranger_log_;
 
   Dialler dialler_;
 

@@ -174,9 +174,13 @@ struct TlsSession::State {
     const std::string detail = openssl::take_error();
     if (error == SSL_ERROR_ZERO_RETURN) return {Kind::closed, ""};
     if (pipe.presented && !pipe.pinned) {
-      return {Kind::identity_unknown, to_string(*pipe.presented)};
+      return {Kind::identity_unknown, detail, pipe.presented};
     }
     if (reason == SSL_R_SSLV3_ALERT_BAD_CERTIFICATE) return {Kind::identity_rejected, detail};
+    // Random bytes fail in either way, and must count as one cause in the log.
+    if (reason == SSL_R_UNEXPECTED_MESSAGE || reason == SSL_R_EXCESSIVE_MESSAGE_SIZE) {
+      return {Kind::other, "a message is of the wrong type or too long"};
+    }
     return {Kind::other, detail};
   }
 

@@ -30,8 +30,9 @@ class TlsSession {
   using Pin = std::function<bool(const PublicKey&)>;
 
   struct Failure {
-    enum class Kind { closed, identity_unknown, identity_rejected, other } kind;
-    std::string detail;  ///< the other end's public key for identity_unknown, else OpenSSL's reason
+    enum class Kind { closed, identity_unknown, identity_rejected, proxy_header, other } kind;
+    std::string detail;                    ///< OpenSSL's reason, or why the connection ended
+    std::optional<PublicKey> unknown_key;  ///< for identity_unknown; claimed, and not proved
   };
 
   TlsSession(const TlsContext& context, bool dialled, Pin pin);

@@ -2,9 +2,11 @@
 
 #include <fmt/format.h>
 
+#include "common/net/proxy_header.hpp"
 #include "daemon/net/tls.hpp"
 
-/// What the operator is told when TLS fails.
+/// What the operator is told when TLS fails. Anybody can present any key, so no message may suggest
+/// that the key which it shows belongs in the configuration.
 namespace treekey {
 
 /// For a connection that this host dialled, or that has authenticated.
@@ -13,15 +15,18 @@ inline LinkError describe_link_failure(const TlsSession::Failure& failure,
   using Kind = TlsSession::Failure::Kind;
   switch (failure.kind) {
     case Kind::identity_unknown:
-      return {fmt::format(R"(wrong identity: {} has the public key {}, not the configured one; )"
-                          R"(compare with "treekey pubkey" there)",
-                          remote, failure.detail),
+      return {fmt::format(R"(wrong identity: {} claims the public key {}, not the configured one; )"
+                          R"(check the address, and trust only the key that "treekey pubkey" )"
+                          R"(prints on the peer itself)",
+                          remote, to_string(failure.unknown_key.value())),
               true};
     case Kind::identity_rejected:
-      return {fmt::format(R"({} does not know this host's identity; add the output of )"
-                          R"("treekey pubkey" there as a peer's public key)",
+      return {fmt::format(R"({} does not know this host's identity; if the two should be peers, )"
+                          R"(run "treekey pubkey" on this host, and add that key there)",
                           remote),
               true};
+    case Kind::proxy_header:
+      return {fmt::format("TLS with {} failed: {}", remote, proxy_header_advice), true};
     case Kind::other:
       return {fmt::format("TLS with {} failed: {}; check that treekeyd of a compatible version "
                           "listens there",
@@ -40,17 +45,22 @@ inline std::string describe_caller_failure(const TlsSession::Failure& failure,
   using Kind = TlsSession::Failure::Kind;
   if (failure.kind == Kind::identity_unknown) {
     return fmt::format(
-        "refused a caller from {} with an unknown identity, {}; if it is a peer, "
-        "correct its public_key here",
-        remote, failure.detail);
+        R"(refused a caller from {} with an unknown identity, {}; if you expect a )"
+        R"(peer, trust only the key that "treekey pubkey" prints on the peer itself)",
+        remote, to_string(failure.unknown_key.value()));
   }
   if (failure.kind == Kind::identity_rejected) {
-    return fmt::format(
-        "a caller from {} rejected this host's identity; if it is a peer, correct "
-        "the public_key there",
-        remote);
+    return fmt::format(R"(a caller from {} rejected this host's identity; if you expect a peer, )"
+                       R"(check that it has the key that "treekey pubkey" prints on this host)",
+                       remote);
   }
-  return fmt::format("a caller from {} did not authenticate: {}", remote, failure.detail);
+  return fmt::format("a caller from {} did not authenticate: {}", remote,
+                     failure.kind == Kind::proxy_header ? proxy_header_advice : failure.detail);
+}
+
+/// Names the log's allowance for a caller's failure. It holds nothing that the caller chooses.
+inline std::string cause_of(const TlsSession::Failure& failure) {
+  return fmt::format("{} {}", static_cast<int>(failure.kind), failure.detail);
 }
 
 }  // namespace treekey

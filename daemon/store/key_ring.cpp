@@ -51,8 +51,8 @@ void KeyRing::keep_only_post_quantum(bool on) {
 
 // A key is stored for 1.5 rotations and `keep`, and the next one comes while all those are there.
 std::size_t KeyRing::set_share(const Lifetimes& lifetimes) {
-  rotating_share_ =
-      std::min<std::size_t>(lifetimes.keep / lifetimes.rotate + 4, largest_rotating_share);
+  rotating_share_ = static_cast<std::size_t>(
+      std::min<std::int64_t>(lifetimes.keep / lifetimes.rotate + 4, largest_rotating_share));
   return rotating_share_ + one_time_share;
 }
 

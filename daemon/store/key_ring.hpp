@@ -73,7 +73,7 @@ class KeyRing {
   /// A stored ID comes out of HKDF, so any part of it is a hash already.
   struct IdHash {
     std::size_t operator()(const KeyId& id) const noexcept {
-      return boost::endian::load_little_u64(id.bytes.data());
+      return static_cast<std::size_t>(boost::endian::load_little_u64(id.bytes.data()));
     }
   };
   using Keys = std::unordered_map<KeyId, KeyRecord, IdHash>;

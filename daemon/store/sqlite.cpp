@@ -54,6 +54,15 @@ std::string Database::query_text(const std::string& sql) {
 
 bool Database::in_transaction() const { return sqlite3_get_autocommit(handle_.get()) == 0; }
 
+void Database::copy_to(Database& target) {
+  sqlite3* to = target.handle_.get();
+  sqlite3_backup* backup = sqlite3_backup_init(to, "main", handle_.get(), "main");
+  if (backup == nullptr) throw Error(ErrorCode::failed, sqlite3_errmsg(to));
+  const int result = sqlite3_backup_step(backup, -1);
+  sqlite3_backup_finish(backup);
+  if (result != SQLITE_DONE) throw Error(ErrorCode::failed, sqlite3_errstr(result));
+}
+
 Statement::Statement(Database& database, const std::string& sql) {
   sqlite3_stmt* prepared = nullptr;
   sqlite3* handle = database.handle_.get();

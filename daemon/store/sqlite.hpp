@@ -27,6 +27,8 @@ class Database {
   /// The first column of the first row.
   std::string query_text(const std::string& sql);
   [[nodiscard]] bool in_transaction() const;
+  /// Replaces the whole content of `target`. Neither database may be in a transaction.
+  void copy_to(Database& target);
 
  private:
   friend class Statement;

@@ -6,6 +6,8 @@
 #include <cassert>
 #include <limits>
 
+#include "common/util/file_in_use.hpp"
+#include "common/util/log.hpp"
 #include "common/util/text.hpp"
 #include "daemon/store/schema.hpp"
 #include "daemon/store/store_file.hpp"
@@ -50,8 +52,16 @@ struct Store::Open {
     return (largest - used) / bytes_per_key;
   }
 
+  bool has_lost_a_file() {
+    // SQLite makes the journal at the first write, and then keeps it open.
+    if (!journal.was_found()) journal = FileInUse(journal.path());
+    return file_in_use.is_gone() || journal.is_gone();
+  }
+
   Path file;
   Database database;
+  FileInUse file_in_use{file};
+  FileInUse journal{journal_of(file)};
   Statement begin{database, "BEGIN"};
   Statement commit{database, "COMMIT"};
   schema::Writer rows{database};
@@ -69,9 +79,11 @@ struct Store::Open {
   std::optional<std::string> failure;
 };
 
-Store::Store(const Path& file, const std::string& boot_id, bool looks_older) {
+Store::Store(const Path& file, std::string boot_id, bool looks_older,
+             std::function<void()> reclaim_folder)
+    : boot_id_(std::move(boot_id)), reclaim_folder_(std::move(reclaim_folder)) {
   try {
-    open_ = std::make_unique<Open>(file, boot_id, looks_older);
+    open_ = std::make_unique<Open>(file, boot_id_, looks_older);
   } catch (const Error& error) {
     refuse_store_file(file, error);
   }
@@ -150,16 +162,45 @@ bool Store::has_room(std::int64_t spare) {
 }
 
 void Store::commit() {
-  if (open_->database.in_transaction()) open_->write([&] { open_->commit.run(); });
+  if (open_->database.in_transaction()) {
+    open_->write([&] { open_->commit.run(); });
+    keep_in_place();
+  }
   if (!open_->failure) return;
-  fail(ErrorCode::failed, "cannot write the key store {}: {}; check its file system for space",
-       printable(open_->file.string()), *open_->failure);
+  fail(ErrorCode::failed, "cannot write the key store {}: {}; {}", printable(open_->file.string()),
+       *open_->failure,
+       open_->has_lost_a_file() ? "it was deleted, and will be made again"
+                                : "check its file system for space");
 }
 
 void Store::roll_back() {
   open_->failure.reset();
   open_->room = 0;
   if (open_->database.in_transaction()) open_->database.execute("ROLLBACK");
+  keep_in_place();
+}
+
+// A deleted file keeps its content for as long as it is open.
+void Store::keep_in_place() {
+  if (open_->database.in_transaction() || open_->failure || !open_->has_lost_a_file()) return;
+  const Path file = open_->file;
+  const std::string news = fmt::format("the key store {} or its journal was deleted or replaced",
+                                       printable(file.string()));
+  try {
+    reclaim_folder_();
+    write_store_file(open_->database, file);
+    auto reopened = std::make_unique<Open>(file, boot_id_, false);
+    reopened->last_pair_id = open_->last_pair_id;
+    reopened->last_slot = open_->last_slot;
+    reopened->free_slots = std::move(open_->free_slots);
+    open_ = std::move(reopened);
+  } catch (const Error& error) {
+    throw StoreLost(
+        fmt::format("stopping, since {}, and cannot be made again: {}", news, error.what()));
+  }
+  log::say(log::Level::warning,
+           "{}, so it has been made again with every key; to erase the keys, stop the daemon first",
+           news);
 }
 
 std::string read_boot_id() {

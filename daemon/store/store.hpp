@@ -1,11 +1,19 @@
 #pragma once
 
+#include <functional>
 #include <memory>
+#include <stdexcept>
 
 #include "common/util/files.hpp"
 #include "daemon/store/records.hpp"
 
 namespace treekey {
+
+/// The store's file is gone, and cannot be made again. This is no Error, since nothing short of
+/// main() may handle it.
+struct StoreLost : std::runtime_error {
+  using std::runtime_error::runtime_error;
+};
 
 /// The SQLite file that lets keys outlive the process. The daemon reads it once and then only
 /// writes. Writes gather in one transaction and never throw; commit() reports their failure.
@@ -15,7 +23,10 @@ class Store {
   /// if `boot_id` is not the one it records.
   /// Throws, leaving it as it is, if it is damaged or from a newer version, unless it is from an
   /// earlier boot. Where the damage hides the recorded boot, `looks_older` decides that.
-  Store(const Path& file, const std::string& boot_id, bool looks_older = false);
+  /// `reclaim_folder` runs before a deleted file is made again, and throws if that must not happen.
+  Store(
+      const Path& file, std::string boot_id, bool looks_older = false,
+      std::function<void()> reclaim_folder = [] {});
   ~Store();
 
   /// Everything that was committed. Throws if a record is damaged.
@@ -40,12 +51,18 @@ class Store {
   [[nodiscard]] std::int64_t reserved() const { return reserved_; }
 
   /// Throws if any write since the last commit failed. Later writes are ignored until roll_back().
+  /// If it returns, the writes are in the file that the store's path leads to.
   void commit();
   /// Undoes every write since the last commit. load() must come before the next write.
   void roll_back();
+  /// If the file or its journal has been deleted, moved or replaced, makes both again with all that
+  /// was committed, or throws StoreLost. With writes under way, it leaves that to their commit().
+  void keep_in_place();
 
  private:
   struct Open;
+  std::string boot_id_;
+  std::function<void()> reclaim_folder_;
   std::unique_ptr<Open> open_;
   std::int64_t reserved_ = 0;
 };

@@ -17,6 +17,8 @@ using sqlite::Statement;
 
 constexpr std::int64_t application_id = 0x74726b79;  // "trky"
 
+Path draft_of(const Path& file) { return file.string() + "-new"; }
+
 void create_privately(const Path& file) {
   const Descriptor created(open(file.c_str(), O_RDWR | O_CREAT | O_CLOEXEC | O_NOFOLLOW, 0600));
   if (!created || fchmod(created.get(), 0600) != 0) throw Error(ErrorCode::failed, errno_text());
@@ -97,6 +99,7 @@ void destroy(const Path& file) {
 }  // namespace
 
 Database open_store_file(const Path& file, const std::string& boot_id, bool looks_older) {
+  destroy(draft_of(file));  // a kill in write_store_file() leaves it, with keys
   try {
     return open_database(file, boot_id);
   } catch (const Error& error) {
@@ -104,9 +107,26 @@ Database open_store_file(const Path& file, const std::string& boot_id, bool look
     log::say(log::Level::warning, "replacing the key store {}, whose keys ended with a reboot: {}",
              printable(file.string()), error.what());
   }
-  destroy(file.string() + "-journal");
+  destroy(journal_of(file));
   destroy(file);
   return open_database(file, boot_id);
+}
+
+Path journal_of(const Path& file) { return file.string() + "-journal"; }
+
+void write_store_file(Database& database, const Path& file) {
+  const Path draft = draft_of(file);
+  try {
+    create_privately(draft);
+    Database copy(draft);
+    copy.execute("PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF");
+    database.copy_to(copy);
+    unlink(journal_of(file).c_str());  // SQLite would apply another file's journal to the copy
+    if (rename(draft.c_str(), file.c_str()) != 0) throw Error(ErrorCode::failed, errno_text());
+  } catch (const Error&) {
+    destroy(draft);
+    throw;
+  }
 }
 
 void refuse_store_file(const Path& file, const Error& cause) {

@@ -1,7 +1,6 @@
 """TLS, who a caller is, the limits on connections, and outages."""
 
 import contextlib
-import datetime
 import os
 import select
 import signal
@@ -10,34 +9,17 @@ import ssl
 import subprocess
 
 import pytest
-from cryptography import x509
-from cryptography.hazmat.primitives import hashes
-from cryptography.hazmat.primitives import serialization as pem
-from cryptography.hazmat.primitives.asymmetric import ec
+from certificates import DAY, Certificate
 from gateways import Gateway, key_ids, make_trial
 from hosts import BIN, PATIENCE, eventually, full_pipe, reserve_port
 
 
 def certify(gateway, *common_names, trusted=True, expired=False):
     """A TLS context with a self-signed certificate, which joins client_ca if it is `trusted`."""
-    key = ec.generate_private_key(ec.SECP256R1())
-    serial = x509.random_serial_number()
-    name = x509.Name(
-        [x509.NameAttribute(x509.NameOID.ORGANIZATION_NAME, str(serial))]
-        + [x509.NameAttribute(x509.NameOID.COMMON_NAME, each) for each in common_names]
-    )
-    start, end = datetime.datetime(2020, 1, 1), datetime.datetime(2021 if expired else 2999, 1, 1)
-    builder = x509.CertificateBuilder(name, name, key.public_key(), serial, start, end)
-    certificate = builder.sign(key, hashes.SHA256()).public_bytes(pem.Encoding.PEM)
-    file = gateway.folder / f"{serial}.pem"
-    secret = key.private_bytes(pem.Encoding.PEM, pem.PrivateFormat.PKCS8, pem.NoEncryption())
-    file.write_bytes(certificate + secret)
-    context = gateway.tls()
-    context.load_cert_chain(file)
+    certificate = Certificate(*common_names, end=-DAY if expired else 365 * DAY)
     if trusted:
-        with (gateway.folder / "ca.crt").open("ab") as authorities:
-            authorities.write(certificate)
-    return context
+        certificate.add_to(gateway.folder / "ca.crt")
+    return certificate.client_context(gateway)
 
 
 @pytest.mark.parametrize("version", ["TLSv1.2", "TLSv1.3"])
@@ -267,7 +249,8 @@ def test_each_kind_of_400_is_logged_within_the_limit(spare):
         assert {sae.ask("b1/enc_keys?size=7")[0] for _ in range(50)} == {400}
         for cause in "malformed", "not found on KME", "multiple of 8":
             assert cause in gateway.log
-        assert gateway.log.count('400 for SAE "a1"') == 10
+        assert gateway.log.count("multiple of 8") == 10
+        assert gateway.log.count('400 for SAE "a1"') == 12
 
 
 @pytest.mark.parametrize(("local", "status"), [('"a1", ', 200), ("", 401)], ids=["SAE", "no SAE"])

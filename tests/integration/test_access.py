@@ -43,6 +43,30 @@ def test_a_rule_grants_its_operation_and_no_other(guarded, granted):
     assert (alice.get()["id"] == current) == (granted != "rotate")
 
 
+def test_no_form_of_a_command_needs_a_second_grant(guarded):
+    alice, bob = guarded
+    commands = {
+        "get": [["get", "--json"], ["get", "bob", "--json", "--id", bob.get()["id"]]],
+        "new": [["new", "--json", "--count", 2]],
+        "claim": [["claim", "bob", "--json", *bob.new()]],
+        "rotate": [["rotate", "--json"], ["rotate", "bob", "--json"]],
+        "status": [["status", "--json"], ["status", "--prometheus"]],
+    }
+    for granted, forms in commands.items():
+        alice.grant(FOR_NOBODY + f'allow = ["{granted}"]\npeers = ["bob"]')
+        for form in forms:
+            printed = alice.out(*form, "--timeout", PATIENCE, **NOBODY)
+            assert '"bob"' in printed
+            if granted == "rotate":
+                assert json.loads(printed) == {"peer": "bob", "id": alice.get()["id"]}
+    assert alice.out("pubkey", **NOBODY) == alice.public_key
+    alice.grant(FOR_NOBODY + 'allow = ["reload"]')
+    (alice.folder / "peers.d").chmod(0o775)
+    alice.cli("peer", "remove", "bob", **NOBODY)
+    alice.cli("peer", "add", "bob", bob.public_key, **NOBODY)
+    assert json.loads(alice.out("status", "--json"))["denials"] == 0
+
+
 def test_no_rules_leave_all_open_and_none_binds_root_or_the_daemons_user(guarded):
     alice, bob = guarded
     key = bob.get()["key"]

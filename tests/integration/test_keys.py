@@ -8,7 +8,7 @@ import subprocess
 import uuid
 
 import pytest
-from hosts import PATIENCE, eventually, pair, run, same_key
+from hosts import PATIENCE, eventually, pair, run, same_key, stop_amid_sighups
 from messages import control
 
 
@@ -174,6 +174,11 @@ def test_a_reload_leaves_untouched_peers_their_links(paired, host, by_signal):
     same_key(alice, carol.start())
     after = alice.status("bob")
     assert (after["key_id"], after["agreements"]) == (before["key_id"], before["agreements"])
+
+
+def test_sighups_during_a_stop_leave_the_exit_clean(paired):
+    alice, _ = paired
+    assert stop_amid_sighups(alice.process) == 0
 
 
 @pytest.mark.parametrize(

@@ -135,6 +135,15 @@ def assert_no_key(host, peer, cause):
     assert host.status(peer)["key_id"] is None
 
 
+def assert_refused_caller(host, peer, logged, cause):
+    """The log and status name a caller that may be the peer, and a get points there."""
+    eventually(lambda: [each["cause"] for each in host.refused_callers()] == [cause], cause)
+    assert logged in host.log
+    refusal = host.cli("get", peer, "--timeout", "0.2", status=4)
+    assert "refused callers" in refusal.stderr and refusal.stdout == ""
+    assert host.status(peer)["key_id"] is host.status(peer)["last_error"] is None
+
+
 @pytest.fixture
 def carol(alice, host):
     """A sound peer of alice, who must not suffer for bob."""
@@ -151,7 +160,7 @@ def test_a_listener_with_the_wrong_identity(alice, bob, carol, host):
     bob.add_peer(alice, dial=False)
     bob.start(), alice.start()
     assert_no_key(alice, "bob", "wrong identity.*" + re.escape(bob.public_key))
-    assert_no_key(bob, "alice", "rejected this host's identity")
+    assert_refused_caller(bob, "alice", "rejected this host's identity", "rejected_this_host")
     assert alice.status("bob")["state"] == "failed"
 
 
@@ -159,7 +168,7 @@ def test_a_caller_with_the_wrong_identity(alice, bob, carol, host):
     alice.add_peer(bob, public_key=host("other").public_key, dial=False)
     bob.add_peer(alice)
     alice.start(), bob.start()
-    assert_no_key(alice, "bob", "unknown identity, " + re.escape(bob.public_key))
+    assert_refused_caller(alice, "bob", f"unknown identity, {bob.public_key}", "unknown_key")
     assert_no_key(bob, "alice", "does not know this host's identity")
 
 

@@ -57,6 +57,22 @@ def test_status_equals_the_commands_also_across_frames(alice):
         assert [peer.name for peer in client.status("p7").peers] == ["p7"]
 
 
+def test_status_has_the_commands_refused_callers_and_skipped_files(alice, bob):
+    alice.peer_file("carol").parent.mkdir(exist_ok=True)
+    alice.peer_file("carol").write_text("[peers\n")
+    bob.add_peer(alice.start(flags=["--skip-broken-peers"]))
+    bob.start()
+    with treekey.Client(alice.socket) as client:
+        eventually(lambda: client.status().refused_callers, "bob's call")
+        bob.stop()
+        ours = dataclasses.asdict(client.status())
+    theirs = json.loads(alice.out("status", "--json"))
+    assert ours["refused_callers"][0].pop("calls") <= theirs["refused_callers"][0].pop("calls")
+    for status in ours, theirs:
+        assert 0 <= status["refused_callers"][0].pop("age_ms") <= 60_000
+    assert ours == theirs and len(ours["skipped_files"]) == 1
+
+
 def test_status_of_a_live_peer_equals_the_commands(paired, clients):
     ours, theirs = dataclasses.asdict(clients[0].status().peers[0]), paired[0].status()
     for name in "key_age_ms", "bytes_sent", "bytes_received":

@@ -277,12 +277,55 @@ TEST_F(Engines, AReloadStopsAnOrderThatIsNoLongerGranted) {
   const ClientId client = leader.ask(new_request(100'000));
   ASSERT_TRUE(world.run_until([&] { return !leader.take_replies(client).empty(); }, 5s));
   leader.rules = {{.name = "others"}};
-  leader.engine().reload();
+  leader.reload();
   world.run_for(5s);
   const std::vector<v1::Reply> replies = leader.take_replies(client);
   ASSERT_EQ(replies.size(), 1U);
   EXPECT_EQ(replies[0].failure().code(), Failure::CODE_DENIED);
   EXPECT_EQ(replies[0].keys_size(), 0);
+}
+
+TEST_F(Engines, AReadThatBeganBeforeACutOffDoesNotBringThePeerBack) {
+  bring_up();
+  leader.reading_hangs = true;
+  leader.reload();
+  v1::Request cut_off;
+  cut_off.set_peer("peer");
+  cut_off.mutable_cut_off();
+  ASSERT_FALSE(leader.call(cut_off).has_failure());
+  leader.end_read();
+  EXPECT_EQ(code(leader, get_request()), Failure::CODE_UNKNOWN_PEER);
+  leader.end_read();  // the peer is still configured, and this read began after the cut-off
+  EXPECT_TRUE(world.run_until([&] { return agree(); }, 10s));
+}
+
+TEST_F(Engines, TheKeysOfASkippedPeerAreErasedWhenTheyExpire) {
+  bring_up();
+  const auto stored_after_skipping_for = [&](Duration time) {
+    world.kill(0);
+    leader.skips_peer = true;
+    world.start(0);
+    world.run_for(time);
+    world.kill(0);
+    const StoredPairs pairs = Store(leader.store_file(), leader.boot_id).load();
+    world.start(0);
+    return pairs.at("peer").keys.size();
+  };
+  EXPECT_EQ(stored_after_skipping_for(12min), 1U);
+  EXPECT_EQ(stored_after_skipping_for(2min), 0U);
+}
+
+TEST_F(Engines, ARefusedCallerIsListedUntilItHasBeenQuietForAMinute) {
+  bring_up();
+  v1::Request status;
+  status.mutable_status();
+  for (int call = 0; call < 3; ++call) {
+    leader.engine().caller_refused({"192.0.2.1"});
+    world.run_for(50s);
+  }
+  EXPECT_EQ(leader.call(status).status().refused_callers(0).calls(), 3U);
+  world.run_for(11s);
+  EXPECT_EQ(leader.call(status).status().refused_callers_size(), 0);
 }
 
 }  // namespace

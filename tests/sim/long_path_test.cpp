@@ -104,7 +104,7 @@ TEST_P(LongPath, AHostThatIsUpWithNoKeyAndCannotGetALinkSaysSo) {
   leader.settings.rotate = 2s;
   bring_up();
   world.node(GetParam()).dials = false;
-  world.node(GetParam()).engine().reload();
+  world.node(GetParam()).reload();
   EXPECT_GT(count_gaps(20s), 0);
   for (Node* node : {&leader, &follower}) {
     EXPECT_EQ(node->report().state(), "up");

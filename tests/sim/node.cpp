@@ -20,13 +20,25 @@ Node::Node(int side, Path store_file, const Time& clock, Random& random)
 
 void Node::start() {
   store_.emplace(store_file_, boot_id);
-  engine_.emplace(*this, random_, *store_, Engine::Self{key_of(side_)}, reread_config());
+  LiveConfig live = config();
+  if (skips_peer) live = {{}, rules, {{"peer.toml", "a typo"}}};
+  engine_.emplace(*this, random_, *store_, Engine::Self{key_of(side_)}, std::move(live));
 }
 
 void Node::kill() {
   engine_.reset();
   store_.reset();
   undrained_.clear();
+  config_being_read_.reset();
+}
+
+void Node::reload() {
+  engine().reload();
+  settle();
+}
+
+void Node::end_read() {
+  engine().config_read(std::exchange(config_being_read_, std::nullopt).value());
 }
 
 void Node::receive(LinkId link, ByteView bytes) {
@@ -44,6 +56,7 @@ void Node::flush() {
 
 void Node::settle() {
   for (bool more = true; more && running();) {
+    while (config_being_read_ && !reading_hangs) end_read();
     flush();
     more = false;
     for (const ClientId client : std::exchange(undrained_, {})) {
@@ -108,7 +121,7 @@ bool Node::send(ClientId client, ByteView bytes) {
   return client != stalled;
 }
 
-LiveConfig Node::reread_config() {
+LiveConfig Node::config() const {
   PeerConfigs configs;
   PeerConfig& peer = configs["peer"];
   peer = {.name = "peer", .public_key = peer_key(), .pool = pool, .link = settings};

@@ -25,6 +25,10 @@ class Node final : public Io {
   /// Whether the next handshakes have ML-KEM.
   bool post_quantum = false;
   AccessRules rules;
+  /// Whether the peer's file is broken at the next start.
+  bool skips_peer = false;
+  /// While this is set, no read of the configuration ends.
+  bool reading_hangs = false;
   /// Of the next clients.
   Caller caller;
   /// A client that never takes what it is sent.
@@ -42,6 +46,9 @@ class Node final : public Io {
   void start();
   /// As kill -9: whatever has not been flushed is lost.
   void kill();
+  void reload();
+  /// Ends the read of the configuration that is running, even if `reading_hangs`.
+  void end_read();
   void limit_writes(std::uint64_t offset) { write_limit.emplace(store_file_, offset); }
   [[nodiscard]] bool running() const { return engine_.has_value(); }
   Engine& engine() { return engine_.value(); }
@@ -50,6 +57,7 @@ class Node final : public Io {
   /// Flushes, with clients that read at once.
   void settle();
 
+  [[nodiscard]] const Path& store_file() const { return store_file_; }
   [[nodiscard]] int side() const { return side_; }
   /// How often the engine has asked for the time, which all of its work does.
   [[nodiscard]] std::size_t clock_readings() const { return clock_readings_; }
@@ -82,7 +90,11 @@ class Node final : public Io {
   void close(LinkId link) override { on_close(link); }
   bool send(ClientId client, ByteView bytes) override;
   void close(ClientId /*client*/) override {}
-  LiveConfig reread_config() override;
+  Caller identify(uid_t user, std::vector<gid_t> groups) override {
+    return {.user = user, .groups = std::move(groups)};
+  }
+  void read_config() override { config_being_read_ = config(); }
+  [[nodiscard]] LiveConfig config() const;
 
   int side_;
   Path store_file_;
@@ -90,6 +102,7 @@ class Node final : public Io {
   Random& random_;
   std::optional<Store> store_;
   std::optional<Engine> engine_;
+  std::optional<LiveConfig> config_being_read_;
   std::size_t clock_readings_ = 0;
   std::uint64_t last_client_ = 0;
   std::map<ClientId, std::vector<v1::Reply>> replies_;

@@ -176,7 +176,7 @@ TEST_P(WithVectors, APoolDelaysNeitherTheFirstKeyNorARotation) {
   EXPECT_GT(leader.report().pool(), 3U);
   EXPECT_GT(follower.report().pool(), 3U);
   leader.pool = follower.pool = 0;
-  for (Node* node : {&leader, &follower}) node->engine().reload();
+  for (Node* node : {&leader, &follower}) node->reload();
   world.run_for(20s);
   EXPECT_LT(delay_to_rotations(), 2);
   EXPECT_EQ(errors(), "");

@@ -3,6 +3,8 @@
 import http.client
 import json
 import re
+import signal
+import socket
 import ssl
 import subprocess
 from urllib.parse import quote
@@ -26,6 +28,7 @@ class Gateway:
         self.config = folder / "gateway.toml"
         self.log_file = folder / "gateway.log"
         self.arguments = ["--config", self.config, "--socket", socket, "--listen", listen]
+        self.variables = {}
         self.connections = []
 
     def configure(self, *lines):
@@ -41,7 +44,7 @@ class Gateway:
     def __enter__(self):
         with self.log_file.open("w") as log:
             command = [self.bin / "treekey-etsi", *self.arguments]
-            self.process = subprocess.Popen(command, stderr=log, env=environment())
+            self.process = subprocess.Popen(command, stderr=log, env=environment(**self.variables))
 
         def ready():
             assert self.process.poll() is None, self.log
@@ -67,6 +70,25 @@ class Gateway:
     @property
     def log(self):
         return self.log_file.read_text()
+
+    def wait_for_log(self, text):
+        eventually(lambda: text in self.log, f"{text!r} in the log")
+
+    def reload(self):
+        """Sends SIGHUP. Returns the cause if the gateway refuses the reload, and otherwise None."""
+        start = len(self.log)
+        self.process.send_signal(signal.SIGHUP)
+
+        def result():
+            assert self.process.poll() is None, self.log
+            lines = r"reloaded the configuration\n|keeping the running configuration: (.*)\n"
+            return re.search(lines, self.log[start:])
+
+        return eventually(result, "the reload")[1]
+
+    def check(self, status=0, **options):
+        """What --check prints."""
+        return run("treekey-etsi", *self.arguments, "--check", status=status, **options).stderr
 
     def files_of(self, sae):
         return str(self.folder / f"sae/{sae}.crt"), str(self.folder / f"sae/{sae}.key")
@@ -94,6 +116,18 @@ class Sae(http.client.HTTPSConnection):
         assert response.headers["Content-Type"] == "application/json"
         assert response.status == 200 or list(fields) == ["message"], fields
         return response.status, fields
+
+    def resume(self, context, session):
+        """Connects with an offer to resume this TLS session."""
+        plain = socket.create_connection((self.host, self.port), self.timeout)
+        self.sock = context.wrap_socket(plain, server_hostname=self.host, session=session)
+
+    def is_closed_by_the_gateway(self):
+        """Waits for the end of the input, and is false if something else arrives."""
+        try:
+            return self.sock.recv(1) == b""
+        except (ConnectionResetError, ssl.SSLEOFError):
+            return True
 
     def ask(self, path, body=None, method=None, headers=None):
         """A POST if there is a body. A relative path starts at /api/v1/keys/."""

@@ -74,6 +74,17 @@ def run(program, *arguments, status=0, input=None, env=None, text=True, bin=None
     return result
 
 
+def stop_amid_sighups(process):
+    """Its exit status after a SIGTERM that SIGHUPs precede and follow, or None if it runs on."""
+    for _ in range(1000):
+        process.send_signal(signal.SIGHUP)
+    process.terminate()
+    deadline = time.monotonic() + PATIENCE
+    while process.poll() is None and time.monotonic() < deadline:
+        process.send_signal(signal.SIGHUP)
+    return process.returncode
+
+
 @contextlib.contextmanager
 def full_pipe():
     """Yields its writing end, and a function that returns what has been written there since."""
@@ -143,14 +154,14 @@ class Host:
         with self.peer_file(other.name).open("a") as file:
             file.writelines(line + "\n" for line in lines)
 
-    def start(self, wait=True, prefix=(), env=None, level=None, bin=None, **options):
+    def start(self, wait=True, prefix=(), env=None, level=None, bin=None, flags=(), **options):
         """`prefix` is a command that goes on to exec the daemon. `bin` is for this daemon alone."""
         self._log_start = len(self.log)
         daemon = (bin or self.bin) / "treekeyd"
         command = [*prefix, daemon, "--config", self.config, "--log-level", level or self.level]
         with self.log_file.open("a") as log:
             self.process = subprocess.Popen(
-                command, stderr=log, env=environment(**(env or {})), **options
+                [*command, *flags], stderr=log, env=environment(**(env or {})), **options
             )
         return self.wait_ready() if wait else self
 
@@ -203,6 +214,9 @@ class Host:
         peers = json.loads(self.out("status", "--json"))["peers"]
         (entry,) = (entry for entry in peers if peer in (None, entry["name"]))
         return entry
+
+    def refused_callers(self):
+        return json.loads(self.out("status", "--json"))["refused_callers"]
 
     def wait_for(self, peer=None, **fields):
         """Returns the peer's status once it has these values."""

@@ -1,5 +1,6 @@
 """Commands that start a daemon in Linux namespaces of its own."""
 
+import contextlib
 import os
 import subprocess
 
@@ -13,3 +14,12 @@ def unshare(*flags, then=None):
     if probe.returncode != 0:
         (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(probe.stderr)
     return prefix + (["sh", "-ec", f'{then}; exec "$@"', "sh"] if then else [])
+
+
+@contextlib.contextmanager
+def namespace(flag):
+    """Yields a prefix that runs a command in one new namespace, such as "--net". It needs root."""
+    command = [*unshare(flag, then="echo"), "cat"]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as holder:
+        holder.stdout.readline()
+        yield ["nsenter", flag, "--target", str(holder.pid)]

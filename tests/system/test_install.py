@@ -79,7 +79,7 @@ def test_the_units_name_the_installed_programs(which, request):
     assert {"treekeyd.service", "treekey-wireguard@.service"} <= {unit.name for unit in units}
     for unit in units:
         commands = re.findall(r"^Exec\w+=(.*)", unit.read_text(), re.MULTILINE)
-        programs = {shlex.split(command)[0] for command in commands}
+        programs = {shlex.split(command)[0].lstrip("+") for command in commands}
         assert programs and programs <= set(map(str, (prefix / "bin").iterdir())), unit
 
 

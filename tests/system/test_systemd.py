@@ -206,6 +206,54 @@ def test_reload_applies_a_good_configuration_and_refuses_a_broken_one(system):
     assert (system.status()["pool_target"], system.show("MainPID")) == (0, process)
 
 
+def test_the_service_starts_without_a_broken_file_of_peers_d(system):
+    file = "/etc/treekey/peers.d/carol.toml"
+    system.sh(f"echo '[peers' >{file}; systemctl restart treekeyd")
+    try:
+        system.wait_for_log(3, f"starting without {file}")
+        assert same_key(system, system.peer) and file in system.out("status")
+        eventually(lambda: "broken files skipped: 1" in system.show("StatusText"), "the status")
+    finally:
+        system.sh(f"rm {file}; systemctl reload treekeyd")
+
+
+def test_a_peer_is_removed_though_the_main_file_has_a_typo(system, host):
+    file = "/etc/treekey/treekeyd.toml"
+    system.sh(f"treekey peer add carol {host('carol').public_key}; sed -i '1i [' {file}")
+    try:
+        system.sh("treekey peer remove carol")
+    finally:
+        system.sh(f"sed -i 1d {file}")
+    assert "carol" not in system.out("status")
+
+
+def test_the_service_comes_up_once_a_rules_user_exists(systems):
+    system = systems["alice"]
+    assert "nss-user-lookup.target" in system.show("After")
+    file = "/etc/treekey/treekeyd.toml"
+    system.sh(f"""printf '[access.late]\\nusers = ["late"]\\n' >>{file}""")
+    try:
+        system.sh("systemctl restart treekeyd", status=1)
+        system.wait_for_log(3, 'there is no user "late"')
+        system.sh("useradd late")
+        system.wait_for_restart("0")
+        assert same_key(system, system.peer)
+    finally:
+        system.sh(f"sed -i '/^.access.late.$/,$d' {file}; systemctl restart treekeyd")
+
+
+def test_the_service_outlives_the_deletion_of_its_files(system):
+    made = system.peer.new()
+    system.sh("rm /run/treekey/*")
+    eventually(system.answers, "the socket")
+    system.sh("systemctl restart treekeyd")
+    assert system.claim(system.peer.name, made) == [*made.values()]
+    process = system.show("MainPID")
+    system.sh(f"kill -STOP {process}; rm -r /run/treekey; kill -CONT {process}")
+    system.wait_for_restart(process)  # it may not write to /run, so it stops
+    assert same_key(system, system.peer)
+
+
 @pytest.mark.parametrize(
     "blow",
     ["kill -KILL {}", "kill -STOP {}", "systemctl restart treekeyd"],
@@ -315,6 +363,31 @@ def test_the_gateway_unit_serves_a_key_that_the_peer_can_fetch(systems):
     assert ask_gateway(bob, "router-b", f"router-a/dec_keys?key_ID={key['key_ID']}")["keys"] == [
         key
     ]
+
+
+def test_the_gateway_unit_reloads_a_new_private_key_and_refuses_a_broken_file(systems):
+    unit, file = "treekey-etsi", "/etc/treekey/etsi/gateway.toml"
+    same_key(*systems.values())
+    for system in systems.values():
+        if system.show("ActiveState", unit) != "active":
+            system.as_admin("treekey-etsi trial certs alice=router-a bob=router-b")
+            start_gateway(system)
+        process = system.show("MainPID", unit)
+        system.as_admin(f"rm -r certs; treekey-etsi trial certs {system.name}=near carol=far")
+        system.as_admin(f"sudo cp -r --preserve=mode certs/{system.name}/. /etc/treekey/etsi")
+        system.sh(f"sed -i s/carol/{system.peer.name}/ {file}; systemctl reload {unit}")
+        assert ask_gateway(system, "near", "far/status")["master_SAE_ID"] == "near"
+
+        system.sh(f"sed -i '1i colour = 1' {file}; systemctl reload {unit}", status=1)
+        assert ask_gateway(system, "near", "far/status")["master_SAE_ID"] == "near"
+
+        system.sh(f"sed -i '1d; s/^kme_id.*/kme_id = \"renamed\"/' {file}; kill -HUP {process}")
+
+        def renamed(system=system):
+            return ask_gateway(system, "near", "far/status")["source_KME_ID"] == "renamed"
+
+        eventually(renamed, "the reload")
+        assert system.show("MainPID", unit) == process
 
 
 class Lodger(Container):

@@ -5,6 +5,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include <algorithm>
 #include <array>
 #include <climits>
 #include <cstdlib>
@@ -124,6 +125,33 @@ TEST_F(Log, ALimiterPassesTenLinesAndThenOneAMinute) {
   }
   for (int i = 0; i < 2; ++i) limiter.write(now + std::chrono::minutes(1), Level::info, "text");
   EXPECT_EQ(written(), "tool: text (5 lines like it were left out)\n");
+}
+
+TEST_F(Log, AFrequentCauseDoesNotHideAnother) {
+  start(Level::info, "tool");
+  Limiters limiters;
+  const Time now = Time() + std::chrono::hours(1);
+  for (int i = 0; i < 15; ++i) {
+    limiters.write(now, "frequent", Level::info, "text");
+    EXPECT_EQ(written(), i < 10 ? "tool: text\n" : "");
+  }
+  limiters.write(now, "rare", Level::info, "other");
+  EXPECT_EQ(written(), "tool: other\n");
+}
+
+TEST_F(Log, CausesBeyondTheLimitShareOneAllowanceUntilOthersHaveRested) {
+  start(Level::info, "tool");
+  Limiters limiters;
+  const auto lines_for_many_causes = [&](Time now, std::string_view prefix) {
+    for (int i = 0; i < 1000; ++i) {
+      limiters.write(now, fmt::format("{}{}", prefix, i), Level::info, "text");
+    }
+    return static_cast<std::size_t>(std::ranges::count(written(), '\n'));
+  };
+  const Time now = Time() + std::chrono::hours(1);
+  EXPECT_EQ(lines_for_many_causes(now, "a"), Limiters::max_causes + 10);
+  EXPECT_EQ(lines_for_many_causes(now, "b"), 0U);
+  EXPECT_EQ(lines_for_many_causes(now + std::chrono::minutes(1), "c"), Limiters::max_causes + 1);
 }
 
 TEST(LogLevel, OnlyTheDocumentedNamesAreAccepted) {

@@ -3,6 +3,7 @@
 #include <gtest/gtest.h>
 #include <hwy/targets.h>
 #include <rapidcheck.h>
+#include <sys/auxv.h>
 
 #include <algorithm>
 #include <cmath>
@@ -29,8 +30,19 @@ class EveryTarget : public ::testing::TestWithParam<std::int64_t> {
   void TearDown() override { hwy::SetSupportedTargetsForTest(0); }
 };
 
-INSTANTIATE_TEST_SUITE_P(Highway, EveryTarget,
-                         ::testing::ValuesIn(hwy::SupportedAndGeneratedTargets()),
+std::vector<std::int64_t> targets_of_this_cpu() {
+  std::vector<std::int64_t> targets = hwy::SupportedAndGeneratedTargets();
+#if HWY_ARCH_ARM_V7 && !defined(HWY_NEON_WITHOUT_AES)
+  // Debian 12's Highway never detects NEON on 32-bit ARM. One that does would run this code.
+  constexpr unsigned long needed = HWCAP_ARM_NEON | HWCAP_ARM_VFPv4;
+  if ((getauxval(AT_HWCAP) & needed) == needed && targets.front() != HWY_NEON) {
+    targets.push_back(HWY_NEON);
+  }
+#endif
+  return targets;
+}
+
+INSTANTIATE_TEST_SUITE_P(Highway, EveryTarget, ::testing::ValuesIn(targets_of_this_cpu()),
                          [](const auto& target) { return hwy::TargetName(target.param); });
 
 std::string evaluate(Machine& machine, const InputBatch& inputs) {
@@ -195,7 +207,8 @@ TEST_P(EveryTarget, SeededInputsAreExactlyUniform) {
   std::array<std::uint8_t, 256> every;
   std::iota(every.begin(), every.end(), 0);
   for (int m = 1; m <= Settings::max_l; ++m) {
-    for (std::uint8_t& byte : every) std::swap(byte, every.at(random.below(every.size())));
+    for (std::uint8_t& byte : every)
+      std::swap(byte, every.at(static_cast<std::uint8_t>(random.below(every.size()))));
     const kernel::Packing packing(Settings(1, m, m, 1));
     std::array<std::uint8_t, 256> packed;
     const std::size_t size = kernel::sift(packing.range, every.data(), every.size(), packed.data());

@@ -18,6 +18,7 @@ namespace treekey {
 struct ClientOptions {
   /// The daemon's control socket. When empty, the first of these decides: `config`,
   /// $TREEKEY_SOCKET, $TREEKEY_CONFIG, /etc/treekey/treekeyd.toml, /run/treekey/control.sock.
+  /// A setuid or setgid program ignores the two variables.
   std::filesystem::path socket;
   /// The daemon's configuration file.
   std::filesystem::path config;

@@ -13,7 +13,7 @@ from ._errors import (
     UnreachableError,
     WrongLabelError,
 )
-from ._values import Key, PeerStatus, Status
+from ._values import Key, PeerStatus, RefusedCaller, SkippedFile, Status
 
 __version__ = "0.3.0"
 __all__ = [
@@ -26,6 +26,8 @@ __all__ = [
     "KeyTimeoutError",
     "NotFoundError",
     "PeerStatus",
+    "RefusedCaller",
+    "SkippedFile",
     "Status",
     "UnknownKeyError",
     "UnknownPeerError",

@@ -96,11 +96,13 @@ class Connection:
         if isinstance(error, BlockingIOError):  # its backlog is full
             return self._silence()
         if isinstance(error, PermissionError):
-            message = (
-                f"access to {self._path} is denied; use sudo, or join the socket's group "
-                "(treekey, for the service) and log in again"
+            remedy = (
+                "root has no special rights here, so run with the socket's group"
+                if os.geteuid() == 0
+                else "use sudo, or join the socket's group (treekey, for the service) "
+                "and log in again"
             )
-            return self._own(UnreachableError(message))
+            return self._own(UnreachableError(f"access to {self._path} is denied; {remedy}"))
         message = (
             f"no daemon answers at {self._path} ({error.strerror}); start treekeyd, "
             "or name its socket"

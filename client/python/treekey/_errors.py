@@ -34,7 +34,7 @@ class DeniedError(UnreachableError):
 
 
 class KeyTimeoutError(Error, TimeoutError):
-    """No key came in time. The message gives the link's last error."""
+    """No key came in time. A caller who may see the peer's status is told the link's error."""
 
     exit_code = 4
 

@@ -15,7 +15,7 @@ from typing import Any
 from google.protobuf import descriptor_pb2, message_factory
 
 from . import _errors as errors
-from ._values import Key, PeerStatus, Status
+from ._values import Key, PeerStatus, RefusedCaller, SkippedFile, Status
 
 Message = Any
 
@@ -81,9 +81,27 @@ def decode_keys(reply: Message) -> list[Key]:
 
 
 def decode_status(frames: list[Message]) -> Status:
-    last = frames[-1].status
-    peers = [_decode_peer(peer) for frame in frames for peer in frame.status.peers]
-    return Status(last.version, base64.b64encode(last.public_key).decode(), last.denials, peers)
+    parts = [frame.status for frame in frames]
+    return Status(
+        version=parts[-1].version,
+        public_key=base64.b64encode(parts[-1].public_key).decode(),
+        denials=parts[-1].denials,
+        peers=[_decode_peer(peer) for part in parts for peer in part.peers],
+        refused_callers=[_decode_caller(each) for part in parts for each in part.refused_callers],
+        skipped_files=[
+            SkippedFile(file.path, file.error) for part in parts for file in part.skipped_files
+        ],
+    )
+
+
+def _decode_caller(report: Message) -> RefusedCaller:
+    return RefusedCaller(
+        address=report.address,
+        cause="unknown_key" if report.public_key else "rejected_this_host",
+        claimed_key=base64.b64encode(report.public_key).decode() or None,
+        calls=report.calls,
+        age_ms=report.age_ms,
+    )
 
 
 def _decode_peer(report: Message) -> PeerStatus:
@@ -108,4 +126,5 @@ def _decode_peer(report: Message) -> PeerStatus:
         bytes_received=report.bytes_received,
         inputs=report.inputs or None,
         identity_shared=report.identity_shared,
+        weak_psk=report.weak_psk,
     )

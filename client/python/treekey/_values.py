@@ -46,6 +46,26 @@ class PeerStatus:
     bytes_received: int
     inputs: str | None
     identity_shared: bool
+    weak_psk: bool = False
+
+
+@dataclass(frozen=True)
+class RefusedCaller:
+    """A host whose handshake failed on an identity. Nothing that it claimed is verified."""
+
+    address: str
+    cause: str
+    claimed_key: str | None
+    calls: int
+    age_ms: int
+
+
+@dataclass(frozen=True)
+class SkippedFile:
+    """A broken file of peers.d, without which the daemon has started."""
+
+    path: str
+    error: str
 
 
 @dataclass(frozen=True)
@@ -54,3 +74,5 @@ class Status:
     public_key: str
     denials: int
     peers: list[PeerStatus]
+    refused_callers: list[RefusedCaller] = field(default_factory=list)
+    skipped_files: list[SkippedFile] = field(default_factory=list)

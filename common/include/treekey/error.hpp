@@ -12,7 +12,7 @@ enum class ErrorCode {
   failed,        ///< anything not listed below
   invalid,       ///< a bad argument or configuration; repeating the call will not help
   unreachable,   ///< the daemon is not running, does not answer, or denies access
-  timeout,       ///< no key in time; the message gives the link's last error
+  timeout,       ///< no key in time; a caller who may see status is told the link's error
   unknown_peer,  ///< the daemon has no peer of that name
   unknown_key,   ///< no such key: never stored, expired or already claimed
   wrong_label,   ///< the key exists under another label, and is still there

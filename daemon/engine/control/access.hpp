@@ -6,14 +6,9 @@
 #include "common/config/access_rules.hpp"
 #include "common/protocol/control.hpp"
 #include "common/util/log.hpp"
+#include "daemon/engine/caller.hpp"
 
 namespace treekey {
-
-/// The user at the other end of a control connection, as the kernel reports it.
-struct Caller {
-  uid_t user = 0;
-  std::vector<gid_t> groups;  ///< the primary group and the supplementary groups
-};
 
 /// The permission that a request needs. Where the peer or the label is absent, any will do.
 struct Permission {
@@ -30,6 +25,9 @@ std::optional<Permission> permission_for(const v1::Request& request);
 /// Decides what a caller may do.
 class Access {
  public:
+  /// No rule can list this name, so only a rule with no `peers` grants it.
+  static constexpr const char* every_peer = "";
+
   Access(AccessRules rules, uid_t own_user) : own_user_(own_user) { reconfigure(std::move(rules)); }
   Access(const Access&) = delete;
   Access& operator=(const Access&) = delete;
@@ -38,8 +36,9 @@ class Access {
   /// Changes with every reconfigure(). Until then, whatever was granted stays granted.
   [[nodiscard]] std::uint64_t generation() const { return generation_; }
 
-  /// Throws Denied unless the request is granted. Anybody may ask about their own access. Any other
-  /// request that has no permission_for() is only for an unrestricted caller.
+  /// Throws Denied unless the request is granted. Anybody may ask about their own access, and only
+  /// root and the daemon's user may cut a peer off. Any other request that has no permission_for()
+  /// is only for an unrestricted caller.
   void admit(const Caller& caller, const v1::Request& request, Time now);
   /// Throws Denied unless grants() is true.
   void require(const Caller& caller, const Permission& needed, Time now);
@@ -51,18 +50,30 @@ class Access {
  private:
   using RuleList = std::vector<const AccessRule*>;
 
+  [[nodiscard]] bool is_administrator(const Caller& caller) const;
   [[nodiscard]] bool is_unrestricted(const Caller& caller) const;
+  /// Those of the caller's owners that a rule names.
+  [[nodiscard]] std::set<id_t> named_owners(const Caller& caller) const;
+  /// An owner that is known only by name, and could be a user whom a rule gives only by number.
+  [[nodiscard]] std::optional<std::string> unmatched_owner(const Caller& caller) const;
+  [[nodiscard]] std::string name_of(id_t user) const;
+  /// Why other rules apply than the caller's UID and groups suggest. Empty if they do not.
+  [[nodiscard]] std::string note_on(const Caller& caller) const;
   [[nodiscard]] std::vector<const RuleList*> rule_lists_for(const Caller& caller) const;
   [[noreturn]] void deny(const Caller& caller, std::string_view what, Time now);
 
   uid_t own_user_;
   AccessRules rules_;
   std::unordered_map<id_t, RuleList> rules_by_user_;
+  std::unordered_map<id_t, RuleList> rules_by_number_;  // those that give the user as a number
   std::unordered_map<id_t, RuleList> rules_by_group_;
+  // The users that rules name, as they were looked up with the configuration.
+  std::unordered_map<id_t, std::string> names_;
+  std::unordered_map<std::string, id_t> users_by_spelling_;
+  std::optional<id_t> nameless_user_;  // one of them for whom the lookup found no name
   std::uint64_t generation_ = 0;
   std::uint64_t denials_ = 0;
-  std::map<uid_t, log::Limiter>
-      logs_;  // one for each user, so that none can hide another's denials
+  std::map<uid_t, log::Limiter> logs_;  // by account, so that none can hide another's denials
 };
 
 }  // namespace treekey

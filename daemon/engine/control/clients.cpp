@@ -3,10 +3,10 @@
 namespace treekey {
 
 void Clients::opened(ClientId id, const Caller& caller) {
-  if (!has_room_for(caller.user)) return refuse(id);
+  if (!has_room_for(caller.account())) return refuse(id);
   assert(!clients_.contains(id));
   clients_.try_emplace(id, services_, caller);
-  ++clients_of_user_[caller.user];
+  ++clients_of_user_[caller.account()];
 }
 
 void Clients::received(ClientId id, ByteView bytes) {
@@ -32,7 +32,7 @@ void Clients::closed(ClientId id) {
   unfile(id, client->second);
   woken_.erase(id);
   to_flush_.erase(id);
-  const uid_t user = client->second.session.user();
+  const uid_t user = client->second.session.account();
   if (--clients_of_user_.at(user) == 0) clients_of_user_.erase(user);
   clients_.erase(client);  // this ends its order, or abandons its claim; see Claims::Ticket
 }
@@ -45,9 +45,9 @@ void Clients::wake_waiting_for(Peer& peer) {
 }
 
 void Clients::advance() {
-  // A reload can remove a session's peer or its grant, whatever the session waits for.
-  const std::uint64_t generation = services_.access.generation();
-  if (std::exchange(access_generation_, generation) != generation) {
+  // A reload or a cut-off can remove a session's peer or its grant, whatever the session waits for.
+  const std::uint64_t changes = services_.reloads.changes();
+  if (std::exchange(changes_seen_, changes) != changes) {
     for (const auto& [id, client] : clients_) {
       if (client.session.has_task()) woken_.insert(id);
     }

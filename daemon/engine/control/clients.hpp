@@ -52,13 +52,13 @@ class Clients {
   const Services& services_;
   std::size_t shared_limit_;
   std::map<ClientId, Client> clients_;
-  std::map<uid_t, std::size_t> clients_of_user_;
+  std::map<uid_t, std::size_t> clients_of_user_;  // by Caller::account()
 
   std::set<ClientId> woken_;     // the next advance() runs these
   std::set<ClientId> to_flush_;  // these have run, and may have output
   std::map<std::pair<For, std::string>, std::set<ClientId>> waiting_;  // by reason and peer
   std::set<std::pair<Time, ClientId>> deadlines_;
-  std::uint64_t access_generation_ = 0;  // a change shows that there was a reload
+  std::uint64_t changes_seen_ = 0;  // see Reloads::changes()
   log::Limiter log_;
 };
 

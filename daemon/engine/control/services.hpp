@@ -2,22 +2,19 @@
 
 #include "daemon/engine/control/access.hpp"
 #include "daemon/engine/control/claims.hpp"
+#include "daemon/engine/control/refused_callers.hpp"
+#include "daemon/engine/control/reloads.hpp"
 
 namespace treekey {
 
 /// The parts of the engine that clients' requests act on.
 struct Services {
-  /// Throws, having changed nothing, if the configuration is broken.
-  void reload() const {
-    LiveConfig config = io.reread_config();
-    peers.reconfigure(std::move(config.peers));
-    access.reconfigure(std::move(config.access));
-  }
-
   Io& io;
   Peers& peers;
   Access& access;
   Claims& claims;
+  Reloads& reloads;
+  const RefusedCallers& refused_callers;
 };
 
 }  // namespace treekey

@@ -3,13 +3,15 @@
 #include <algorithm>
 
 #include "common/util/text.hpp"
+#include "daemon/engine/control/status.hpp"
 
 namespace treekey {
 namespace {
 
 /// With the longest keys, a frame of these is about half the limit.
 constexpr std::size_t keys_per_frame = 500;
-constexpr int peers_per_frame = 250;
+/// A client gives its daemon 2 s beyond the timeout. A reload may use most of that.
+constexpr Duration reload_grace = std::chrono::milliseconds(1500);
 
 template <typename Request>
 KeyUse use_in(const Request& request) {
@@ -65,13 +67,7 @@ void Session::drained() {
 void Session::advance() {
   if (!has_task()) return;
   try {
-    if (grant_.generation != services_.access.generation()) {  // a reload may have taken it away
-      const Permission& permission = grant_.permission;
-      services_.access.require(caller_, {permission.operation, peer_name_, permission.label},
-                               now());
-    }
-    Peer& peer = find_peer(peer_name_);
-    if (std::visit([&](auto& task) { return resume(task, peer); }, task_)) task_ = Idle();
+    if (std::visit([&](auto& task) { return resume(task); }, task_)) task_ = Idle();
   } catch (const Error& error) {
     send_failure(error);
   }
@@ -97,6 +93,7 @@ void Session::mark_claim_delivered() {
 Session::Wait Session::wait() const {
   if (!has_task()) return {};
   if (std::holds_alternative<Claim>(task_)) return {Wait::For::client_to_read};
+  if (std::holds_alternative<Reload>(task_)) return {Wait::For::reload, "", deadline_};
   const auto* task = std::get_if<NewKeys>(&task_);
   if (task == nullptr) return {Wait::For::current_key, peer_name_, deadline_};
   if (unread_ > 0 && !task->order->ready.empty()) return {Wait::For::client_to_read};
@@ -126,16 +123,20 @@ void Session::admit(const v1::Request& request) {
 void Session::begin(const v1::Request& request) {
   peer_name_.clear();
   admit(request);
+  timeout_ = from_milliseconds(request.timeout_ms());
+  deadline_ = now() + timeout_;
   if (request.has_access()) return send_access(request.access());
   if (request.has_status()) return send_status(request.peer());
-  if (request.has_reload()) return reload();
+  if (request.has_reload()) return begin_reload();
+  if (request.has_cut_off()) {
+    services_.reloads.cut_off(request.peer());
+    return send_done();
+  }
   if (request.body_case() == v1::Request::BODY_NOT_SET) {
     reject("this daemon, version " TREEKEY_VERSION ", does not know the request; upgrade it");
   }
   Peer& peer = find_peer(request.peer());
   peer_name_ = peer.config().name;
-  timeout_ = from_milliseconds(request.timeout_ms());
-  deadline_ = now() + timeout_;
   begin_for_peer(request, peer);
 }
 
@@ -184,24 +185,18 @@ void Session::get_by_id(const v1::GetRequest& request, Peer& peer) {
   send_key(key, use, peer);
 }
 
-void Session::reload() {
-  try {
-    services_.reload();
-  } catch (const Error& error) {
-    // The cause may name any peer, so it is only for a caller who may see every peer. No rule can
-    // list the empty name, so only such a caller may see that.
-    if (may_see("")) throw;
-    throw Error(error.code(),
-                "the configuration is broken, so nothing was reloaded; see the daemon's log");
-  }
-  send_done();
+void Session::begin_reload() {
+  deadline_ = timeout_ == Duration() ? Time::max() : deadline_ + reload_grace;
+  task_ = Reload{services_.reloads.request()};
 }
 
 void Session::send_access(const v1::AccessRequest& request) {
   const auto& groups = request.other().groups();
-  const Caller other{request.other().id(), {groups.begin(), groups.end()}};
+  const Caller user = request.has_other() ? services_.io.identify(request.other().id(),
+                                                                  {groups.begin(), groups.end()})
+                                          : caller_;
   v1::Reply reply;
-  *reply.mutable_access() = services_.access.describe(request.has_other() ? other : caller_);
+  *reply.mutable_access() = services_.access.describe(user);
   if (reply.ByteSizeLong() > max_frame_size) {
     fail(ErrorCode::failed, "the rules are too long to show; read them in the configuration");
   }
@@ -218,29 +213,39 @@ Peer& Session::find_peer(const std::string& name) {
 }
 
 void Session::send_status(const std::string& only) {
-  v1::Reply reply;
-  v1::StatusReply& status = *reply.mutable_status();
-  status.set_version(TREEKEY_VERSION);
-  status.mutable_public_key()->assign(as_chars(services_.peers.own_key().bytes));
-  status.set_denials(services_.access.denials());
-  if (!only.empty()) {
-    *status.add_peers() = services_.peers.report(find_peer(only));
-    return send(reply);
-  }
-  for (const auto& [name, peer] : services_.peers.all()) {
-    if (!may_see(name)) continue;
-    if (status.peers_size() == peers_per_frame) {
-      send(reply, true);
-      status.clear_peers();
-    }
-    *status.add_peers() = services_.peers.report(*peer);
-  }
-  send(reply);
+  std::vector<v1::Reply> frames = report_status(services_, caller_, only);
+  for (v1::Reply& frame : frames) send(frame, &frame != &frames.back());
 }
 
 // Going on with a task
 
-bool Session::resume(Idle& /*task*/, Peer& /*peer*/) { return true; }
+/// For the tasks that have a peer. A reload may have taken away the peer, or the grant.
+template <typename Task>
+bool Session::resume(Task& task) {
+  if (grant_.generation != services_.access.generation()) {
+    const Permission& permission = grant_.permission;
+    services_.access.require(caller_, {permission.operation, peer_name_, permission.label}, now());
+  }
+  return resume(task, find_peer(peer_name_));
+}
+
+bool Session::resume(Idle& /*task*/) { return true; }
+
+bool Session::resume(Reload& task) {
+  if (!task.outcome->ended) {
+    if (now() < deadline_) return false;
+    fail(ErrorCode::unreachable,
+         "the daemon is still reading its configuration, perhaps because a user directory or a "
+         "file system does not answer; its log will show the result");
+  }
+  if (const std::optional<Error>& failure = task.outcome->failure) {
+    if (may_see(Access::every_peer)) throw Error(*failure);  // the cause may name any peer
+    throw Error(failure->code(),
+                "the configuration is broken, so nothing was reloaded; see the daemon's log");
+  }
+  send_done();
+  return true;
+}
 
 bool Session::resume(Get& task, Peer& peer) {
   const KeyRecord* key = peer.ring().current(now());
@@ -317,17 +322,11 @@ bool Session::resume(Claim& task, Peer& peer) {
 
 void Session::fail_if_timed_out(const Peer& peer) const {
   if (now() < deadline_) return;
-  const v1::PeerReport report = services_.peers.report(peer);
-  std::string cause = report.last_error();
   const auto* task = std::get_if<NewKeys>(&task_);
-  if (task != nullptr && task->order->some_expired && peer.health().is_up()) {
-    cause = "the keys expired before they could be handed out; raise keep on both hosts";
-  }
-  if (cause.empty()) {
-    cause = report.state() == "waiting"
-                ? "it has not called, and no address is set to dial it at"
-                : fmt::format("the link is {}; try a longer --timeout", report.state());
-  }
+  const std::string cause =
+      task != nullptr && task->order->some_expired && peer.health().is_up()
+          ? "the keys expired before they could be handed out; raise keep on both hosts"
+          : explain_timeout(services_, caller_, peer);
   fail(ErrorCode::timeout, "no key from {} within {}: {}", peer_name_, format_duration(timeout_),
        cause);
 }

@@ -16,6 +16,7 @@ class Session {
       request,         ///< there is no task
       current_key,     ///< the peer's current key must change
       order,           ///< more one-time keys must become ready
+      reload,          ///< the configuration must have been read
       client_to_read,  ///< has no deadline; a claim holds its keys meanwhile
     } reason = For::request;
     std::string peer;             ///< for `current_key` and `order`
@@ -42,7 +43,7 @@ class Session {
   [[nodiscard]] bool has_task() const { return !std::holds_alternative<Idle>(task_); }
   /// The client broke the protocol, and is to be closed after the output.
   [[nodiscard]] bool is_broken() const { return broken_; }
-  [[nodiscard]] uid_t user() const { return caller_.user; }
+  [[nodiscard]] uid_t account() const { return caller_.account(); }
 
  private:
   struct Idle {};
@@ -66,6 +67,10 @@ class Session {
     std::size_t keys_sent = 0;
   };
 
+  struct Reload {
+    std::shared_ptr<const Reloads::Outcome> outcome;
+  };
+
   struct Grant {
     Permission permission;
     std::uint64_t generation = 0;  // of the access rules that granted it; they count from 1
@@ -78,7 +83,7 @@ class Session {
   void begin_for_peer(const v1::Request& request, Peer& peer);
   void begin_claim(const v1::ClaimRequest& request, Peer& peer);
   void get_by_id(const v1::GetRequest& request, Peer& peer);
-  void reload();
+  void begin_reload();
   void send_access(const v1::AccessRequest& request);
   void send_status(const std::string& only);
   /// Whether the request would be granted for that peer.
@@ -86,7 +91,10 @@ class Session {
   Peer& find_peer(const std::string& name);
 
   /// Each returns whether the task is complete, and throws if it has failed.
-  bool resume(Idle& task, Peer& peer);
+  template <typename Task>
+  bool resume(Task& task);
+  bool resume(Idle& task);
+  bool resume(Reload& task);
   bool resume(Get& task, Peer& peer);
   bool resume(Watch& task, Peer& peer);
   bool resume(Rotate& task, Peer& peer);
@@ -108,7 +116,7 @@ class Session {
   Grant grant_;             // of the latest request, as it was asked
   bool broken_ = false;
 
-  std::variant<Idle, Get, Watch, Rotate, NewKeys, Claim> task_;
+  std::variant<Idle, Get, Watch, Rotate, NewKeys, Claim, Reload> task_;
   std::string peer_name_;
   Duration timeout_{};
   Time deadline_;

@@ -17,9 +17,9 @@ constexpr std::size_t keys_before_current_key = 16;
 /// The key IDs that the path carries in a second, if a kilobyte took as long as the handshake did.
 /// A shaper can make a handshake look fast, so this is at most what 9.6 kbit/s carries.
 std::size_t initial_window(Duration handshake_rtt) {
-  constexpr std::size_t ids_per_kilobyte = 56;
-  return std::clamp<std::size_t>(ids_per_kilobyte * 1s / std::max(handshake_rtt, Duration(1)),
-                                 smallest_window, 64);
+  constexpr std::int64_t ids_per_kilobyte = 56;
+  const std::int64_t ids = ids_per_kilobyte * 1s / std::max(handshake_rtt, Duration(1));
+  return static_cast<std::size_t>(std::clamp<std::int64_t>(ids, smallest_window, 64));
 }
 
 Error explain_refusal(v1::Assigned::Result result, const std::string& peer) {

@@ -23,13 +23,16 @@ Link::Link(const LinkContext& context, LinkId id, Handshake handshake, Role role
                     .capabilities = Capabilities::all(),
                     .keepalive = context.config.link.keepalive,
                     .instance_id = instance_id},
+      verified_(!own_greeting_.has_psk),
       liveness_(now),
       state_(AwaitingHello()) {
   if (context_.config.require_post_quantum && !is_post_quantum()) {
-    refuse(
-        fmt::format("require_post_quantum is set, but the link has {} and no PSK; add a "
-                    "psk_file on both hosts, or give both OpenSSL 3.5",
-                    handshake_.group));
+    refuse(fmt::format(
+        "require_post_quantum is set, but the link has {} and {}, or give both OpenSSL 3.5",
+        handshake_.group,
+        own_greeting_.has_psk
+            ? R"(a PSK that is no secret; give both hosts one from "treekey genpsk")"
+            : "no PSK; add a psk_file on both hosts"));
     return;
   }
   v1::PeerMessage message;
@@ -56,7 +59,8 @@ void Link::receive(Turn& turn, Time now) {
       turn.cost += message_cost + on_message(message, now);
     }
   } catch (const ProtocolError& error) {
-    refuse(error.what());
+    send_close(v1::Close::REASON_REFUSED, error.what());
+    close(blame(error.what()));
   }
   liveness_.bytes_received(size, turn.cost > 0, now);
   if (phase() == Phase::closed) turn.unread = {};
@@ -118,6 +122,7 @@ std::size_t Link::on_work_message(const v1::PeerMessage& message, Time now) {
 }
 
 void Link::on_hello(const v1::Hello& hello, Time now) {
+  verified_ = verified_ || has_right_proof(hello, keys_, role_);
   const Greeting theirs = accept_hello(hello, own_greeting_, keys_, role_);
   state_ = AwaitingSelect{
       settle_terms(role_, is_post_quantum(), context_.config.link, own_greeting_, theirs)};
@@ -140,15 +145,23 @@ void Link::on_keep_alive(const v1::KeepAlive& keep_alive) {
 }
 
 void Link::on_close(const v1::Close& message) {
-  switch (message.reason()) {
-    case v1::Close::REASON_DUPLICATE:
-      return close();
-    case v1::Close::REASON_OTHER_COPY:
-      outbox_.report(link_event::DisplacedByClone());
-      return close();
-    default:
-      close(LinkError{"the peer refused the link, saying: " + printable(message.detail()), true});
+  const bool duplicate = message.reason() == v1::Close::REASON_DUPLICATE;
+  const bool other_copy = message.reason() == v1::Close::REASON_OTHER_COPY;
+  if (!duplicate && !other_copy) {
+    return close(blame("the peer refused the link, saying: " + printable(message.detail())));
   }
+  // A real peer gives these two reasons only after its Hello.
+  if (!verified_) return close(blame("the other end sent Close in place of Hello"));
+  if (other_copy) outbox_.report(link_event::DisplacedByClone());
+  close();
+}
+
+LinkError Link::blame(std::string cause) const {
+  if (verified_) return {std::move(cause), true};
+  return {fmt::format("unverified, since the other end has the peer's identity but has not proved "
+                      "that it has the PSK: {}",
+                      cause),
+          true};
 }
 
 // Changes of phase
@@ -320,7 +333,9 @@ std::size_t Link::keys_coming() const {
 
 bool Link::is_agreeing_current_key() const { return !work().agreements.current_key_settled(); }
 
-bool Link::is_post_quantum() const { return handshake_.post_quantum || own_greeting_.has_psk; }
+bool Link::is_post_quantum() const {
+  return handshake_.post_quantum || context_.config.has_secret_psk();
+}
 
 Link::Work* Link::find_work() const {
   if (const auto* active = std::get_if<Active>(&state_)) return active->work.get();

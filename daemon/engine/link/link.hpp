@@ -133,6 +133,8 @@ class Link {
   void on_select(const v1::Select& select, Time now);
   void on_keep_alive(const v1::KeepAlive& keep_alive);
   void on_close(const v1::Close& message);
+  /// The error for something that the other end has sent, marked unless that end is verified.
+  [[nodiscard]] LinkError blame(std::string cause) const;
 
   void activate(std::uint64_t sequence, Time now);
   void finish_retiring(bool yield_to_rotation, Time now);
@@ -148,6 +150,9 @@ class Link {
   PathEstimate path_;
   LinkKeys keys_;
   Greeting own_greeting_;
+  /// Whether the other end has proved all its credentials. TLS proves the identity, but only Hello
+  /// proves the PSK.
+  bool verified_;
 
   FrameReader reader_;
   Outbox outbox_;

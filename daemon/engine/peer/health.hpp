@@ -35,7 +35,6 @@ class Health {
   void count_bytes_received(std::size_t size);
 
   [[nodiscard]] bool is_up() const { return up_; }
-  [[nodiscard]] Time down_since() const { return down_since_; }
   [[nodiscard]] bool clone_seen_lately(Time now) const;
   [[nodiscard]] DialPriority retry_priority(Time now) const;
   /// The one thing that is most wrong at present, for `last_error`. Empty if all is well.

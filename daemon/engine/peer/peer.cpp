@@ -199,9 +199,9 @@ void Peer::on(Link& link, const link_event::Selected& /*event*/) {
   for (Link& other : links_) {
     if (&other != &link && other.phase() == Link::Phase::active) other.retire(now);
   }
-  // With a PSK or require_post_quantum every stored key is post-quantum, though a key that was
-  // stored by treekey 0.1 is not marked so.
-  ring_.keep_only_post_quantum(link.terms().post_quantum && config_.psk.empty() &&
+  // With a secret PSK or require_post_quantum every stored key is post-quantum, though a key that
+  // was stored by treekey 0.1 is not marked so.
+  ring_.keep_only_post_quantum(link.terms().post_quantum && !config_.has_secret_psk() &&
                                !config_.require_post_quantum);
   rotation_.link_selected();
   connector_.cancel_dial();

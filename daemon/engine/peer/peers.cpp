@@ -4,16 +4,15 @@
 #include "common/util/text.hpp"
 
 namespace treekey {
-namespace {
 
-/// A refused caller retries every few seconds, so an older refusal explains nothing.
-constexpr Duration stranger_relevance = std::chrono::seconds(30);
-
-}  // namespace
-
-Peers::Peers(Io& io, Random& random, Store& store, const PublicKey& own_key, PeerConfigs configs)
-    : io_(io), random_(random), store_(store), own_key_(own_key) {
-  load(std::move(configs));
+Peers::Peers(Io& io, Random& random, Store& store, const PublicKey& own_key, PeerConfigs configs,
+             std::vector<SkippedFile> skipped)
+    : io_(io),
+      random_(random),
+      store_(store),
+      own_key_(own_key),
+      skipped_files_(std::move(skipped)) {
+  add_all(std::move(configs), store_.load());
 }
 
 void Peers::reconfigure(PeerConfigs configs) {
@@ -25,13 +24,19 @@ void Peers::reconfigure(PeerConfigs configs) {
       wake(peer).reconfigure(std::move(configs.extract(kept).mapped()));
       return false;
     }
-    log::say(log::Level::info, "{}: removed or changed, so its keys are wiped", entry.first);
-    disconnect(peer, {"the configuration has changed"});
-    peer.ring().wipe();
-    by_key_.erase(peer.config().public_key);
+    end_pair(peer);
     return true;
   });
-  add_as_new_pairs(std::move(configs));
+  skipped_files_.clear();
+  add_all(std::move(configs), set_aside_.take_all());
+}
+
+void Peers::remove(const std::string& name) {
+  set_aside_.wipe(name);
+  const auto entry = peers_.extract(name);
+  if (!entry) return;
+  end_pair(*entry.mapped());
+  std::erase(woken_, entry.mapped().get());
   reserve_shares();
 }
 
@@ -45,13 +50,17 @@ void Peers::restore_from_store(const LinkError& error) {
   woken_.clear();
   by_key_.clear();
   const auto before = std::exchange(peers_, {});
-  load(std::move(configs));
+  set_aside_.take_all();
+  add_all(std::move(configs), store_.load());
   for (const auto& [name, peer] : peers_) peer->inherit_counters(*before.at(name), error);
   woken_.clear();  // otherwise the peers would dial, and write to the store, at once
 }
 
 Peer& Peers::requested(const std::string& name, const Filter& visible) {
   if (Peer* peer = with_name(name)) return *peer;
+  constexpr std::string_view mend =
+      R"(the daemon has skipped a broken file; mend it as "sudo treekey status" says)";
+  if (was_skipped(name)) fail(ErrorCode::unknown_peer, "peer {} is missing: {}", quote(name), mend);
   std::vector<std::string_view> names;
   Peer* last = nullptr;
   for (const auto& [known, peer] : peers_) {
@@ -61,6 +70,7 @@ Peer& Peers::requested(const std::string& name, const Filter& visible) {
   }
   if (name.empty()) {
     if (last == nullptr) {
+      if (!skipped_files_.empty()) fail(ErrorCode::unknown_peer, "there are no peers: {}", mend);
       fail(ErrorCode::unknown_peer, R"(there are no peers; add one with "treekey peer add")");
     }
     if (names.size() == 1) return *last;
@@ -102,21 +112,6 @@ void Peers::flush() {
   woken_.clear();
 }
 
-void Peers::note_stranger(std::string text) {
-  stranger_ = std::move(text);
-  stranger_seen_ = io_.now();
-}
-
-v1::PeerReport Peers::report(const Peer& peer) const {
-  v1::PeerReport report = peer.report();
-  if (!peer.health().is_up() && report.state() != "failed" && !stranger_.empty() &&
-      stranger_seen_ >= std::max(peer.health().down_since(), io_.now() - stranger_relevance)) {
-    const std::string& own = report.last_error();
-    report.set_last_error(own.empty() ? stranger_ : fmt::format("{}; also, {}", own, stranger_));
-  }
-  return report;
-}
-
 Digest Peers::credentials_of(const PeerConfig& config) const {
   return sha256(Fields("treekey/1 peer", own_key_.bytes, config.public_key.bytes,
                        config.psk.bytes(), config.require_post_quantum)
@@ -128,17 +123,37 @@ bool Peers::continues_pair(const PeerConfig& config, const PairRecord& pair) con
   return credentials_of(config) == pair.credentials;
 }
 
-void Peers::load(PeerConfigs configs) {
-  for (auto& [name, stored] : store_.load()) {
+// After a reboot the store knows no names, and a broken file's own name is the only hint.
+bool Peers::was_skipped(const std::string& name) const {
+  return set_aside_.contains(name) || std::ranges::any_of(skipped_files_, [&](const auto& file) {
+           return file.path.stem() == name;
+         });
+}
+
+/// Each of `configs` continues its pair in `stored` if it can, and otherwise starts a new pair.
+void Peers::add_all(PeerConfigs configs, StoredPairs stored) {
+  for (auto& [name, pair] : stored) {
     const auto config = configs.find(name);
-    if (config != configs.end() && continues_pair(config->second, stored.record)) {
-      add(std::move(configs.extract(config).mapped()), std::move(stored));
+    if (config == configs.end() && !skipped_files_.empty()) {
+      set_aside_.add(std::move(pair));
+    } else if (config != configs.end() && continues_pair(config->second, pair.record)) {
+      add(std::move(configs.extract(config).mapped()), std::move(pair));
     } else {
-      KeyRing(store_, std::move(stored)).wipe();
+      KeyRing(store_, std::move(pair)).wipe();
     }
   }
-  add_as_new_pairs(std::move(configs));
+  for (auto& [name, config] : configs) {
+    StoredPair pair = create_pair(config);
+    add(std::move(config), std::move(pair));
+  }
   reserve_shares();
+}
+
+void Peers::end_pair(Peer& peer) {
+  log::say(log::Level::info, "{}: removed or changed, so its keys are wiped", peer.config().name);
+  disconnect(peer, {"the configuration has changed"});
+  peer.ring().wipe();
+  by_key_.erase(peer.config().public_key);
 }
 
 void Peers::reserve_shares() {
@@ -163,13 +178,6 @@ void Peers::add(PeerConfig config, StoredPair stored) {
   peer =
       std::make_unique<Peer>(io_, random_, store_, own_key_, std::move(config), std::move(stored));
   by_key_[peer->config().public_key] = &wake(*peer);
-}
-
-void Peers::add_as_new_pairs(PeerConfigs configs) {
-  for (auto& [name, config] : configs) {
-    StoredPair pair = create_pair(config);
-    add(std::move(config), std::move(pair));
-  }
 }
 
 void Peers::disconnect(Peer& peer, const LinkError& error) {

@@ -4,6 +4,7 @@
 #include <map>
 
 #include "daemon/engine/peer/peer.hpp"
+#include "daemon/engine/peer/set_aside_pairs.hpp"
 
 namespace treekey {
 
@@ -13,11 +14,16 @@ namespace treekey {
 /// that have had an event, a client's request or an expired timer since the last flush.
 class Peers {
  public:
-  /// Wipes the stored keys of every peer that is no longer configured as it was.
-  Peers(Io& io, Random& random, Store& store, const PublicKey& own_key, PeerConfigs configs);
+  /// Wipes the stored keys of every peer that is no longer configured as it was. But a peer that is
+  /// missing may be in one of the `skipped` files, so if there are any, its keys are set aside.
+  Peers(Io& io, Random& random, Store& store, const PublicKey& own_key, PeerConfigs configs,
+        std::vector<SkippedFile> skipped);
 
-  /// Peers whose credentials are unchanged keep their keys.
+  /// `configs` is complete. Peers whose credentials are unchanged keep their keys, and so do those
+  /// that were set aside.
   void reconfigure(PeerConfigs configs);
+  /// Drops the peer of that name, if there is one, and wipes its keys.
+  void remove(const std::string& name);
   /// After a failed commit: drops every link, and returns to what the store holds.
   void restore_from_store(const LinkError& error);
 
@@ -39,18 +45,18 @@ class Peers {
   void advance();
   void flush();
 
-  /// A handshake that failed on an identity belongs to no peer, but it may be why a peer is down.
-  void note_stranger(std::string text);
-  [[nodiscard]] v1::PeerReport report(const Peer& peer) const;
+  [[nodiscard]] const std::vector<SkippedFile>& skipped_files() const { return skipped_files_; }
+  void expire_set_aside_keys(Time now) { set_aside_.expire(now); }
 
  private:
   [[nodiscard]] Digest credentials_of(const PeerConfig& config) const;
   [[nodiscard]] bool continues_pair(const PeerConfig& config, const PairRecord& pair) const;
-  void load(PeerConfigs configs);
+  [[nodiscard]] bool was_skipped(const std::string& name) const;
+  void add_all(PeerConfigs configs, StoredPairs stored);
+  void end_pair(Peer& peer);
   void reserve_shares();
   StoredPair create_pair(const PeerConfig& config);
   void add(PeerConfig config, StoredPair stored);
-  void add_as_new_pairs(PeerConfigs configs);
   void disconnect(Peer& peer, const LinkError& error);
 
   Io& io_;
@@ -61,8 +67,8 @@ class Peers {
   std::map<PublicKey, Peer*> by_key_;
   std::map<LinkId, Peer*> by_link_;
   std::vector<Peer*> woken_;
-  std::string stranger_;
-  Time stranger_seen_;
+  std::vector<SkippedFile> skipped_files_;
+  SetAsidePairs set_aside_{store_};
 };
 
 }  // namespace treekey
