@@ -13,11 +13,14 @@ add_library(treekey_lab STATIC
   experiments/entropy.cpp
   experiments/paper.cpp
   experiments/reconciliation.cpp
+  experiments/recording.cpp
   experiments/simulation.cpp
   experiments/trial.cpp
   input/bits.cpp
   input/labels.cpp
   input/npy.cpp
+  input/numbers.cpp
+  input/step_table.cpp
   input/weights.cpp
   nist/assessment.cpp
   nist/spectrum.cpp

@@ -27,8 +27,13 @@ void print(std::string_view text) {
 }
 
 template <typename Result>
+std::string render(const Options& options, const Result& result) {
+  return options.json ? to_json(result) : to_text(result);
+}
+
+template <typename Result>
 void print(const Options& options, const Result& result) {
-  print(options.json ? to_json(result) : to_text(result));
+  print(render(options, result));
 }
 
 /// Gives `parse` the content of a file, a pipe or standard input, and puts the name on its errors.
@@ -74,11 +79,11 @@ std::vector<Experiment> grid(const Options& options, std::size_t usual_runs) {
   experiment.seed = options.seed.value_or(experiment.seed);
   std::vector<Experiment> result;
   for (const auto& rule : or_default(options.rule, std::string(to_string(usual.rule())))) {
-    for (const std::uint64_t batch : or_default<std::uint64_t>(options.batch, 1)) {
-      for (const auto k : or_default<std::uint64_t>(options.k, usual.k())) {
-        for (const auto m : or_default<std::uint64_t>(options.m, usual.m())) {
-          for (const auto n : or_default<std::uint64_t>(options.n, usual.n())) {
-            for (const auto l : or_default<std::uint64_t>(options.l, usual.l())) {
+    for (const auto batch : or_default<std::size_t>(options.batch, 1)) {
+      for (const auto k : or_default<std::size_t>(options.k, usual.k())) {
+        for (const auto m : or_default<std::size_t>(options.m, usual.m())) {
+          for (const auto n : or_default<std::size_t>(options.n, usual.n())) {
+            for (const auto l : or_default<std::size_t>(options.l, usual.l())) {
               experiment.settings =
                   Settings(static_cast<int>(k), static_cast<int>(l), static_cast<int>(m),
                            static_cast<int>(n), parse_rule(rule));
@@ -117,9 +122,15 @@ Effort effort(const Options& options, std::size_t usual_machines) {
   return {options.machines.value_or(usual_machines), options.passes};
 }
 
-BitFormat bit_format(const Options& options) {
-  if (options.format.empty()) return BitFormat::detect;
-  return options.format == "binary" ? BitFormat::binary : BitFormat::text;
+void print_notes(const std::vector<std::string>& notes) {
+  for (const std::string& note : notes) fmt::print(stderr, "note: {}\n", note);
+}
+
+std::vector<bool> read_bits(const Options& options, ByteView file) {
+  const BitFormat named = options.format == "binary" ? BitFormat::binary : BitFormat::text;
+  BitsFile result = parse_bits(file, options.format.empty() ? BitFormat::detect : named);
+  print_notes(result.notes);
+  return std::move(result.bits);
 }
 
 Reconciliation reconcile_files(const Options& options) {
@@ -131,10 +142,7 @@ Reconciliation reconcile_files(const Options& options) {
   }
   const auto read = [&](const std::string& path) {
     return load(path, largest_weights_file, [&](ByteView file) {
-      if (is_npy(file)) {
-        reject("it is a .npy file; save the bits with numpy.savetxt(path, bits, \"%d\")");
-      }
-      std::vector<bool> bits = parse_bits(file, bit_format(options));
+      std::vector<bool> bits = read_bits(options, file);
       if (bits.empty()) reject("it holds no bits; give bytes, or text of 0 and 1");
       return bits;
     });
@@ -178,6 +186,49 @@ void exchange_as(Role role, const Options& options) {
   if (!options.record.empty()) save(options.record, result.transcript);
 }
 
+Recovery recover_secret(const Options& options, const std::vector<Attack>& tried,
+                        ByteView transcript) {
+  if (!options.k.empty() || !options.l.empty() || !options.m.empty() || !options.n.empty() ||
+      !options.rule.empty() || !options.batch.empty() || options.zero_field) {
+    reject("a transcript names its own machine; leave out the options that describe one");
+  }
+  const Experiment experiment = single(options);
+  Recovery recovery =
+      lab::eavesdrop(transcript, tried, effort(options, 4096), experiment.seed, experiment.threads);
+  fmt::print(stderr, "recovered by the {} attack with {} machines\n", to_string(recovery.attack),
+             recovery.machines);
+  return recovery;
+}
+
+TableMachine table_machine(const Options& options) {
+  TableMachine machine;
+  if (!options.k.empty()) machine.k = static_cast<std::size_t>(options.k.front());
+  if (!options.l.empty()) machine.l = static_cast<int>(options.l.front());
+  if (!options.m.empty()) machine.m = static_cast<int>(options.m.front());
+  if (!options.n.empty()) machine.n = static_cast<std::size_t>(options.n.front());
+  if (!options.rule.empty()) machine.rule = parse_rule(options.rule.front());
+  if (!options.batch.empty()) machine.batch = static_cast<std::size_t>(options.batch.front());
+  machine.zero_field = options.zero_field.value_or(machine.zero_field);
+  return machine;
+}
+
+TableGuess guess_from_table(const Options& options, const std::vector<Attack>& tried,
+                            ByteView file) {
+  TableGuess guess = guess_weights(parse_step_table(file), table_machine(options),
+                                   or_default(tried, Attack::bayes).front(), effort(options, 100),
+                                   options.seed.value_or(Experiment().seed));
+  const BestGuess& best = guess.best;
+  fmt::print(stderr, "{} steps at {}: the {} attack predicted {} of the last {} outputs\n",
+             guess.steps, to_string(guess.settings), to_string(guess.attack), best.predicted,
+             best.outputs);
+  if (!best.is_plausible()) {
+    fmt::print(stderr,
+               "warning: this guess may be wrong. Check that --k, --l, --rule, --batch and "
+               "--zero-field describe your machine, and that the table holds the whole run.\n");
+  }
+  return guess;
+}
+
 }  // namespace
 
 void equalize(const Options& options) {
@@ -185,7 +236,7 @@ void equalize(const Options& options) {
   const WeightsFile file = load(options.file, largest_weights_file, [&](ByteView content) {
     return parse_weights(content, l, options.labels);
   });
-  for (const std::string& note : file.notes) fmt::print(stderr, "note: {}\n", note);
+  print_notes(file.notes);
   Equalization result{l, file.weights};
   result.equalized = treekey::equalize(result.weights, l);
   result.kept = drop_out(result.weights, result.equalized, l);
@@ -193,11 +244,24 @@ void equalize(const Options& options) {
   print(options, result);
 }
 
-void simulate(const Options& options) { print(options, lab::simulate(single(options))); }
+void simulate(const Options& options) {
+  const Experiment experiment = single(options);
+  Recording recording;
+  if (!options.record.empty()) {
+    recording = record_first_run(experiment);
+    const StepTable& table = recording.table;
+    save(options.record, to_lower(options.record).ends_with(".npy")
+                             ? to_npy(table.cells, table.columns())
+                             : to_csv(table, experiment.settings.k()));
+  }
+  Simulation result = lab::simulate(experiment);
+  result.recorded = recording.weights;
+  print(options, result);
+}
 
 void nist(const Options& options) {
   print(options, load(options.file, largest_file, [&](ByteView file) {
-          return nist::assess(parse_bits(file, bit_format(options)), options.streams, options.bits,
+          return nist::assess(read_bits(options, file), options.streams, options.bits,
                               static_cast<unsigned>(options.threads));
         }));
 }
@@ -223,14 +287,11 @@ void listen(const Options& options) { exchange_as(Role::follower, options); }
 void connect(const Options& options) { exchange_as(Role::leader, options); }
 
 void eavesdrop(const Options& options) {
-  const Experiment experiment = single(options);
   const auto tried = attacks(options, {});
-  const Recovery recovery = load(options.file, largest_file, [&](ByteView file) {
-    return lab::eavesdrop(file, tried, effort(options, 4096), experiment.seed, experiment.threads);
-  });
-  fmt::print(stderr, "recovered by the {} attack with {} machines\n", to_string(recovery.attack),
-             recovery.machines);
-  print(options, recovery);
+  print(load(options.file, largest_file, [&](ByteView file) {
+    return is_transcript(file) ? render(options, recover_secret(options, tried, file))
+                               : render(options, guess_from_table(options, tried, file));
+  }));
 }
 
 void sweep(const Options& options) {

@@ -14,16 +14,18 @@ namespace treekey::lab {
 /// The command line. Only `sweep` takes more than one value for a setting, and an empty list stands
 /// for the default.
 struct Options {
-  std::vector<std::uint64_t> k, l, m, n, batch;
+  std::vector<std::size_t> k, l, m, n, batch;
   std::vector<std::string> rule, attack;
-  std::optional<std::uint64_t> runs, seed, machines;
-  std::uint64_t passes = Effort().passes;
-  std::uint64_t components = 1;
-  std::uint64_t threads = 0;
-  std::uint64_t streams = 0;
-  std::uint64_t bits = 0;
-  std::uint64_t weight_bits = 3;
+  std::optional<std::uint64_t> seed;
+  std::optional<std::size_t> runs, machines;
+  std::size_t passes = Effort().passes;
+  std::size_t components = 1;
+  std::size_t threads = 0;
+  std::size_t streams = 0;
+  std::size_t bits = 0;
+  std::size_t weight_bits = 3;
   std::optional<double> error_rate;
+  std::optional<int> zero_field;
   Labels labels;
   std::string file = "-";
   std::vector<std::string> files;

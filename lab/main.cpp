@@ -12,10 +12,10 @@ namespace treekey::lab {
 namespace {
 
 // CLI11's own conversion would read 010 as eight and, in some versions, -1 as 2⁶⁴-1.
-std::uint64_t whole_number(const std::string& name, std::string_view text, std::uint64_t least,
-                           std::uint64_t most) {
+template <typename Number>
+Number whole_number(const std::string& name, std::string_view text, Number least, Number most) {
   text = trim(text);
-  std::uint64_t value = 0;
+  Number value = 0;
   const auto [stop, error] = std::from_chars(text.begin(), text.end(), value);
   if (error != std::errc() || stop != text.end() || value < least || value > most) {
     reject("{} is {}; choose a whole number from {} to {}", name, quote(text), least, most);
@@ -33,6 +33,12 @@ double error_rate(std::string_view text) {
     reject("--error-rate is {}; choose from 0 to 0.5, written like 0.03 or 3%", quote(text));
   }
   return value;
+}
+
+int zero_field(std::string_view text) {
+  if (trim(text) == "1" || trim(text) == "+1") return 1;
+  if (trim(text) != "-1") reject("--zero-field is {}; choose 1 or -1", quote(text));
+  return -1;
 }
 
 /// Declares one subcommand.
@@ -60,8 +66,22 @@ class Command {
     k().l();
     numbers("--m", options_.m, Settings::max_l, "Inputs lie in ±1 … ±M, M ≤ L (default 3)");
     numbers("--n", options_.n, Settings::max_n, "Inputs to each hidden unit (default 60)");
-    names("--rule", options_.rule, "hebbian (default), anti-hebbian or random-walk");
-    return numbers("--batch", options_.batch, Settings::max_batch, "Steps a batch (default 1)");
+    return learning();
+  }
+
+  /// The machine that made a table of steps.
+  Command& table_machine() {
+    k().l();
+    numbers("--m", options_.m, Settings::max_l, "The largest input (default: from the table)");
+    numbers("--n", options_.n, Settings::max_n, "Inputs to each unit (default: from the table)");
+    add("--zero-field", "The leader's hidden output for a field of zero: 1 (default) or -1", "SIGN",
+        false, [&sign = options_.zero_field](const std::string& word) { sign = zero_field(word); });
+    return learning();
+  }
+
+  Command& record(const std::string& help) {
+    path("--record", options_.record, help)->type_name("FILE");
+    return *this;
   }
 
   Command& components() {
@@ -101,7 +121,7 @@ class Command {
   }
 
   Command& strings() {
-    path("FILE", options_.files, "Two files to reconcile: bytes, or text of 0 and 1");
+    path("FILE", options_.files, "Two files to reconcile: bytes, text of 0 and 1, or NumPy arrays");
     format().number("--bits", options_.bits, 1, UINT32_MAX, "The length of the random strings");
     add("--error-rate", "The chance that a bit differs, like 0.03 or 3%", "P", false,
         [&rate = options_.error_rate](const std::string& word) { rate = error_rate(word); });
@@ -117,7 +137,7 @@ class Command {
 
   Command& peer() {
     app_->add_option("ADDR", options_.address, "HOST:PORT or [IPV6]:PORT")->required();
-    path("--record", options_.record, "Save the public transcript in this file");
+    record("Save the public transcript in this file");
     app_->add_option("--timeout", options_.timeout, "The longest wait for the peer (default 10s)");
     return machine().seed("Fixes this side's randomness (default: the system's)");
   }
@@ -129,6 +149,11 @@ class Command {
 
  private:
   Command& k() { return numbers("--k", options_.k, Settings::max_k, "Hidden units (default 3)"); }
+
+  Command& learning() {
+    names("--rule", options_.rule, "hebbian (default), anti-hebbian or random-walk");
+    return numbers("--batch", options_.batch, Settings::max_batch, "Steps a batch (default 1)");
+  }
 
   Command& either(const std::string& name, std::optional<bool>& target, const std::string& help) {
     CLI::Option* yes = app_->add_flag_callback("--" + name, [&] { target = true; }, help);
@@ -161,18 +186,19 @@ class Command {
     return option->type_name(list ? type + "," : type);
   }
 
-  template <typename Target>
-  Command& number(const std::string& name, Target& target, std::uint64_t least, std::uint64_t most,
-                  const std::string& help) {
+  /// `target` is a number, or an optional one.
+  template <typename Target, typename Number = decltype(std::optional(Target()))::value_type>
+  Command& number(const std::string& name, Target& target, std::type_identity_t<Number> least,
+                  std::type_identity_t<Number> most, const std::string& help) {
     add(name, help, "N", false,
         [=, &target](const std::string& word) { target = whole_number(name, word, least, most); });
     return *this;
   }
 
-  Command& numbers(const std::string& name, std::vector<std::uint64_t>& target, std::uint64_t most,
+  Command& numbers(const std::string& name, std::vector<std::size_t>& target, std::size_t most,
                    const std::string& help) {
     add(name, help, "N", lists_, [=, &target](const std::string& word) {
-      target.push_back(whole_number(name, word, 1, most));
+      target.push_back(whole_number<std::size_t>(name, word, 1, most));
     });
     return *this;
   }
@@ -198,12 +224,13 @@ void declare(CLI::App& app, Options& options) {
       .l();
   command("simulate", commands::simulate, "Measure steps to synchronize and the weights' shares",
           "treekey-lab simulate --m 5 --runs 1000")
+      .record("Save the first run's steps for eavesdrop, as CSV or in a FILE.npy")
       .machine()
       .components()
       .runs();
   command("nist", commands::nist, "Run the 15 tests of NIST SP 800-22",
           "head -c 1250000 /dev/urandom | treekey-lab nist --streams 10")
-      .file("Bytes, or text of 0 and 1")
+      .file("Bytes, text of 0 and 1, or a NumPy array")
       .streams()
       .threads();
   command("attack", commands::attack, "Measure how often a listener ends with all the weights",
@@ -226,10 +253,12 @@ void declare(CLI::App& app, Options& options) {
   command("connect", commands::connect, "Lead a bare exchange over plain TCP; its --batch applies",
           "treekey-lab connect 127.0.0.1:7424 --record exchange.bin")
       .peer();
-  command("eavesdrop", commands::eavesdrop, "Recover a bare exchange's secret from its transcript",
+  command("eavesdrop", commands::eavesdrop, "Recover a transcript's secret, or a table's weights",
           "treekey-lab eavesdrop exchange.bin")
-      .file("A transcript saved by --record")
-      .attacks("all but simple", "The most machines to try (default 4096)")
+      .file("A transcript, or a table (CSV or .npy) with each step's inputs and two outputs")
+      .attacks("all but simple; for a table, bayes",
+               "The most machines to try (default 4096; for a table, 100)")
+      .table_machine()
       .seed()
       .threads();
   command("sweep", commands::sweep, "Measure cost and attack success over a grid, as CSV",

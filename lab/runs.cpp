@@ -47,10 +47,13 @@ void in_parallel(std::string_view label, std::size_t count, unsigned threads,
   for (auto& worker : workers) worker.get();
 }
 
-unsigned threads_that_fit(unsigned threads, std::size_t bytes_each) {
-  const auto memory = static_cast<std::size_t>(sysconf(_SC_PHYS_PAGES) * sysconf(_SC_PAGESIZE));
+unsigned threads_that_fit(unsigned threads, std::uint64_t bytes_each) {
+  const auto installed =
+      static_cast<std::uint64_t>(sysconf(_SC_PHYS_PAGES)) * sysconf(_SC_PAGESIZE);
+  const auto memory =
+      std::min<std::uint64_t>(installed, SIZE_MAX);  // all that a process can address
   return static_cast<unsigned>(
-      std::clamp<std::size_t>(memory / 2 / bytes_each, 1, or_cores(threads)));
+      std::clamp<std::uint64_t>(memory / 2 / bytes_each, 1, or_cores(threads)));
 }
 
 std::uint64_t thread_nanoseconds() {

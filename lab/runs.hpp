@@ -25,7 +25,7 @@ void in_parallel(std::string_view label, std::size_t count, unsigned threads,
                  const std::function<void(std::size_t)>& job);
 
 /// As many of `threads` as half of this computer's memory has room for, and at least one.
-unsigned threads_that_fit(unsigned threads, std::size_t bytes_each);
+unsigned threads_that_fit(unsigned threads, std::uint64_t bytes_each);
 
 /// The processor time that the calling thread has used. Other load does not distort it.
 std::uint64_t thread_nanoseconds();

@@ -31,9 +31,10 @@ std::size_t window(const Settings& settings) {
 
 }  // namespace
 
-Bayes::Bayes(const Settings& settings, Effort effort)
+Bayes::Bayes(const Settings& settings, Effort effort, int zero_field)
     : settings_(settings),
       effort_(effort),
+      zero_shift_(zero_field / 2.0),
       width_(padded(settings.n())),
       start_(settings.k(), Beliefs(settings)) {}
 
@@ -78,10 +79,12 @@ void Bayes::judge(std::span<const Field> fields, Step& step) const {
     double expected;     // of the hidden output
   };
   std::array<Unit, Settings::max_k> units;
+  int prediction = 1;
   for (std::size_t u = 0; u < fields.size(); ++u) {
     Unit& unit = units[u];
     unit.deviation = std::sqrt(spare_variance * settings_.l() + fields[u].variance);
-    unit.z = step.output * (fields[u].mean + 0.5) / unit.deviation;  // the leader's zero gives +1
+    unit.z = step.output * (fields[u].mean + zero_shift_) / unit.deviation;
+    if (fields[u].mean + zero_shift_ < 0) prediction = -prediction;
     const double other = std::erfc(unit.z / std::numbers::sqrt2) / 2;
     unit.same = 1 - other + least_chance;
     unit.other = other + least_chance;
@@ -89,6 +92,7 @@ void Bayes::judge(std::span<const Field> fields, Step& step) const {
     const double same = unit.same * unit.odds;
     unit.expected = step.output * (same - unit.other) / (same + unit.other);
   }
+  step.predicted = prediction == step.output;
   for (std::size_t u = 0; u < fields.size(); ++u) {
     double rest = 1;  // the expected product of the other hidden outputs
     for (std::size_t v = 0; v < fields.size(); ++v) rest *= v == u ? 1 : units[v].expected;
@@ -165,16 +169,39 @@ Guesses Bayes::pass() {
   return {units, settings_.n()};
 }
 
+std::size_t Bayes::rounds() const {
+  return static_cast<std::size_t>(std::ceil(std::sqrt(effort_.machines)));
+}
+
+// It may take as many passes as find() does, and the pass that leaves the least doubt counts.
+BestGuess Bayes::best_guess() {
+  BestGuess best;
+  double least_doubt = HUGE_VAL;
+  for (std::size_t i = 0; i < rounds() * effort_.passes && least_doubt > little_doubt; ++i) {
+    Guesses guesses = pass();
+    if (i > 0 && guesses.doubt() >= least_doubt) continue;
+    least_doubt = guesses.doubt();
+    best = {guesses.next()};
+    for (auto batch = recent_.rbegin(); batch != recent_.rend(); ++batch) {
+      for (auto step = batch->rbegin();
+           step != batch->rend() && best.outputs < BestGuess::most_outputs; ++step) {
+        ++best.outputs;
+        if (step->predicted) ++best.predicted;
+      }
+    }
+  }
+  return best;
+}
+
 // Guesses that differ in a weight or two mend a near miss, and only more passes mend a far one. So
 // N guesses go into √N rounds, each of passes and then the √N likeliest guesses that are new.
 WeightView Bayes::find(const Check& is_right) {
-  const auto rounds = static_cast<std::size_t>(std::ceil(std::sqrt(effort_.machines)));
-  for (std::size_t round = 1; round <= rounds; ++round) {
+  for (std::size_t round = 1; round <= rounds(); ++round) {
     Guesses guesses = pass();
     for (std::size_t i = 1; i < effort_.passes && guesses.doubt() > little_doubt; ++i) {
       guesses = pass();
     }
-    const std::size_t allowed = effort_.machines * round / rounds;
+    const std::size_t allowed = effort_.machines * round / rounds();
     for (std::size_t i = 0; i < allowed && tried_.size() < allowed; ++i) {
       const Weights next = guesses.next();
       if (next.empty()) break;

@@ -14,12 +14,13 @@ namespace treekey::lab {
 /// docs/attacks.md has the formulas.
 class Bayes final : public Listener {
  public:
-  Bayes(const Settings& settings, Effort effort);
+  Bayes(const Settings& settings, Effort effort, int zero_field = 1);
 
   /// The most bytes that it takes, apart from its guesses.
   static std::size_t memory(const Settings& settings);
 
   void observe(const PublicBatch& batch) override;
+  BestGuess best_guess() override;
   WeightView find(const Check& is_right) override;
 
  private:
@@ -33,7 +34,8 @@ class Bayes final : public Listener {
 
   struct Step {
     int output = 0;
-    int direction = 0;  // 0 where the two sides differed, and nothing moved
+    int direction = 0;       // 0 where the two sides differed, and nothing moved
+    bool predicted = false;  // the fields' means gave the output, in the latest pass
     std::vector<std::int8_t> inputs, unclipped;  // unit by unit, padded
     std::vector<Verdict> verdicts;
   };
@@ -45,10 +47,12 @@ class Bayes final : public Listener {
   void forwards(Units& units, Batch& batch) const;
   void backwards(std::vector<Hindsight>& units, Batch& batch) const;
   Guesses pass();
+  [[nodiscard]] std::size_t rounds() const;
 
   Settings settings_;
   Effort effort_;
-  std::size_t width_;         // of a unit's inputs, padded
+  double zero_shift_;  // added to a field, so that zero falls on the side of its hidden output
+  std::size_t width_;  // of a unit's inputs, padded
   std::deque<Batch> recent_;  // the part of the transcript that each pass goes over
   Units start_;               // before it
   bool judged_ = false;       // a pass has left its verdicts in it

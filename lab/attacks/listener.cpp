@@ -24,17 +24,18 @@ Attack parse_attack(std::string_view name) {
   reject("attack {} is unknown; choose simple, geometric, majority, genetic or bayes", quote(name));
 }
 
-std::size_t memory_needed(const Settings& settings, Attack attack, std::size_t machines) {
-  return machines * settings.size() + (attack == Attack::bayes ? Bayes::memory(settings) : 0);
+std::uint64_t memory_needed(const Settings& settings, Attack attack, std::size_t machines) {
+  return std::uint64_t{machines} * settings.size() +
+         (attack == Attack::bayes ? Bayes::memory(settings) : 0);
 }
 
 void check_memory(const Settings& settings, Attack attack, std::size_t machines,
                   std::size_t components) {
-  const std::size_t needed = components * memory_needed(settings, attack, machines);
+  const std::uint64_t needed = components * memory_needed(settings, attack, machines);
   if (needed <= most_memory) return;
   std::string remedy = components > 1 ? "--components, --l or --n" : "--l or --n";
   if (components * memory_needed(settings, attack, 1) <= most_memory) {
-    const std::size_t spare = most_memory / components - memory_needed(settings, attack, 0);
+    const std::uint64_t spare = most_memory / components - memory_needed(settings, attack, 0);
     remedy = fmt::format("--machines to {}", spare / settings.size());
   }
   reject("the {} attack at {} needs {} MiB of memory, and the limit is {} MiB; lower {}",
@@ -47,9 +48,9 @@ SeededRandom listener_random(std::uint64_t seed, std::uint64_t run) {
 }
 
 std::unique_ptr<Listener> make_listener(const Settings& settings, Attack attack, Effort effort,
-                                        Random& random) {
-  if (attack == Attack::bayes) return std::make_unique<Bayes>(settings, effort);
-  return std::make_unique<Population>(settings, attack, effort.machines, random);
+                                        Random& random, int zero_field) {
+  if (attack == Attack::bayes) return std::make_unique<Bayes>(settings, effort, zero_field);
+  return std::make_unique<Population>(settings, attack, effort.machines, random, zero_field);
 }
 
 }  // namespace treekey::lab

@@ -46,14 +46,33 @@ struct Effort {
   std::size_t passes = 8;  ///< over the transcript, for each round of the Bayes listener's guesses
 };
 
+/// The weights that a listener thinks likeliest, and how well it followed the end of the run.
+struct BestGuess {
+  static constexpr std::size_t most_outputs = 64;
+
+  Weights weights;
+  std::size_t outputs = 0;    ///< the leader's last outputs on which the listener was judged
+  std::size_t predicted = 0;  ///< those that its weights at that step gave too
+
+  /// Even a listener that ends with the right weights may have missed a few before it caught up.
+  [[nodiscard]] bool is_plausible() const { return 10 * predicted >= 9 * most_outputs; }
+};
+
+/// Hears the public part of a run, batch by batch.
+class Observer {
+ public:
+  virtual ~Observer() = default;
+
+  virtual void observe(const PublicBatch& batch) = 0;
+};
+
 /// A passive attacker on one machine.
-class Listener {
+class Listener : public Observer {
  public:
   using Check = std::function<bool(WeightView)>;
 
-  virtual ~Listener() = default;
-
-  virtual void observe(const PublicBatch& batch) = 0;
+  /// Once all is observed, where there is nothing to check a guess against.
+  virtual BestGuess best_guess() = 0;
   /// Once all is observed: the first guess that `is_right` accepts, or an empty view.
   virtual WeightView find(const Check& is_right) = 0;
 };
@@ -61,7 +80,7 @@ class Listener {
 /// The bytes that the listeners of one run may take.
 constexpr std::size_t most_memory = std::size_t{1} << 30;
 
-std::size_t memory_needed(const Settings& settings, Attack attack, std::size_t machines);
+std::uint64_t memory_needed(const Settings& settings, Attack attack, std::size_t machines);
 
 /// Rejects an attack that needs more than `most_memory`, with a listener for each component.
 void check_memory(const Settings& settings, Attack attack, std::size_t machines,
@@ -71,8 +90,9 @@ void check_memory(const Settings& settings, Attack attack, std::size_t machines,
 SeededRandom listener_random(std::uint64_t seed, std::uint64_t run);
 
 /// `random` is for the first weights. It is no seed, since the seed of a simulated run also gives
-/// the two sides' weights.
+/// the two sides' weights. `zero_field` is the hidden output that the leader gives for a zero
+/// field.
 std::unique_ptr<Listener> make_listener(const Settings& settings, Attack attack, Effort effort,
-                                        Random& random);
+                                        Random& random, int zero_field = 1);
 
 }  // namespace treekey::lab

@@ -19,11 +19,16 @@ constexpr int history = 20;
 
 bool is_negative(unsigned hidden) { return __builtin_parity(hidden) != 0; }
 
+int recent_misses(std::uint64_t misses) { return std::popcount(misses % (1U << history)); }
+
 }  // namespace
 
 Population::Population(const Settings& settings, Attack attack, std::size_t machines,
-                       Random& random)
-    : settings_(settings), attack_(attack), machines_(machines) {
+                       Random& random, int zero_field)
+    : settings_(settings),
+      attack_(attack),
+      machines_(machines),
+      least_positive_(zero_field > 0 ? 0 : 1) {
   members_.resize(attack == Attack::genetic ? 1 : machines);
   weights_.resize(machines * settings.size() + kernel::padding);
   for (std::size_t i = 0; i < members_.size(); ++i) {
@@ -44,6 +49,17 @@ void Population::observe(const PublicBatch& batch) {
     act(step);
   }
   if (agreed_ > agreed_before) update(batch.inputs);
+}
+
+// The machine that has been right for the longest is the likeliest to have caught up.
+BestGuess Population::best_guess() {
+  const auto best = std::ranges::max_element(
+      members_, {}, [](const Member& member) { return std::countr_zero(member.misses); });
+  const std::int8_t* weights = weights_of(static_cast<std::size_t>(best - members_.begin()));
+  const auto outputs =
+      static_cast<std::size_t>(std::min<std::uint64_t>(agreed_, BestGuess::most_outputs));
+  return {Weights(weights, weights + settings_.size()), outputs,
+          outputs - static_cast<std::size_t>(std::popcount(best->misses))};
 }
 
 WeightView Population::find(const Check& is_right) {
@@ -70,7 +86,7 @@ void Population::evaluate(const std::int8_t* inputs, Step step) {
       int least = INT_MAX;
       for (std::size_t unit = 0; unit < k; ++unit) {
         const int field = fields_[unit * count + i];
-        own |= static_cast<Hidden>(field < 0) << unit;
+        own |= static_cast<Hidden>(field < least_positive_) << unit;
         weakest = std::abs(field) < least ? 1U << unit : weakest;
         least = std::min(least, std::abs(field));
       }
@@ -78,7 +94,7 @@ void Population::evaluate(const std::int8_t* inputs, Step step) {
       Member& member = members_[first + i];
       member.own = own;
       member.corrected = own ^ weakest * missed;
-      member.misses = (member.misses << 1 | missed) % (1U << history);
+      member.misses = member.misses << 1 | missed;
     }
   }
 }
@@ -147,10 +163,10 @@ void Population::branch(Step step) {
 // The best machines stay even if they missed half, so that the population never dies out.
 void Population::select() {
   int fewest = history;
-  for (const Member& member : members_) fewest = std::min(fewest, std::popcount(member.misses));
+  for (const Member& member : members_) fewest = std::min(fewest, recent_misses(member.misses));
   const int allowed = std::max(fewest, history / 2 - 1);
   for (std::size_t i = members_.size(); i-- > 0;) {
-    if (std::popcount(members_[i].misses) <= allowed) continue;
+    if (recent_misses(members_[i].misses) <= allowed) continue;
     std::memmove(weights_of(i), weights_of(members_.size() - 1), settings_.size());
     std::swap(members_[i], members_.back());
     members_.pop_back();

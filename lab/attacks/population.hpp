@@ -10,9 +10,11 @@ namespace treekey::lab {
 class Population final : public Listener {
  public:
   /// `machines` is their number, or for the genetic attack its cap.
-  Population(const Settings& settings, Attack attack, std::size_t machines, Random& random);
+  Population(const Settings& settings, Attack attack, std::size_t machines, Random& random,
+             int zero_field = 1);
 
   void observe(const PublicBatch& batch) override;
+  BestGuess best_guess() override;
   WeightView find(const Check& is_right) override;
   [[nodiscard]] std::size_t size() const { return members_.size(); }
 
@@ -21,9 +23,9 @@ class Population final : public Listener {
   using Hidden = unsigned;
 
   struct Member {
-    Hidden own = 0;        // at this step
-    Hidden corrected = 0;  // the same, with the weakest unit flipped if the output is wrong
-    unsigned misses = 0;   // a bit for each output that it got wrong, the latest lowest
+    Hidden own = 0;            // at this step
+    Hidden corrected = 0;      // the same, with the weakest unit flipped if the output is wrong
+    std::uint64_t misses = 0;  // a bit for each output that it got wrong, the latest lowest
     std::vector<std::int8_t> directions;  // of this batch, in the kernel's order
   };
 
@@ -48,6 +50,7 @@ class Population final : public Listener {
   Settings settings_;
   Attack attack_;
   std::size_t machines_;
+  int least_positive_;  // the smallest field that gives +1
   std::vector<Member> members_;
   std::vector<std::int8_t> weights_;  // member by member, with room for `machines_` and padding
   std::vector<std::int32_t> fields_;

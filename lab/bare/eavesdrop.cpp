@@ -1,6 +1,7 @@
 #include "lab/bare/eavesdrop.hpp"
 
 #include <algorithm>
+#include <cassert>
 
 #include "common/protocol/framing.hpp"
 #include "common/protocol/hello.hpp"
@@ -74,9 +75,7 @@ Transcript read_frames(ByteView rest) {
 }
 
 Transcript read_transcript(ByteView file) {
-  if (!as_chars(file).starts_with(transcript_magic)) {
-    reject("it is not a transcript; make one with \"treekey-lab connect ADDR --record FILE\"");
-  }
+  assert(is_transcript(file));
   try {
     return read_frames(file.subspan(transcript_magic.size()));
   } catch (const ProtocolError& error) {
@@ -102,6 +101,8 @@ Secret replay(const Transcript& transcript, Listener& listener) {
 }
 
 }  // namespace
+
+bool is_transcript(ByteView file) { return as_chars(file).starts_with(transcript_magic); }
 
 Recovery eavesdrop(ByteView file, std::vector<Attack> attacks, Effort most, std::uint64_t seed,
                    unsigned threads) {

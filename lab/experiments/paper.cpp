@@ -16,7 +16,7 @@ constexpr std::size_t stream_bits = 1'000'000;
 using Bits = std::vector<bool>;
 
 void append(const Secret& secret, Bits& bits) {
-  const Bits more = parse_bits(secret.bytes(), BitFormat::binary);
+  const Bits more = unpack_bits(secret.bytes());
   bits.insert(bits.end(), more.begin(), more.end());
 }
 

@@ -43,7 +43,7 @@ struct Component {
 }  // namespace
 
 Run synchronize(const Experiment& experiment, std::size_t run,
-                std::span<const std::unique_ptr<Listener>> listeners) {
+                std::span<Observer* const> observers) {
   const Settings& settings = experiment.settings;
   SeededRandom random(experiment.seed, run);
   std::vector<Component> components;
@@ -60,7 +60,7 @@ Run synchronize(const Experiment& experiment, std::size_t run,
       auto& [leader, follower] = components[i];
       inputs.draw(random, packed);
       const PublicBatch batch{inputs, leader.evaluate(inputs), follower.evaluate(inputs)};
-      if (!listeners.empty()) listeners[i]->observe(batch);
+      if (!observers.empty()) observers[i]->observe(batch);
       leader.learn(inputs, batch.follower_outputs);
       follower.learn(inputs, batch.leader_outputs);
     }

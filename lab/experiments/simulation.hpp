@@ -12,9 +12,9 @@ struct Run {
 };
 
 /// Run number `run` of an experiment: two machines learn until their weights are equal. The same
-/// arguments give the same run. The `listeners`, if any, each hear one component's public part.
+/// arguments give the same run. The `observers`, if any, each hear one component's public part.
 Run synchronize(const Experiment& experiment, std::size_t run,
-                std::span<const std::unique_ptr<Listener>> listeners = {});
+                std::span<Observer* const> observers = {});
 
 /// Throws the error for an experiment in which no run converged.
 [[noreturn]] void fail_to_converge(const Experiment& experiment);
@@ -35,6 +35,7 @@ struct Simulation {
   double max_deviation_after = 0;  ///< from uniform
   double formula_bits = 0;         ///< the mean of the paper's K·N·E(W)
   double secret_bits = 0;          ///< the mean length of the equalized secret
+  Weights recorded;  ///< the last weights of the run that was saved as a table, if any
 };
 
 Simulation simulate(const Experiment& experiment);

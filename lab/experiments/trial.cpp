@@ -13,10 +13,12 @@ std::size_t attack_run(const Trial& trial, Attack attack, std::size_t run, Weigh
   const Experiment& experiment = trial.experiment;
   SeededRandom random = listener_random(experiment.seed, run);
   std::vector<std::unique_ptr<Listener>> listeners(experiment.components);
+  std::vector<Observer*> observers;
   for (auto& listener : listeners) {
     listener = make_listener(experiment.settings, attack, trial.effort, random);
+    observers.push_back(listener.get());
   }
-  synchronize(experiment, run, listeners);
+  synchronize(experiment, run, observers);
   std::size_t most = 0;
   for (const auto& listener : listeners) {
     std::size_t guesses = 0;

@@ -35,28 +35,19 @@ std::vector<std::size_t> read_shape(std::string_view text) {
   return shape;
 }
 
-/// As in "<f8": the byte order, the kind and the size.
-struct ElementType {
-  explicit ElementType(std::string_view text) {
-    if (text.size() < 4) damaged();
-    big_endian = text[0] == '>';
-    kind = text[1];
-    std::from_chars(&text[2], text.end(), size);
-    const bool integer = (kind == 'i' || kind == 'u') && size >= 1 && size <= 8;
-    const bool real =
-        kind == 'f' && (size == 2 || size == 4 || size == 8 || size == 12 || size == 16);
-    if (!integer && !real) {
-      reject("this kind of .npy array is not supported; save w.astype(\"int8\")");
-    }
-  }
-
-  bool big_endian = false;
-  char kind = 0;
-  std::size_t size = 0;
-};
-
 /// An element's bytes, the lowest first.
 using Element = std::array<std::uint8_t, 16>;
+
+Element element_at(ByteView data, const ElementType& type, std::size_t place) {
+  Element element{};
+  const ByteView bytes = data.subspan(place * type.size, type.size);
+  if (type.big_endian) {
+    std::ranges::reverse_copy(bytes, element.begin());
+  } else {
+    std::ranges::copy(bytes, element.begin());
+  }
+  return element;
+}
 
 /// The eight bytes below `end`, with zeros under the first.
 std::uint64_t top_bits(const Element& element, std::size_t end) {
@@ -83,7 +74,7 @@ double x87_value(const Element& element) {
 double value_of(const Element& element, const ElementType& type, bool x87) {
   const std::uint64_t bits = top_bits(element, type.size);
   const int unused = 64 - 8 * static_cast<int>(type.size);
-  if (type.kind == 'u') return static_cast<double>(bits >> unused);
+  if (type.kind == 'u' || type.kind == 'b') return static_cast<double>(bits >> unused);
   if (type.kind == 'i') return static_cast<double>(static_cast<std::int64_t>(bits) >> unused);
   if (type.size > 8) return x87 ? x87_value(element) : ieee_value(bits, 15);
   return ieee_value(bits, type.size == 2 ? 5 : type.size == 4 ? 8 : 11);
@@ -100,9 +91,29 @@ std::size_t fortran_place(std::size_t index, std::span<const std::size_t> shape)
 
 }  // namespace
 
-bool is_npy(ByteView file) { return as_chars(file).starts_with(magic); }
+ElementType::ElementType(std::string_view text) {
+  if (text.size() < 3) damaged();
+  big_endian = text[0] == '>';
+  kind = text[1];
+  std::from_chars(&text[2], text.end(), size);
+  const bool integer = (kind == 'b' || kind == 'i' || kind == 'u') && size >= 1 && size <= 8;
+  const bool real =
+      kind == 'f' && (size == 2 || size == 4 || size == 8 || size == 12 || size == 16);
+  if (!integer && !real) {
+    reject("this kind of .npy array is not supported; save array.astype(\"int8\")");
+  }
+}
 
-std::vector<double> parse_npy(ByteView file) {
+NumberArray::NumberArray(ByteView data, ElementType type)
+    : data_(data), type_(type), shape_{size()}, x87_(type.size == 12) {
+  // "f16" is x87's format with padding or IEEE 754's widest, as the computer that saved it had it.
+  // In a small whole number, only the first sets this bit.
+  for (std::size_t i = 0; type.size == 16 && !x87_ && i < size(); ++i) {
+    x87_ = element_at(data, type, i)[7] >= 0x80;
+  }
+}
+
+NumberArray NumberArray::from_npy(ByteView file) {
   // After the magic come two bytes of version, the header's size in 2 bytes or from version 2 in 4,
   // and the header.
   constexpr std::size_t size_at = magic.size() + 2;
@@ -111,32 +122,43 @@ std::vector<double> parse_npy(ByteView file) {
   const std::size_t header_at = size_at + (wide ? 4 : 2);
   const std::size_t size = wide ? boost::endian::load_little_u32(&file[size_at])
                                 : boost::endian::load_little_u16(&file[size_at]);
-  if (file.size() < header_at + size) damaged();
+  if (file.size() - header_at < size) damaged();
   const std::string_view header = as_chars(file.subspan(header_at, size));
   const ByteView data = file.subspan(header_at + size);
 
-  const ElementType type(header_value(header, "'descr'"));
-  const std::vector<std::size_t> shape = read_shape(header_value(header, "'shape'"));
-  const bool fortran = header_value(header, "'fortran_order'").starts_with("True");
-  auto bytes = static_cast<double>(type.size);
-  for (const std::size_t extent : shape) bytes *= static_cast<double>(extent);
+  NumberArray array(data, ElementType(header_value(header, "'descr'")));
+  array.shape_ = read_shape(header_value(header, "'shape'"));
+  array.fortran_order_ = header_value(header, "'fortran_order'").starts_with("True");
+  auto bytes = static_cast<double>(array.type_.size);
+  for (const std::size_t extent : array.shape_) bytes *= static_cast<double>(extent);
   if (static_cast<double>(data.size()) != bytes) damaged();
+  return array;
+}
 
-  std::vector<Element> elements(data.size() / type.size);
-  for (std::size_t i = 0; i < elements.size(); ++i) {
-    const std::size_t place = fortran ? fortran_place(i, shape) : i;
-    std::copy_n(&data[place * type.size], type.size, elements[i].begin());
-    if (type.big_endian) std::reverse(elements[i].begin(), elements[i].begin() + type.size);
-  }
-  // "f16" is x87's format with padding or IEEE 754's widest, as the computer that saved it had it.
-  // In a small whole number, only the first sets this bit.
-  const bool x87 = type.size == 12 || std::ranges::any_of(elements, [](const Element& element) {
-                     return element[7] >= 0x80;
-                   });
-  std::vector<double> values;
-  values.reserve(elements.size());
-  for (const Element& element : elements) values.push_back(value_of(element, type, x87));
-  return values;
+double NumberArray::operator[](std::size_t index) const {
+  const std::size_t place = fortran_order_ ? fortran_place(index, shape_) : index;
+  return value_of(element_at(data_, type_, place), type_, x87_);
+}
+
+bool is_npy(ByteView file) { return as_chars(file).starts_with(magic); }
+
+void refuse_archive(ByteView file) {
+  if (!as_chars(file).starts_with("PK\x03\x04")) return;
+  reject(
+      "it is a ZIP archive, such as .npz or .xlsx; save the one array with numpy.save or as CSV");
+}
+
+std::string to_npy(std::span<const std::int8_t> cells, std::size_t columns) {
+  // Version 1.0. The header is padded so that the data starts at byte 128.
+  constexpr char header_size = 118;
+  const std::string header =
+      fmt::format("{{'descr': '|i1', 'fortran_order': False, 'shape': ({}, {}), }}",
+                  cells.size() / columns, columns);
+  std::string file(magic);
+  file += {1, 0, header_size, 0};
+  file += fmt::format("{:<{}}\n", header, header_size - 1);
+  file.append(cells.begin(), cells.end());
+  return file;
 }
 
 }  // namespace treekey::lab

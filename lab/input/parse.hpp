@@ -29,7 +29,15 @@ WeightsFile parse_weights(ByteView file, int l, Labels labels);
 
 enum class BitFormat : std::uint8_t { detect, binary, text };
 
-/// Bytes, most significant bit first, or text of 0 and 1.
-std::vector<bool> parse_bits(ByteView file, BitFormat format);
+struct BitsFile {
+  std::vector<bool> bits;
+  std::vector<std::string> notes;  ///< for the user, where the file could be read in another way
+};
+
+/// Packed bytes, text of 0 and 1, or an array with a number for each bit, raw or in a .npy file.
+BitsFile parse_bits(ByteView file, BitFormat format);
+
+/// The most significant bit of each byte comes first.
+std::vector<bool> unpack_bits(ByteView bytes);
 
 }  // namespace treekey::lab

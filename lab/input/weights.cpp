@@ -1,6 +1,4 @@
 #include <algorithm>
-#include <array>
-#include <charconv>
 #include <cmath>
 #include <utility>
 
@@ -8,6 +6,7 @@
 #include "common/util/text.hpp"
 #include "lab/input/labels.hpp"
 #include "lab/input/npy.hpp"
+#include "lab/input/numbers.hpp"
 
 namespace treekey::lab {
 namespace {
@@ -97,20 +96,18 @@ class Scanner {
   void read_number(std::string_view word) {
     if (row_.gap)
       reject("line {}: a cell before {} is empty; fill or remove it", line_, quote(word));
-    const std::string_view digits = word.substr(word.starts_with('+') && !word.starts_with("+-"));
-    double value = 0;
-    const auto [stop, error] = std::from_chars(digits.begin(), digits.end(), value);
-    if (error != std::errc() || stop != digits.end()) {
+    const std::optional<double> value = to_number(word);
+    if (!value) {
       reject(
           "line {}: {} is not a number; write weights like 3 -8 0 or [3, -8, 0], and # before a "
           "remark",
           line_, quote(word));
     }
-    if (!is_weight(value, l_)) {
+    if (!is_weight(*value, l_)) {
       reject("line {}: {} is not a whole number from -{} to {}; correct it, or check --l", line_,
              quote(word), l_, l_);
     }
-    weights_.push_back(static_cast<std::int8_t>(value));
+    weights_.push_back(static_cast<std::int8_t>(*value));
   }
 
   std::string_view rest_;
@@ -122,38 +119,18 @@ class Scanner {
   Weights weights_;
 };
 
-/// Undoes what word processors and web pages make of a minus sign and a space.
-std::string without_typography(std::string_view text) {
-  using Form = std::pair<std::string_view, char>;
-  constexpr std::array<Form, 7> forms{{{"\u2212", '-'},
-                                       {"\u2010", '-'},
-                                       {"\u2011", '-'},
-                                       {"\u2013", '-'},
-                                       {"\u00a0", ' '},
-                                       {"\u202f", ' '},
-                                       {"\ufeff", ' '}}};
-  std::string plain;
-  while (!text.empty()) {
-    Form next{text.substr(0, 1), text.front()};
-    for (const Form& form : forms) {
-      if (text.starts_with(form.first)) next = form;
-    }
-    plain += next.second;
-    text.remove_prefix(next.first.size());
-  }
-  return plain;
-}
-
 WeightsFile from_text(ByteView file, int l, Labels labels) {
   WeightsFile result;
-  const std::string text = without_typography(view(decode_text(file)));
+  const std::string text = plain_text(file);
   result.weights = Scanner(without_labels(text, l, labels, result.notes), l).scan();
   return result;
 }
 
 Weights from_npy(ByteView file, int l) {
+  const NumberArray array = NumberArray::from_npy(file);
   Weights weights;
-  for (const double value : parse_npy(file)) {
+  for (std::size_t i = 0; i < array.size(); ++i) {
+    const double value = array[i];
     if (!is_weight(value, l)) {
       reject("weight {} is {}, not a whole number from -{} to {}; correct it, or check --l",
              weights.size() + 1, value, l, l);
@@ -166,6 +143,7 @@ Weights from_npy(ByteView file, int l) {
 }  // namespace
 
 WeightsFile parse_weights(ByteView file, int l, Labels labels) {
+  refuse_archive(file);
   WeightsFile result = is_npy(file) ? WeightsFile{from_npy(file, l)} : from_text(file, l, labels);
   const std::size_t count = result.weights.size();
   if (count == 0 || count > most_weights) {

@@ -24,17 +24,21 @@ std::string line(object fields, const Experiment& experiment) {
   return line(fields);
 }
 
-object describe(const Experiment& experiment, std::size_t converged) {
-  const Settings& settings = experiment.settings;
+object describe(const Settings& settings) {
   return {{"k", settings.k()},
           {"l", settings.l()},
           {"m", settings.m()},
           {"n", settings.n()},
-          {"rule", to_string(settings.rule())},
-          {"batch", experiment.batch},
-          {"seed", experiment.seed},
-          {"runs", experiment.runs},
-          {"not_converged", experiment.runs - converged}};
+          {"rule", to_string(settings.rule())}};
+}
+
+object describe(const Experiment& experiment, std::size_t converged) {
+  object fields = describe(experiment.settings);
+  fields.insert({{"batch", experiment.batch},
+                 {"seed", experiment.seed},
+                 {"runs", experiment.runs},
+                 {"not_converged", experiment.runs - converged}});
+  return fields;
 }
 
 object describe(const Summary& steps) {
@@ -110,7 +114,11 @@ std::string to_json(const Equalization& result) {
                {"secret", to_hex(result.secret.bytes())}});
 }
 
-std::string to_json(const Simulation& result) { return line(describe(result), result.experiment); }
+std::string to_json(const Simulation& result) {
+  object fields = describe(result);
+  if (!result.recorded.empty()) fields["weights"] = list(result.recorded);
+  return line(fields, result.experiment);
+}
 
 std::string to_json(const nist::Assessment& result) { return line(describe(result)); }
 
@@ -170,6 +178,17 @@ std::string to_json(const Recovery& result) {
   return line({{"secret", to_hex(result.secret.bytes())},
                {"attack", to_string(result.attack)},
                {"machines", result.machines}});
+}
+
+std::string to_json(const TableGuess& result) {
+  object fields = describe(result.settings);
+  fields.insert({{"steps", result.steps},
+                 {"attack", to_string(result.attack)},
+                 {"machines", result.machines},
+                 {"outputs", result.best.outputs},
+                 {"predicted", result.best.predicted},
+                 {"weights", list(result.best.weights)}});
+  return line(fields);
 }
 
 std::string to_json(const Reproduction& result) {

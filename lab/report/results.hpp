@@ -7,6 +7,7 @@
 #include "lab/experiments/entropy.hpp"
 #include "lab/experiments/paper.hpp"
 #include "lab/experiments/reconciliation.hpp"
+#include "lab/experiments/recording.hpp"
 #include "lab/experiments/trial.hpp"
 
 /// Each command's result, as text for a person and as one line of JSON.
@@ -45,6 +46,10 @@ std::string to_json(const Exchanged& result);
 
 std::string to_text(const Recovery& result);
 std::string to_json(const Recovery& result);
+
+/// The text is the weights alone, with a line for each hidden unit.
+std::string to_text(const TableGuess& result);
+std::string to_json(const TableGuess& result);
 
 std::string to_text(const Reproduction& result);
 std::string to_json(const Reproduction& result);

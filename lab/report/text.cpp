@@ -37,6 +37,14 @@ std::string phase(std::string_view name, WeightView weights) {
   return text + "\n";
 }
 
+std::string unit_by_unit(WeightView weights, std::size_t n) {
+  std::string text;
+  for (std::size_t i = 0; i < weights.size(); ++i) {
+    text += fmt::format("{}{}", int{weights[i]}, (i + 1) % n == 0 ? '\n' : ' ');
+  }
+  return text;
+}
+
 std::string one_stream(const nist::Outcome& outcome) {
   const nist::PValues& p = outcome.p_values;
   if (p.size() == 1) return fmt::format("p = {:.6f}", p[0]);
@@ -96,6 +104,10 @@ std::string to_text(const Simulation& result) {
     const double share = result.before[weight + l];
     text += fmt::format("{:6}  {:.4f}  {:.4f}  {}\n", weight, share, result.after[weight + l],
                         std::string(std::lround(longest_bar * share / largest), '#'));
+  }
+  if (!result.recorded.empty()) {
+    text += "\nthe recorded run ended with these weights:\n" +
+            unit_by_unit(result.recorded, result.experiment.settings.n());
   }
   return text;
 }
@@ -164,6 +176,10 @@ std::string to_text(const Reconciliation& result) {
 std::string to_text(const Exchanged& result) { return to_hex(result.secret.bytes()) + "\n"; }
 
 std::string to_text(const Recovery& result) { return to_hex(result.secret.bytes()) + "\n"; }
+
+std::string to_text(const TableGuess& result) {
+  return unit_by_unit(result.best.weights, result.settings.n());
+}
 
 std::string to_text(const Reproduction& result) {
   const Simulation& simulation = result.simulation;

@@ -151,12 +151,11 @@ TEST(Bayes, WinsARunThatIsLongerThanItKeeps) {
 }
 
 /// Writes down a run at batch 1.
-struct Wiretap : Listener {
+struct Wiretap : Observer {
   void observe(const PublicBatch& batch) override {
     inputs.push_back(batch.inputs);
     outputs.push_back({batch.leader_outputs[0], batch.follower_outputs[0]});
   }
-  WeightView find(const Check& /*is_right*/) override { return {}; }
 
   /// Every guess of a Bayes listener that hears it.
   [[nodiscard]] std::vector<Weights> guesses(std::size_t machines) const {
@@ -179,9 +178,8 @@ struct Wiretap : Listener {
 TEST(Bayes, LearnsNothingFromATranscriptWithItsOutputsShuffled) {
   SeededRandom random(1);
   for (std::size_t run = 0; run < 5; ++run) {
-    const std::array<std::unique_ptr<Listener>, 1> taps{std::make_unique<Wiretap>()};
-    const Weights weights = synchronize({}, run, taps).weights;
-    auto& tap = dynamic_cast<Wiretap&>(*taps[0]);
+    Wiretap tap;
+    const Weights weights = synchronize({}, run, std::array<Observer*, 1>{&tap}).weights;
     EXPECT_EQ(std::ranges::count(tap.guesses(10), weights), 1);
 
     for (std::size_t i = tap.outputs.size(); i > 1; --i) {

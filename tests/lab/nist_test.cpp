@@ -48,7 +48,7 @@ const Outcome& outcome(const Assessment& assessment, std::string_view name) {
 void expect_reference_values(std::string_view constant, std::string_view digest) {
   const Bytes bytes = expansion(constant);
   ASSERT_EQ(to_hex(sha256(bytes)), digest);
-  const Assessment assessment = assess(parse_bits(bytes, BitFormat::detect), 0, 0, 1);
+  const Assessment assessment = assess(parse_bits(bytes, BitFormat::detect).bits, 0, 0, 1);
   std::ifstream table("tests/data/sp800-22.tsv");
   std::string data;
   std::string test;
@@ -96,7 +96,7 @@ TEST(Nist, ShortGoodStreamsGiveEvenPValues) {
   for (const std::size_t size : {4096, 8192}) {
     Bytes bytes(200 * size / 8);
     SeededRandom(size).fill_secret(bytes);
-    const Assessment assessment = assess(parse_bits(bytes, BitFormat::binary), 0, size, 0);
+    const Assessment assessment = assess(unpack_bits(bytes), 0, size, 0);
     const Check& check = outcome(assessment, "LongestRun").checks.at(0);
     EXPECT_GE(check.passed, 188U);
     EXPECT_GT(check.uniformity.value(), 1e-6);

@@ -217,6 +217,52 @@ def test_nist_reads_text_and_bytes_alike():
         assert result("nist -", stdin=text.encode(encoding)) == expected
 
 
+PACKED = np.frombuffer(random.Random(1).randbytes(500), np.uint8)
+BITS = np.unpackbits(PACKED)
+SIGNS = 2 * BITS.astype(int) - 1
+
+
+@pytest.mark.parametrize(
+    "array",
+    [
+        *(BITS.astype(kind) for kind in ("u1", "?", "<i8", ">i4", "f4", "f8")),
+        SIGNS,
+        BITS.reshape(40, 100),
+        np.asfortranarray(BITS.reshape(40, 100)),
+        PACKED,
+    ],
+)
+def test_nist_reads_the_bits_in_a_npy_file(array):
+    assert result("nist", stdin=saved(array)) == result("nist", stdin=PACKED.tobytes())
+
+
+@pytest.mark.parametrize("kind", ["i1", "<i2", "<i4", "<i8", "<f4", "<f8"])
+@pytest.mark.parametrize("values", [BITS, SIGNS])
+def test_nist_reads_a_raw_array_with_a_number_for_each_bit_and_says_so(values, kind):
+    content = values.astype(kind).tobytes()
+    out, err = run("nist --json", stdin=content)
+    assert json.loads(out) == result("nist", stdin=PACKED.tobytes())
+    assert "read as one bit; --format binary" in err
+    assert result("nist --format binary", stdin=content)["bits"] == 8 * len(content)
+
+
+def test_nist_takes_a_file_of_zeros_for_packed_bytes():
+    assert result("nist", stdin=bytes(500))["bits"] == 4000
+
+
+def test_nist_names_an_array_that_holds_no_bits():
+    assert "packed bytes as uint8" in error("nist", stdin=saved(PACKED.astype(int)))
+    assert "packed bytes as uint8" in error("nist", stdin=saved(np.array([0, 1, -1] * 50)))
+    assert "cut short" in error("nist", stdin=saved(BITS)[:-1])
+
+
+@pytest.mark.parametrize("command", ["nist", "equalize", "eavesdrop"])
+def test_a_npz_file_is_named(command):
+    archive = io.BytesIO()
+    np.savez(archive, BITS)
+    assert "such as .npz" in error(command, stdin=archive.getvalue())
+
+
 def test_nist_names_its_tests_as_the_reference_does_and_says_which_do_not_apply():
     rows = (ROOT / "tests/data/sp800-22.tsv").read_text().splitlines()[1:]
     found = result("nist", stdin=b"01" * 100)
@@ -276,10 +322,16 @@ def test_reconcile_leaves_equal_strings_as_they_are(sides):
     assert "256.0 bits of entropy are left in these 256 bits" in err
 
 
+def test_reconcile_reads_an_array_of_bits(sides):
+    bits = np.unpackbits(np.frombuffer(sides[0].read_bytes(), np.uint8))
+    expected = result("reconcile", *sides)
+    for content in (saved(bits.astype(bool)), bits.tobytes()):
+        assert result("reconcile -", sides[1], stdin=content) == expected
+
+
 def test_reconcile_names_what_is_wrong_with_its_files(sides):
     assert "has 256 bits and - has 4; cut them" in error("reconcile", sides[0], "-", stdin=b"0110")
     assert "standard input: it holds no bits" in error("reconcile -", sides[0])
-    assert "numpy.savetxt" in error("reconcile -", sides[0], stdin=saved(np.ones(256, bool)))
     assert "give two files" in error("reconcile", sides[0])
     assert "only one of them" in error("reconcile - -")
     assert "leave out --bits" in error("reconcile --bits 256", *sides)
