@@ -49,6 +49,7 @@ COPY --from=build /installed/usr /usr
 COPY docker/treekey-pair /usr/bin/
 USER 7423:7423
 EXPOSE 7423
-# Healthy means that the daemon answers. Restarting it would not bring back an absent peer.
-HEALTHCHECK --interval=5s --timeout=5s --start-period=10s CMD ["treekey", "status", "--timeout", "2s"]
-CMD ["treekeyd"]
+# Healthy means that the daemon answers. Restarting it would not bring back an absent peer. No access
+# rule denies this command, so the check also suits a container that only uses a daemon's socket.
+HEALTHCHECK --interval=5s --timeout=5s --start-period=10s CMD ["treekey", "access", "--timeout", "2s"]
+CMD ["treekeyd", "--skip-broken-peers"]

@@ -13,6 +13,10 @@ x-confined: &confined
 x-application: &application
   <<: *confined
   command: [treekey, watch, --label, app, --out, /tmp/key]
+  # Healthy means that the file holds the current key. Docker records what a check prints, so this
+  # one prints no key.
+  healthcheck:
+    test: treekey get --label app --timeout 2s | cmp -s - /tmp/key || exit 1
   user: "65534:7423"
   network_mode: none
   tmpfs: [/tmp]

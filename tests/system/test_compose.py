@@ -1,6 +1,7 @@
 """docker/compose.yaml and its image. scripts/suites/compose provides the variables."""
 
 import contextlib
+import json
 import os
 import time
 
@@ -96,14 +97,39 @@ def check_applications_hold(project, key):
     eventually(lambda: holds("alice-app") and holds("bob-app"), "the key in both applications")
 
 
+def wait_until_healthy(container):
+    def healthy():
+        return container.inspect()["State"]["Health"]["Status"] == "healthy"
+
+    eventually(healthy, f"good health of {container.name}")
+
+
+def logs(container):
+    result = call("docker", "logs", container.id)
+    return result.stdout + result.stderr
+
+
+def check_all_healthy_with_no_denial(project):
+    for name in "alice", "bob", "alice-app", "bob-app":
+        wait_until_healthy(project[name])
+    for host in project["alice"], project["bob"]:
+        assert json.loads(host.out("status", "--json"))["denials"] == 0
+        assert "is ready" in logs(host) and "denied" not in logs(host)
+
+
 def test_one_command_shows_the_same_key_on_both_over_ml_kem(project):
     check_first_start(project)
+
+
+def test_all_four_containers_are_healthy_and_cause_no_denial(project):
+    check_all_healthy_with_no_denial(project)
 
 
 @pytest.mark.parametrize("command", COMPOSE_COMMANDS[1:], ids=os.path.basename)
 def test_the_other_compose_does_too_with_identities_of_its_own(project, command):
     with running(command) as other:
         check_first_start(other)
+        check_all_healthy_with_no_denial(other)
         assert other["alice"].out("pubkey") != project["alice"].out("pubkey")
     assert other.name not in output("docker", "volume", "ls", "--quiet")
 
@@ -120,7 +146,7 @@ def test_the_image_holds_the_programs_but_no_identity_and_no_compiler():
         assert inside(f"{program} --version").startswith(program)
 
 
-def test_the_daemon_is_process_one_not_root_and_healthy(alice):
+def test_the_daemon_is_process_one_and_not_root(alice):
     status = dict(
         line.split(":\t")
         for line in alice.sh("grep -E '^(Name|Uid|CapEff)' /proc/1/status").splitlines()
@@ -128,7 +154,6 @@ def test_the_daemon_is_process_one_not_root_and_healthy(alice):
     assert status["Name"] == "treekeyd"
     assert set(status["Uid"].split()) == {"7423"}
     assert int(status["CapEff"], 16) == 0
-    eventually(lambda: alice.inspect()["State"]["Health"]["Status"] == "healthy", "good health")
 
 
 def test_a_rotation_reaches_both_daemons_and_their_applications(project, alice, bob):
@@ -147,6 +172,63 @@ def test_an_application_gets_only_its_own_label(project, name):
     for command in "get", "get --label wireguard", "new --label app", "rotate", "status":
         assert "access is denied" in application.cli(*command.split(), status=3).stderr
     application.cli("get", "--label", "app", user="65533:7423", status=3)
+
+
+def test_an_application_is_unhealthy_without_the_current_key(project, alice, bob):
+    application = project["alice-app"]
+    kind, check = application.inspect()["Config"]["Healthcheck"]["Test"]
+    assert kind == "CMD-SHELL"
+    for damage in "treekey genpsk >/tmp/key", "rm /tmp/key":
+        application.sh(damage)
+        assert application.run("sh", "-c", check, status=1).stdout == ""
+    alice.out("rotate", "--timeout", PATIENCE)
+    check_applications_hold(project, same_key(alice, bob))
+    passed = application.run("sh", "-c", check)
+    assert passed.stdout + passed.stderr == ""
+
+
+def test_the_images_own_check_needs_no_grant_but_a_daemon(project):
+    (image,) = json.loads(output("docker", "image", "inspect", IMAGE))
+    kind, *check = image["Config"]["Healthcheck"]["Test"]
+    assert kind == "CMD"
+    project["alice-app"].run(*check)
+    call("docker", "run", "--rm", "--network=none", IMAGE, *check, status=3)
+
+
+def test_a_restart_skips_a_broken_peer_file_and_keeps_its_keys(alice, bob):
+    file, one_time = "/etc/treekey/peers.d/bob.toml", bob.new()
+    alice.sh(f"echo 'adress = 1' >>{file}")
+    try:
+        call("docker", "restart", alice.id)
+        eventually(alice.answers, "alice")
+        status = alice.cli("status")
+        assert "bob.toml" in status.stdout + status.stderr
+        assert "bob.toml" in alice.cli("reload", status=2).stderr
+        wait_until_healthy(alice)
+    finally:
+        alice.sh(f"sed -i /^adress/d {file}")
+    alice.cli("reload")
+    assert alice.claim("bob", one_time) == list(one_time.values())
+    same_key(alice, bob)
+
+
+def test_the_image_skips_a_broken_peer_file_and_a_command_of_ones_own_does_not():
+    name = unique("treekeytest")
+    run = ["docker", "run", "--network=none", f"--volume={name}:/etc/treekey"]
+    once = [*run, "--rm", IMAGE]
+    named = ["--config", "/etc/treekey/treekeyd.toml"]
+    try:
+        call(*once, "treekey", "init")
+        assert "is valid" in call(*once, "treekeyd", "--check", *named).stderr
+        call(*once, "sh", "-ec", "cd /etc/treekey; mkdir -p peers.d; echo [ >peers.d/typo.toml")
+        for arguments in ["--check"], named:
+            assert "typo.toml" in call(*once, "treekeyd", *arguments, status=2).stderr
+        daemon = Container("alice", output(*run, "--detach", "--name", name, IMAGE))
+        eventually(daemon.answers, "the daemon")
+        assert "typo.toml" in logs(daemon)
+    finally:
+        call("docker", "rm", "--force", name, status=None)
+        call("docker", "volume", "rm", name)
 
 
 def test_docker_stop_ends_the_daemon_at_once(alice, bob):
