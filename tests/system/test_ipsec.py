@@ -1,5 +1,6 @@
 """docs/ipsec.md, against strongSwan in two network namespaces. Needs root."""
 
+import contextlib
 import os
 import re
 import shutil
@@ -82,10 +83,24 @@ class Gateway(Terminal):
     def pings(self):
         return self.run(self.ping("-c 1 -W 1"), status=None).returncode == 0
 
+    def has_no_route(self):
+        return "No route" in self.run(f"ip route get 10.{3 - self.number}.0.1", status=None).stderr
+
     def wait_until_closed(self):
         eventually(lambda: not self.tunnels(), f"the end of {self.host.name}'s tunnel")
-        route = f"ip route get 10.{3 - self.number}.0.1"
-        eventually(lambda: "No route" in self.run(route, status=None).stderr, "no route")
+        eventually(self.has_no_route, "no route")
+
+    def authentications(self):
+        return len(re.findall(r"IKE_SA sites\[\d+\] established", self.log))
+
+    def rekeys(self):
+        return len(re.findall(r"IKE_SA sites\[\d+\] rekeyed", self.log))
+
+    @contextlib.contextmanager
+    def program_paused(self):
+        self.program.send_signal(signal.SIGSTOP)
+        yield
+        self.program.send_signal(signal.SIGCONT)
 
 
 @pytest.fixture
@@ -145,13 +160,42 @@ def test_five_rotations_leave_no_gap(ends):
 def test_only_the_current_key_authenticates(ends):
     _, a, b = ends
     number = connect(*ends)
-    b.program.send_signal(signal.SIGSTOP)
-    a.host.out("rotate", "--timeout", PATIENCE)
-    eventually(lambda: a.log.count("received AUTHENTICATION_FAILED") >= 2, "two refusals")
-    assert a.tunnels() == [number] and a.pings()
-    b.program.send_signal(signal.SIGCONT)
+    with b.program_paused():
+        a.host.out("rotate", "--timeout", PATIENCE)
+        eventually(lambda: a.log.count("received AUTHENTICATION_FAILED") >= 2, "two refusals")
+        assert a.tunnels() == [number] and a.pings()
     a.tunnel_after(number)
     assert a.pings()
+
+
+def test_a_lost_child_sa_returns_once_and_without_a_rotation(ends):
+    _, a, b = ends
+    for end in a, b:
+        end.host.configure('rotate = "1h"')
+    number = connect(*ends)
+    for end in a, b:
+        end.run("swanctl --terminate --child sites")
+        eventually(a.pings, "a ping through the next child SA")
+    # While bob does not answer, alice's program looks several times and must ask only once.
+    with a.program_paused():
+        a.run("swanctl --terminate --child sites")
+        b.charon.send_signal(signal.SIGSTOP)
+    eventually(lambda: "retransmit 1 of request" in a.log, "a request with no answer")
+    b.charon.send_signal(signal.SIGCONT)
+    eventually(a.pings, "a ping through the last child SA")
+    eventually(lambda: "CHILD_CREATE" not in a.run("swanctl --list-sas").stdout, "an idle SA")
+    assert a.tunnels() == [number]
+    assert len(re.findall(r"CHILD_SA \S+ established", a.log)) == 4
+
+
+def test_a_child_sa_that_is_lost_at_a_rotation_returns_under_the_new_key(ends):
+    _, a, b = ends
+    number = connect(*ends)
+    with a.program_paused():
+        b.run("swanctl --terminate --child sites")
+        a.host.out("rotate", "--timeout", PATIENCE)
+    a.tunnel_after(number)
+    assert a.pings() and a.authentications() == 2
 
 
 def test_the_tunnel_ends_with_the_key_and_returns_with_the_next(ends):
@@ -168,12 +212,18 @@ def test_the_tunnel_ends_with_the_key_and_returns_with_the_next(ends):
     eventually(a.pings, "a ping through the next tunnel")
 
 
-def test_a_tunnel_does_not_stay_on_a_replaced_key(ends):
+@pytest.mark.parametrize("rekeying", [False, True], ids=["left alone", "rekeyed"])
+def test_a_tunnel_does_not_stay_on_a_replaced_key(ends, rekeying):
     _, a, b = ends
     connect(*ends)
     a.program.kill()
     rotated = time.monotonic()
     a.host.out("rotate", "--timeout", PATIENCE)
+    if rekeying:
+        for end, pause in (a, 0), (b, 1.5):
+            end.start(f"sh -c 'sleep {pause}; while swanctl --rekey --ike sites; do sleep 3; done'")
+        eventually(b.has_no_route, "the end of the rekeyed tunnel")
+        assert b.rekeys() >= 4
     b.wait_until_closed()
     assert time.monotonic() - rotated > 30
 
