@@ -19,10 +19,17 @@ endif()
 add_compile_options(-Wall -Wextra -Wpedantic -Wshadow -Wconversion -Wno-sign-conversion
                     -Wno-missing-field-initializers -fstack-protector-strong)
 add_compile_definitions(_GLIBCXX_ASSERTIONS)
+# On a 32-bit system, stat() otherwise fails on a file with a large size or inode number. The size of
+# time_t is left to the system, since OpenSSL's functions must agree on it.
+add_compile_definitions($<$<EQUAL:${CMAKE_SIZEOF_VOID_P},4>:_FILE_OFFSET_BITS=64>)
 add_link_options(LINKER:-z,relro,-z,now,--as-needed)
 if(CMAKE_CXX_COMPILER_ID STREQUAL "GNU" AND CMAKE_CXX_COMPILER_VERSION VERSION_LESS 13)
   # g++ 12 reports an impossible overlap inside std::string's operator+ (GCC bug 105329).
   add_compile_options(-Wno-restrict)
+endif()
+if(CMAKE_CXX_COMPILER_ID STREQUAL "GNU" AND CMAKE_SIZEOF_VOID_P EQUAL 4)
+  # On 32-bit ARM, g++ notes each argument that it passed differently before version 7.1.
+  add_compile_options(-Wno-psabi)
 endif()
 if(CMAKE_UNITY_BUILD)
   # These would fire only because separate files are joined. Other builds keep them.

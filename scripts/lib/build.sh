@@ -12,23 +12,27 @@ if [ -n "${TREEKEY_QUICK:-}" ]; then
   export TREEKEY_BIN=${TREEKEY_BIN:-$root/$test_build/bin}
 fi
 
+# Debian 12's default Boost is too old, and its Boost 1.81 has versioned names.
+boost=(libboost-dev libboost-json-dev libboost-url-dev)
+if grep -qs '^VERSION_CODENAME=bookworm' /etc/os-release; then
+  boost=(libboost1.81-dev libboost-json1.81-dev libboost-url1.81-dev)
+fi
+libraries=("${boost[@]}" libprotobuf-dev libssl-dev libspdlog-dev libfmt-dev libhwy-dev libcli11-dev
+  libtomlplusplus-dev libsqlite3-dev libsystemd-dev libkissfft-dev)
+# MPFR computes e and pi for the SP 800-22 vectors.
+test_libraries=(libgtest-dev librapidcheck-dev libbenchmark-dev libmpfr-dev)
+
 need_build_packages() {
-  # Debian 12's default Boost is too old, and its Boost 1.81 has versioned names.
-  local boost=(libboost-dev libboost-json-dev libboost-url-dev)
-  if grep -qs '^VERSION_CODENAME=bookworm' /etc/os-release; then
-    boost=(libboost1.81-dev libboost-json1.81-dev libboost-url1.81-dev)
-  fi
-  need g++ cmake ninja-build ccache pkgconf "${boost[@]}" libprotobuf-dev protobuf-compiler \
-    libssl-dev libspdlog-dev libfmt-dev libhwy-dev libcli11-dev libtomlplusplus-dev \
-    libsqlite3-dev libsystemd-dev
-  need libkissfft-dev gnuplot-nox # for treekey-lab
+  need g++ cmake ninja-build ccache pkgconf protobuf-compiler "${libraries[@]}"
+  need gnuplot-nox # for treekey-lab
 }
 
 need_test_packages() {
   need_build_packages
-  need libgtest-dev librapidcheck-dev libbenchmark-dev valgrind
-  need libmpfr-dev # computes e and pi for the SP 800-22 vectors
+  need "${test_libraries[@]}" valgrind
 }
+
+need_sanitizer_packages() { need clang-19 libclang-rt-19-dev llvm-19; }
 
 # configure FOLDER [CMAKE OPTION...]
 configure() {
@@ -58,7 +62,7 @@ build_with_tests() {
 # shellcheck disable=SC2120 # the targets are optional
 build_sanitized() {
   need_test_packages
-  need clang-19 libclang-rt-19-dev llvm-19
+  need_sanitizer_packages
   # Most of a file's time goes into its headers, so compiling several as one is far quicker.
   configure build-sanitize -DBUILD_TESTING=ON -DTREEKEY_SANITIZE=ON -DCMAKE_UNITY_BUILD=ON \
     -DCMAKE_CXX_COMPILER=clang++-19
