@@ -56,6 +56,7 @@ target_link_libraries(treekey_daemon_net PUBLIC treekey_engine treekey_net PRIVA
 
 add_executable(treekeyd
   config_reader.cpp
+  config_snapshot.cpp
   control_socket.cpp
   daemon.cpp
   local_users.cpp

@@ -45,12 +45,14 @@ class Daemon final : private Io {
     folder_.record_boot();
   }
 
-  void run() {
+  void run(const ConfigSnapshot& snapshot) {
     std::string addresses;
     for (const Address& bound : network_.listen(listen_)) addresses += " " + to_string(bound);
     listen_for_clients();
 
     announce(addresses);
+    // Until now, a command that changed a peer found no socket on which to ask for a reload.
+    if (snapshot.is_outdated()) engine_.reload();
     tick();
     service_.ready();
     context_.run();
@@ -222,10 +224,10 @@ class Daemon final : private Io {
 
 }  // namespace
 
-void run_daemon(const Path& config_file, Config config) {
+void run_daemon(const ConfigSnapshot& snapshot, Config config) {
   log_problems(config);
-  Daemon daemon(config_file, std::move(config));
-  daemon.run();
+  Daemon daemon(snapshot.main_file(), std::move(config));
+  daemon.run(snapshot);
 }
 
 }  // namespace treekey

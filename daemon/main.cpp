@@ -11,6 +11,7 @@
 #include <thread>
 
 #include "common/config/config.hpp"
+#include "common/net/signals.hpp"
 #include "common/util/log.hpp"
 #include "common/util/suggest.hpp"
 #include "daemon/daemon.hpp"
@@ -97,9 +98,9 @@ int run(int argc, char** argv) {
   }
   log::start(threshold);
   silence_protobuf();
-  // SIGHUP would end the process until the event loop takes it over.
-  for (const int number : {SIGPIPE, SIGXFSZ, SIGHUP})
-    static_cast<void>(std::signal(number, SIG_IGN));
+  for (const int number : {SIGPIPE, SIGXFSZ}) static_cast<void>(std::signal(number, SIG_IGN));
+  ServerSignals::hold_sighup();
+  const ConfigSnapshot snapshot(file);
   std::optional<Config> loaded = load_once_names_resolve([&] {
     return skip_broken_peers ? load_config_skipping_broken_peers(file) : load_config(file);
   });
@@ -109,7 +110,7 @@ int run(int argc, char** argv) {
         log::Level::info, "the limit on locked memory covers {}; the rest may be swapped",
         locked == Locked::secrets ? "the identity and the first few thousand keys" : "nothing");
   }
-  run_daemon(file, std::move(*loaded));
+  run_daemon(snapshot, std::move(*loaded));
   return 0;
 }
 

@@ -73,6 +73,20 @@ class Site(Host):
         self.process.send_signal(signal.SIGHUP)
         eventually((self.etc / "asked").exists, "the lookup")
 
+    @contextlib.contextmanager
+    def slow_start(self):
+        """Restarts the daemon, and holds it after it has read its files."""
+        self.stop()
+        self.write_rules(narrow("remote"))
+        with self.hanging_directory():
+            self.start(wait=False)
+            eventually((self.etc / "asked").exists, "the lookup")
+            yield
+        self.wait_ready()
+
+    def peer_names(self):
+        return {peer["name"] for peer in json.loads(self.out("status", "--json"))["peers"]}
+
 
 EVERY_LABEL = {"own", "second", "other"}
 
@@ -195,8 +209,41 @@ def test_a_peer_that_is_cut_off_by_a_slow_change_comes_back_by_itself(site, bob)
         change = ("peer", "set", "bob", "--psk-file", "-", "--timeout", "0.5")
         assert "cut off" in site.cli(*change, input=psk, status=3).stderr
     bob.cli("peer", "set", "alice", "--psk-file", "-", input=psk)
-    eventually(lambda: json.loads(site.out("status", "--json"))["peers"], "bob's return")
+    eventually(site.peer_names, "bob's return")
     assert same_key(site, bob)
+
+
+def test_a_peer_that_is_removed_during_the_start_goes(site):
+    with site.slow_start():
+        site.cli("peer", "remove", "bob")
+    eventually(lambda: not site.peer_names(), "bob's removal")
+
+
+def test_a_peer_that_is_added_during_the_start_comes(site, host):
+    with site.slow_start():
+        site.add_peer(host("carol"))
+    eventually(lambda: site.peer_names() == {"bob", "carol"}, "carol")
+
+
+def test_a_peer_that_is_changed_during_the_start_is_changed(site, bob):
+    psk = site.out("genpsk")
+    with site.slow_start():
+        site.cli("peer", "set", "bob", "--psk-file", "-", input=psk)
+        bob.cli("peer", "set", "alice", "--psk-file", "-", input=psk)
+    assert same_key(site, bob)
+
+
+def test_a_sighup_during_the_start_is_obeyed(site):
+    with site.slow_start():
+        site.process.send_signal(signal.SIGHUP)
+    eventually(lambda: "reloaded the configuration" in site.log, "the reload")
+
+
+def test_an_undisturbed_start_reads_the_configuration_once(site):
+    site.stop()
+    site.start()
+    site.cli("reload")  # it ends after any earlier one
+    assert site.log.count("reloaded the configuration") == 1
 
 
 def test_the_daemon_stops_while_a_reload_waits_for_the_directory(site):
