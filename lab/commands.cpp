@@ -202,12 +202,12 @@ Recovery recover_secret(const Options& options, const std::vector<Attack>& tried
 
 TableMachine table_machine(const Options& options) {
   TableMachine machine;
-  if (!options.k.empty()) machine.k = static_cast<std::size_t>(options.k.front());
+  if (!options.k.empty()) machine.k = options.k.front();
   if (!options.l.empty()) machine.l = static_cast<int>(options.l.front());
   if (!options.m.empty()) machine.m = static_cast<int>(options.m.front());
-  if (!options.n.empty()) machine.n = static_cast<std::size_t>(options.n.front());
+  if (!options.n.empty()) machine.n = options.n.front();
   if (!options.rule.empty()) machine.rule = parse_rule(options.rule.front());
-  if (!options.batch.empty()) machine.batch = static_cast<std::size_t>(options.batch.front());
+  if (!options.batch.empty()) machine.batch = options.batch.front();
   machine.zero_field = options.zero_field.value_or(machine.zero_field);
   return machine;
 }

@@ -81,7 +81,7 @@ FolderLock::~FolderLock() {
 }
 
 ConfigLock::ConfigLock(const Path& config_file)
-    : main_folder_(std::filesystem::absolute(config_file).parent_path()),
-      peers_folder_(std::filesystem::absolute(config_file).parent_path() / peers_folder_name) {}
+    : main_folder_(folder_of(config_file)),
+      peers_folder_(folder_of(config_file) / peers_folder_name) {}
 
 }  // namespace treekey::cli

@@ -174,7 +174,7 @@ void copy_psk(const Secret& psk, const std::string& name, const Config& config,
 void check_daemon_would_accept(std::string_view text, const Path& entry, const Config& config,
                                const Path& config_file) {
   const std::string shown = printable(entry.string());
-  const Path folder = fs::absolute(config_file).parent_path();
+  const Path folder = folder_of(config_file);
   try {
     if (text.size() > TomlTable::max_file_size) {
       reject("{} would be larger than the limit of {} bytes; move some peers to another file in {}",

@@ -95,7 +95,7 @@ std::string format_date(Date date) {
                      time.hours().count(), time.minutes().count(), time.seconds().count());
 }
 
-CertificateFile::CertificateFile(PemFile file, Kind kind)
+CertificateFile::CertificateFile(NamedFile file, Kind kind)
     : file_(std::move(file)),
       kind_(kind),
       certificates_(with_origin(file_, [&] { return read_certificates(file_.path); })) {}

@@ -37,7 +37,7 @@ class CertificateFile {
   };
 
   /// Throws unless the file holds one or more certificates.
-  CertificateFile(PemFile file, Kind kind);
+  CertificateFile(NamedFile file, Kind kind);
 
   [[nodiscard]] const std::vector<Certificate>& certificates() const { return certificates_; }
   [[nodiscard]] bool contains(const X509* certificate) const;
@@ -49,7 +49,7 @@ class CertificateFile {
   [[nodiscard]] bool is_needed(const X509* certificate, Date now) const;
   [[nodiscard]] std::string describe(const X509* certificate, bool fatal, Date now) const;
 
-  PemFile file_;
+  NamedFile file_;
   Kind kind_;
   std::vector<Certificate> certificates_;
 };

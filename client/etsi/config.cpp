@@ -28,8 +28,8 @@ void check_id(const TomlTable& table, std::string_view key, std::string_view id)
   }
 }
 
-PemFile read_pem_file(const TomlTable& main, std::string_view key, std::string_view example,
-                      const Path& folder) {
+NamedFile read_pem_file(const TomlTable& main, std::string_view key, std::string_view example,
+                        const Path& folder) {
   require(main, key, fmt::format(R"(a line like {} = "{}")", key, example));
   return {*main.path(key, folder), fmt::format("{}: {}", main.where(key), key)};
 }

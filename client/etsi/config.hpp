@@ -5,9 +5,8 @@
 #include <string>
 
 #include "common/config/address.hpp"
+#include "common/config/named_file.hpp"
 #include "common/util/clock.hpp"
-#include "common/util/fail.hpp"
-#include "common/util/files.hpp"
 
 namespace treekey::etsi {
 
@@ -18,29 +17,13 @@ constexpr Duration default_timeout = std::chrono::seconds(5);
 /// In bytes. Two SAE IDs must fit one label.
 constexpr std::size_t max_id_size = 120;
 
-/// A file that the configuration names, and "file:line: setting" for errors about it.
-struct PemFile {
-  Path path;
-  std::string origin;
-};
-
-/// Runs `use`, and puts the file's origin in front of any error.
-template <typename Use>
-auto with_origin(const PemFile& file, const Use& use) {
-  try {
-    return use();
-  } catch (const Error& error) {
-    reject("{}: {}", file.origin, error.what());
-  }
-}
-
 struct GatewayConfig {
   Address listen{"::", default_gateway_port};
   Path socket;  ///< if empty, the client library finds the daemon
   std::string kme_id;
-  PemFile certificate;
-  PemFile private_key;
-  PemFile client_ca;
+  NamedFile certificate;
+  NamedFile private_key;
+  NamedFile client_ca;
   Path secrets_dir;  ///< empty if there is none
   std::set<std::string> local_saes;
   std::map<std::string, std::string> remote_saes;  ///< SAE ID to the peer that serves it

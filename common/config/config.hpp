@@ -6,6 +6,7 @@
 
 #include "common/config/access_rules.hpp"
 #include "common/config/address.hpp"
+#include "common/config/named_file.hpp"
 #include "common/config/toml_table.hpp"
 #include "common/crypto/identity.hpp"
 #include "common/tpm/settings.hpp"
@@ -20,12 +21,6 @@ constexpr std::string_view control_socket_name = "control.sock";
 
 constexpr std::size_t max_peers = 10'000;
 constexpr std::size_t max_pool = 10'000;
-
-/// A file that a setting names.
-struct NamedFile {
-  Path path;
-  std::string origin;  ///< "file:line" of the setting
-};
 
 /// What a peer takes from the top of the file unless it sets its own.
 struct LinkSettings {

@@ -64,15 +64,9 @@ void check_exists(const Path& file) {
          file == default_config_file ? "sudo treekey init" : "treekey init --config " + name);
 }
 
-Path folder_of(const Path& file) { return fs::absolute(file).parent_path(); }
-
 template <typename Load>
 auto load_named(const NamedFile& file, const Path& secrets_dir, const Load& load) {
-  try {
-    return load(prefer_credential(file.path), secrets_dir);
-  } catch (const Error& error) {
-    reject("{}: {}", file.origin, error.what());
-  }
+  return with_origin(file, [&] { return load(prefer_credential(file.path), secrets_dir); });
 }
 
 /// `config` has its identity already.

@@ -30,11 +30,15 @@ bool is_unknown_zone(std::string_view zone) {
   if (if_nametoindex(std::string(zone).c_str()) != 0 || errno != ENODEV) return false;
   unsigned index = 0;
   const auto [end, error] = std::from_chars(zone.begin(), zone.end(), index);
-  std::array<char, IF_NAMESIZE> name{};
-  return error != std::errc() || end != zone.end() || if_indextoname(index, name.data()) == nullptr;
+  return error != std::errc() || end != zone.end() || interface_name(index).empty();
 }
 
 }  // namespace
+
+std::string interface_name(unsigned index) {
+  std::array<char, IF_NAMESIZE> name{};
+  return if_indextoname(index, name.data()) != nullptr ? name.data() : "";
+}
 
 void check_zone_is_given(const Address& address) {
   if (!is_link_local(address.host)) return;

@@ -9,6 +9,9 @@
 /// a link-local address is valid.
 namespace treekey {
 
+/// Empty if no interface has this index.
+std::string interface_name(unsigned index);
+
 /// Throws for a link-local address with no zone, which no host can use. An unknown zone passes,
 /// since its interface may come later.
 void check_zone_is_given(const Address& address);

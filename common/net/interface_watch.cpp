@@ -2,8 +2,7 @@
 
 #include <net/if.h>
 
-#include <array>
-
+#include "common/config/zones.hpp"
 #include "common/net/sockets.hpp"
 #include "common/util/log.hpp"
 #include "common/util/text.hpp"
@@ -12,12 +11,6 @@ namespace treekey {
 namespace {
 
 constexpr Duration interface_check_interval = std::chrono::seconds(1);
-
-/// Empty if no interface has this index.
-std::string interface_name(unsigned index) {
-  std::array<char, IF_NAMESIZE> name{};
-  return if_indextoname(index, name.data()) != nullptr ? name.data() : "";
-}
 
 }  // namespace
 

@@ -62,8 +62,7 @@ std::vector<address> look_up(const std::string& host) {
     fail(ErrorCode::failed, "cannot use [{}]: {}", host, *problem);
   }
   SocketError error;
-  // Unlike the system's resolver, this ignores a zone on an address that needs none, as a dial
-  // does.
+  // A dial ignores a zone on an address that needs none. So does this, unlike getaddrinfo().
   const address literal = asio::ip::make_address(host, error);
   if (!error) return {literal};
   asio::io_context context(1);

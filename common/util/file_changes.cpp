@@ -20,7 +20,7 @@ constexpr std::string_view mounted_file_advice =
 /// The folder that holds `path`, with links resolved.
 Path real_folder_of(const Path& path) {
   std::error_code unknown;
-  return std::filesystem::weakly_canonical(std::filesystem::absolute(path).parent_path(), unknown);
+  return std::filesystem::weakly_canonical(folder_of(path), unknown);
 }
 
 bool has_attribute(const Path& path, std::uint64_t attribute) {

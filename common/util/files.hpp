@@ -12,6 +12,9 @@ namespace treekey {
 
 using Path = std::filesystem::path;
 
+/// The folder that holds `file`, as an absolute path.
+inline Path folder_of(const Path& file) { return std::filesystem::absolute(file).parent_path(); }
+
 /// Owns a file descriptor. Closing it leaves errno alone.
 class Descriptor {
  public:

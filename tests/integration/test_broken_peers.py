@@ -16,10 +16,6 @@ def skipped_files(host):
     return json.loads(host.out("status", "--json"))["skipped_files"]
 
 
-def peer_names(host):
-    return [peer["name"] for peer in json.loads(host.out("status", "--json"))["peers"]]
-
-
 def append(file, text):
     file.write_text(file.read_text() + text)
 
@@ -75,7 +71,7 @@ def test_the_daemon_starts_without_a_broken_file_and_keeps_its_keys(paired, caro
     alice.start(flags=SKIP).kill()
     alice.start(flags=SKIP)
 
-    assert same_key(alice, carol) and peer_names(alice) == ["carol"]
+    assert same_key(alice, carol) and alice.peer_names() == ["carol"]
     assert f"starting without {file}" in alice.log
     assert alice.out("pubkey") == alice.public_key
     (skipped,) = skipped_files(alice)
@@ -115,7 +111,7 @@ def test_a_stray_copy_does_not_replace_a_broken_file(paired, fault):
     sound = file.read_text()
     copy.write_text(sound.replace(bob.public_key, OTHER_KEY))
     FAULTS[fault](file, alice)
-    assert peer_names(alice.start(flags=SKIP)) == []
+    assert alice.start(flags=SKIP).peer_names() == []
     assert {each["path"] for each in skipped_files(alice)} == {str(file), str(copy)}
     copy.unlink()
     file.write_text(sound)
@@ -156,7 +152,7 @@ def test_a_removed_peer_is_cut_off_though_another_file_is_broken(paired, carol, 
     append(alice.peer_file("carol"), "colour = 1\n")
     outcome, cause = alice.cli("peer", "remove", "bob").stderr.split("did not reload")
     assert "has cut off bob" in outcome and "carol.toml" in cause
-    assert peer_names(alice) == ["carol"] and key["id"] not in stored_roots(alice, tmp_path)
+    assert alice.peer_names() == ["carol"] and key["id"] not in stored_roots(alice, tmp_path)
     assert watcher.wait(PATIENCE) == 5
     eventually(lambda: bob.status()["state"] != "up", "bob to lose its link")
     bob.cli("new", "--timeout", "0.2", status=4)
@@ -172,16 +168,16 @@ def test_a_user_who_may_not_cut_a_peer_off_is_told_that_it_still_gets_keys(guard
     assert same_key(alice, bob)
     alice.peer_file("carol").unlink()
     alice.cli("reload")
-    assert peer_names(alice) == []
+    assert alice.peer_names() == []
 
 
 def test_an_old_public_key_is_cut_off_though_the_reload_fails(paired, carol):
     alice, _ = paired
     append(alice.peer_file("carol"), 'psk_file = "absent.psk"\n')
     alice.cli("peer", "set", "bob", "--pool", 1, status=2)
-    assert peer_names(alice) == ["bob", "carol"]
+    assert alice.peer_names() == ["bob", "carol"]
     assert "cut off" in alice.cli("peer", "set", "bob", "--public-key", OTHER_KEY, status=2).stderr
-    assert peer_names(alice) == ["carol"]
+    assert alice.peer_names() == ["carol"]
 
 
 def test_removing_a_second_definition_leaves_the_first_its_keys(alice, bob):
@@ -198,4 +194,4 @@ def test_a_peer_whose_file_was_deleted_by_hand_can_be_cut_off(paired, carol):
     alice.peer_file("bob").unlink()
     report = alice.cli("peer", "remove", "bob", status=2).stderr
     assert "cut off" in report and "carol.toml" in report
-    assert peer_names(alice) == ["carol"]
+    assert alice.peer_names() == ["carol"]

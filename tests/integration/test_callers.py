@@ -84,9 +84,6 @@ class Site(Host):
             yield
         self.wait_ready()
 
-    def peer_names(self):
-        return {peer["name"] for peer in json.loads(self.out("status", "--json"))["peers"]}
-
 
 EVERY_LABEL = {"own", "second", "other"}
 
@@ -222,7 +219,7 @@ def test_a_peer_that_is_removed_during_the_start_goes(site):
 def test_a_peer_that_is_added_during_the_start_comes(site, host):
     with site.slow_start():
         site.add_peer(host("carol"))
-    eventually(lambda: site.peer_names() == {"bob", "carol"}, "carol")
+    eventually(lambda: site.peer_names() == ["bob", "carol"], "carol")
 
 
 def test_a_peer_that_is_changed_during_the_start_is_changed(site, bob):

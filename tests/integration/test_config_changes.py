@@ -75,7 +75,7 @@ def test_commands_wait_their_turn_and_a_removed_peer_stays_removed(paired):
         assert "pool = 1" in alice.peer_file("bob").read_text()
     assert statuses([first, removal]) == [0, 0]
     assert change.wait(PATIENCE) in (0, 5) and init.wait(PATIENCE) == 1
-    assert listed(alice) == {} and json.loads(alice.out("status", "--json"))["peers"] == []
+    assert listed(alice) == {} and alice.peer_names() == []
 
 
 def test_a_killed_command_of_root_does_not_lock_out_the_folders_owner(guarded):
@@ -215,7 +215,7 @@ def test_a_peer_is_cut_off_even_if_its_psk_cannot_be_deleted(alice, bob, mounts)
     mounts.shell(f"cd {alice.folder}/peers.d; mount --bind bob.psk bob.psk")
     result = mounts.cli(alice, "peer", "remove", "bob")
     assert result.returncode == 1 and "bob.psk: it is a mount point" in result.stderr
-    assert json.loads(alice.out("status", "--json"))["peers"] == []
+    assert alice.peer_names() == []
 
 
 def test_sudo_is_advised_to_a_user_and_never_to_root(guarded):

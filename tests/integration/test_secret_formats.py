@@ -85,3 +85,9 @@ def test_an_identity_in_pkcs8_version_2_is_read(alice, bob, before_public_key):
 def test_a_version_2_identity_that_is_cut_short_is_refused(alice):
     as_version_2(alice, b"\x81\x21\x00" + base64.b64decode(alice.public_key)[:20])
     assert "restore it" in run("treekeyd", "--check", "-c", alice.config, status=2).stderr
+
+
+def test_a_version_2_identity_with_another_hosts_public_key_is_refused(alice, bob):
+    as_version_2(alice, b"\x81\x21\x00" + base64.b64decode(bob.public_key))
+    message = run("treekeyd", "--check", "-c", alice.config, status=2).stderr
+    assert "its public key does not belong to its private key" in message

@@ -215,6 +215,9 @@ class Host:
         (entry,) = (entry for entry in peers if peer in (None, entry["name"]))
         return entry
 
+    def peer_names(self):
+        return [peer["name"] for peer in json.loads(self.out("status", "--json"))["peers"]]
+
     def refused_callers(self):
         return json.loads(self.out("status", "--json"))["refused_callers"]
 
