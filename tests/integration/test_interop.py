@@ -14,6 +14,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from hosts import PATIENCE, ROOT
 from model_math import FOLLOWER, LEADER, Settings
 from model_peer import Closed, ModelPeer, base64_text, pb
+from model_tls import raw
 from OpenSSL import SSL
 
 PAGE = (ROOT / "docs/protocol.md").read_text()
@@ -40,12 +41,17 @@ def assert_current(host, root):
     assert (served["id"], served["key"]) == (str(math.key_id(root)), base64_text(math.key(root)))
 
 
+def vectors_under(heading):
+    section = PAGE.split(f"# {heading}\n")[1].split("\n#")[0]
+    rows = re.findall(r"^\| (.+) \| `([0-9a-f-]+)` \|$", section, re.M)
+    return {name: bytes.fromhex(value.replace("-", "")) for name, value in rows}
+
+
 def test_the_pages_vectors_follow_from_its_key_schedule():
     tls_secret, psk, secret = bytes(range(32)), bytes(range(32, 64)), bytes(range(64, 128))
     link_key = math.link_key(tls_secret, psk)
     root = math.root(link_key, secret, Settings(3, 8, 3, 60, "hebbian"), 7, math.CURRENT_KIND)
-    rows = re.findall(r"^\| (.+) \| `([0-9a-f-]+)` \|$", PAGE.split("### Test vectors")[1], re.M)
-    assert {name: bytes.fromhex(value.replace("-", "")) for name, value in rows} == {
+    assert vectors_under("Test vectors") == {
         "link key": link_key,
         "leader proof": math.proof(link_key, LEADER),
         "follower proof": math.proof(link_key, FOLLOWER),
@@ -58,6 +64,36 @@ def test_the_pages_vectors_follow_from_its_key_schedule():
         "key, no label, 256 bits": math.key(root),
         "key, label wireguard, 128 bits": math.key(root, b"wireguard", 128),
         "link key with no PSK": math.link_key(tls_secret, b""),
+    }
+
+
+def test_the_pages_vectors_for_a_change_follow_from_its_key_schedule():
+    tls_secret, psk, *seeds, stale_psk = (
+        bytes(range(first, first + 32)) for first in (0, 32, 128, 160, 192, 224)
+    )
+    identities = [Ed25519PrivateKey.from_private_bytes(seed) for seed in seeds]
+    follower, leader, next_key = (raw(each.public_key()) for each in identities)
+    link_key, channel = math.link_key(tls_secret, psk), math.channel(tls_secret)
+    signature = identities[2].sign(math.signed_text(channel, leader, next_key, follower))
+    announce = math.announce_mac(link_key, LEADER, 0, leader, next_key, follower, signature)
+    withdrawal = math.announce_mac(link_key, LEADER, 1, leader, b"", follower, b"")
+    next_proof = math.proof(math.link_key(tls_secret, stale_psk), LEADER)
+    renew = math.renew_mac(link_key, FOLLOWER, (leader, follower), (next_proof, b""))
+    assert leader < follower
+    assert vectors_under("Vectors for a change of credentials") == {
+        "follower's key": follower,
+        "leader's key": leader,
+        "next key": next_key,
+        "channel": channel,
+        "signature": signature,
+        "announce MAC": announce,
+        "answer MAC, announcement stored": math.answer_mac(link_key, FOLLOWER, announce, 1),
+        "announce MAC, withdrawal": withdrawal,
+        "leader's next_proof": next_proof,
+        "renew MAC": renew,
+        "answer MAC, renewal refused": math.answer_mac(link_key, LEADER, renew, 3),
+        "next PSK": math.next_psk(link_key, (leader, follower)),
+        "PSK ID": math.psk_id(psk),
     }
 
 

@@ -199,3 +199,34 @@ def key_id(root):
 
 def key(root, label=b"", bits=256):
     return _expand(root, bits // 8, b"treekey/1 key", label, bits)
+
+
+def channel(tls_secret):
+    return _extract(b"treekey/1 channel", _fields(tls_secret))
+
+
+def signed_text(channel, sender, next_key, recipient):
+    """What the next identity signs. Here and below, a key is a public key's 32 bytes."""
+    return _fields(b"treekey/1 next identity", channel, sender, next_key, recipient)
+
+
+def announce_mac(link_key, role, count, sender, next_key, recipient, signature):
+    covered = role, count, sender, next_key, recipient, signature
+    return _expand(link_key, 32, b"treekey/1 announce", *covered)
+
+
+def renew_mac(link_key, role, keys, next_proofs):
+    """Both pairs have the leader's value first."""
+    return _expand(link_key, 32, b"treekey/1 renew", role, *keys, *next_proofs)
+
+
+def answer_mac(link_key, role, request_mac, result):
+    return _expand(link_key, 32, b"treekey/1 answer", role, request_mac, result)
+
+
+def next_psk(link_key, keys):
+    return _expand(link_key, 32, b"treekey/1 next psk", *keys)
+
+
+def psk_id(psk):
+    return hashlib.sha256(_fields(b"treekey/1 psk id", psk)).digest()
