@@ -5,6 +5,8 @@ foreach(section 1 5 8)
           FILES_MATCHING PATTERN "*.${section}")
 endforeach()
 
+install(FILES daemon/systemd/tmpfiles.conf RENAME treekey.conf DESTINATION lib/tmpfiles.d)
+
 # Installs systemd units, with /usr/bin/ replaced by the folder that the programs went to. That is
 # known only at install time, since `cmake --install --prefix` may change it.
 function(treekey_install_units)

@@ -11,4 +11,9 @@ endif()
 # A program's path may follow systemd's prefixes, as in "ExecReload=+/usr/bin/treekey-etsi".
 string(REGEX REPLACE "=([-+!:@]*)/usr/bin/(treekey[a-z-]*)"
   "=${unit_quote}\\1${unit_bin}/\\2${unit_quote}" unit_text "${unit_text}")
+# systemd-tmpfiles finds a bare name in these prefixes alone, and lets /etc/tmpfiles.d override it.
+if(NOT unit_prefix MATCHES "^/usr(/local)?$")
+  string(REPLACE "--create treekey.conf" "--create \"${unit_prefix}/lib/tmpfiles.d/treekey.conf\""
+    unit_text "${unit_text}")
+endif()
 file(WRITE "${unit_file}" "${unit_text}")

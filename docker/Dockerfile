@@ -44,6 +44,7 @@ RUN apt-get -qq update \
 RUN groupadd --gid 7423 treekey \
  && useradd --uid 7423 --gid treekey --no-create-home --shell /usr/sbin/nologin treekey \
  && install -d -o treekey -g treekey -m 0755 /etc/treekey /var/lib/treekey-public \
+ && install -d -o treekey -g treekey -m 0700 /etc/treekey/state /var/lib/treekey \
  && install -d -o treekey -g treekey -m 0750 /run/treekey
 COPY --from=build /installed/usr /usr
 COPY docker/treekey-pair /usr/bin/

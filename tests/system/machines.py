@@ -1,11 +1,12 @@
 """Commands and containers, for the tests that need more than loopback."""
 
+import contextlib
 import json
 import re
 import secrets
 import subprocess
 
-from hosts import PATIENCE, ROOT, Host, environment
+from hosts import PATIENCE, ROOT, Host, environment, eventually, same_key
 
 
 def call(*command, status=0, input="", timeout=5 * PATIENCE, env=None, **options):
@@ -65,3 +66,47 @@ class Container:
 
     out, get, new, claim = Host.out, Host.get, Host.new, Host.claim
     status, wait_for = Host.status, Host.wait_for
+
+
+@contextlib.contextmanager
+def no_key_lost(a, b):
+    """The keys from before the block are there after it, and the pair can make another."""
+    current, for_a, for_b = same_key(a, b), b.new(), a.new()
+    yield
+    a.out("rotate", "--timeout", PATIENCE)
+    assert same_key(a, b)["id"] != current["id"]
+    for host, peer, one_time in (a, b, for_a), (b, a, for_b):
+        assert host.get("--id", current["id"])["key"] == current["key"]
+        assert host.claim(peer.name, one_time) == [*one_time.values()]
+
+
+def wait_until_announced(host):
+    """Returns the next public key, once every peer has stored it."""
+
+    def announced():
+        identity = json.loads(host.out("identity", "--json"))
+        return not identity["waiting_for"] and identity["next_public_key"]
+
+    return eventually(announced, f"the peers of {host.name} to store its next identity")
+
+
+def change_identity(host, peer):
+    key = host.out("identity", "next")
+    assert wait_until_announced(host) == key
+    assert host.out("identity", "switch") == key
+    peer.wait_for(public_key=key, state="up")
+    return key
+
+
+def add_and_renew_psk(a, b):
+    """For a pair with no PSK. Returns the ID of the renewed PSK."""
+    psk = a.out("genpsk")
+    for host, peer in (a, b), (b, a):
+        host.cli("peer", "set", peer.name, "--next-psk-file", "-", input=psk)
+    a.out("rotate", "--timeout", PATIENCE)
+    first = a.status()["psk_id"]
+    a.cli("peer", "renew-psk", b.name, "--timeout", PATIENCE)
+    renewed = a.status()["psk_id"]
+    assert first and renewed not in (None, first)
+    b.wait_for(psk_id=renewed)
+    return renewed

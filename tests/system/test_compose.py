@@ -7,7 +7,18 @@ import time
 
 import pytest
 from hosts import PATIENCE, ROOT, eventually, same_key
-from machines import Container, call, code_blocks, output, section, unique
+from machines import (
+    Container,
+    add_and_renew_psk,
+    call,
+    change_identity,
+    code_blocks,
+    no_key_lost,
+    output,
+    section,
+    unique,
+    wait_until_announced,
+)
 
 IMAGE = os.environ["TREEKEY_IMAGE"]
 COMPOSE_COMMANDS = os.environ["TREEKEY_COMPOSE_COMMANDS"].splitlines()
@@ -140,7 +151,10 @@ def test_the_image_holds_the_programs_but_no_identity_and_no_compiler():
             "docker", "run", "--rm", "--network=none", "--user=0", IMAGE, "sh", "-c", script
         )
 
-    assert inside("find /etc/treekey /var/lib/treekey-public /run/treekey -mindepth 1") == ""
+    contents = "find /etc/treekey /var/lib/treekey* /run/treekey -mindepth 1"
+    assert inside(contents) == "/etc/treekey/state"
+    for folder in "/etc/treekey/state", "/var/lib/treekey":
+        assert inside(f"stat -c '%u:%g %a' {folder}") == "7423:7423 700"
     assert inside("command -v g++ || echo none") == "none"
     for program in "treekey", "treekeyd", "treekey-etsi":
         assert inside(f"{program} --version").startswith(program)
@@ -255,6 +269,22 @@ def test_a_killed_container_returns_with_its_identity_and_keys(project, alice, b
     check_applications_hold(project, same_key(alice, bob))
 
 
+def test_a_change_of_credentials_lasts_through_restarts(project, alice, bob):
+    def restart():
+        call("docker", "restart", alice.id, bob.id)
+        eventually(lambda: alice.answers() and bob.answers(), "both daemons")
+
+    with no_key_lost(alice, bob):
+        bob.sh("rmdir /etc/treekey/state")  # as in a volume that an older image filled
+        key = alice.out("identity", "next")
+        restart()
+        assert wait_until_announced(alice) == key == change_identity(alice, bob)
+        psk_id = add_and_renew_psk(alice, bob)
+        restart()
+    bob.wait_for(public_key=key, psk_id=psk_id)
+    check_applications_hold(project, same_key(alice, bob))
+
+
 def test_a_cut_link_is_noticed_and_heals(project, alice, bob):
     old = same_key(alice, bob)
     project.disconnect(bob)
@@ -322,5 +352,6 @@ def test_the_pages_compose_secrets_give_a_daemon_its_identity_and_psk(tmp_path):
         daemon = Container("alice", output(*compose, "ps", "--quiet", cwd=tmp_path))
         eventually(daemon.answers, "the daemon")
         assert daemon.out("pubkey") == public_key and daemon.status("bob")
+        daemon.sh("test -w /var/lib/treekey; mountpoint /var/lib/treekey")
     finally:
-        call(*compose, "down", cwd=tmp_path)
+        call(*compose, "down", "--volumes", cwd=tmp_path)

@@ -79,8 +79,21 @@ def test_the_units_name_the_installed_programs(which, request):
     assert {"treekeyd.service", "treekey-wireguard@.service"} <= {unit.name for unit in units}
     for unit in units:
         commands = re.findall(r"^Exec\w+=(.*)", unit.read_text(), re.MULTILINE)
-        programs = {shlex.split(command)[0].lstrip("+") for command in commands}
+        programs = {shlex.split(command)[0].lstrip("-+") for command in commands}
+        programs.discard("systemd-tmpfiles")
         assert programs and programs <= set(map(str, (prefix / "bin").iterdir())), unit
+
+
+@pytest.mark.parametrize("which", ["prefix", "archive_prefix"])
+def test_the_daemons_unit_names_the_installed_list_of_state_folders(which, request):
+    prefix = request.getfixturevalue(which)
+    unit = (prefix / "lib/systemd/system/treekeyd.service").read_text()
+    (command,) = re.findall(r"^ExecStartPre=(.*)", unit, re.MULTILINE)
+    file = prefix / "lib/tmpfiles.d/treekey.conf"
+    assert shlex.split(command)[-1] == str(file)
+    (writable,) = re.findall(r"^ReadWritePaths=(.*)", unit, re.MULTILINE)
+    folders = re.findall(r"^d- (\S+)", file.read_text(), re.MULTILINE)
+    assert writable.split() == [f"-{folder}" for folder in folders]
 
 
 def test_the_library_exposes_no_dependency(prefix):
@@ -173,7 +186,7 @@ def words_of_help(*command):
     options = "\n".join(re.findall(r"^ +-.*", text, re.MULTILINE))
     words = set(re.findall(r"--[a-z-]+", options))
     listing = re.split("subcommands:", text, flags=re.IGNORECASE)[1:]
-    for name in re.findall(r"^  ([a-z]+)  ", "".join(listing), re.MULTILINE):
+    for name in re.findall(r"^  ([a-z][a-z-]*)  ", "".join(listing), re.MULTILINE):
         words |= {name} | words_of_help(*command, name)
     return words
 
@@ -204,7 +217,7 @@ def test_bash_completes_commands_options_and_peers(prefix, installed_pair):
         return output("bash", "-c", script, completion, prefix / "bin/treekey", *words).split()
 
     assert complete("w") == ["watch", "wireguard"]
-    assert complete("peer", "") == ["add", "set", "list", "remove"]
+    assert complete("peer", "") == ["add", "set", "list", "remove", "renew-psk"]
     assert complete("get", "--l") == ["--label"]
     assert complete("get", "--format", "h") == ["hex"]
     assert complete("--config", installed_pair[0].config, "get", "") == ["bob"]

@@ -9,11 +9,23 @@ from pathlib import Path
 
 import pytest
 from hosts import PATIENCE, eventually, same_key
-from machines import Container, call, code_blocks, output, section, unique
+from machines import (
+    Container,
+    add_and_renew_psk,
+    call,
+    change_identity,
+    code_blocks,
+    no_key_lost,
+    output,
+    section,
+    unique,
+    wait_until_announced,
+)
 
 PACKAGES = Path(os.environ["TREEKEY_PACKAGES"])
 PAIRING = section("README.md", "Pair two hosts")
 NAMES = ["alice", "bob"]
+STATE_FOLDERS = ["/etc/treekey/state", "/var/lib/treekey"]
 
 
 class System(Container):
@@ -48,6 +60,15 @@ class System(Container):
             return replaced and self.show("SubState") == "running"
 
         eventually(restarted, "a new daemon")
+
+    def check_state_folders(self):
+        for folder in STATE_FOLDERS:
+            assert self.sh(f"stat -c '%U:%G %a' {folder}") == "treekey:treekey 700"
+
+    def writable_folders(self):
+        """The daemon's writable mounts below /etc and /var/lib."""
+        mounts = self.sh(f"findmnt --task {self.show('MainPID')} --list -O rw --output TARGET")
+        return sorted({path for path in mounts.split() if re.match("/$|/etc|/var/lib", path)})
 
     def install(self):
         self.as_admin(re.search(r"`(sudo apt install [^`]+)`", PAIRING)[1])
@@ -131,6 +152,9 @@ def test_from_installation_by_way_of_a_credential_to_removal(unconfigured):
     units = "systemctl list-unit-files --no-legend 'treekey*' | awk '{ print $2 }' | sort -u"
     assert system.sh(units) == "disabled"
     assert system.show("ActiveState") == "inactive"
+    system.check_state_folders()
+    system.sh("dpkg --purge treekey; test ! -e /etc/treekey; test ! -e /var/lib/treekey")
+    system.sh("dpkg --install /home/admin/build/*.deb")
 
     system.sh("systemctl start treekeyd", status=1)
     system.wait_for_log(3, "create one with: sudo treekey init")
@@ -141,6 +165,21 @@ def test_from_installation_by_way_of_a_credential_to_removal(unconfigured):
     system.as_admin(commands)
     system.sh("test ! -e /etc/treekey/identity.key; systemctl reload treekeyd")
     assert system.as_admin("sudo treekey pubkey") == identity
+
+    # A configuration that is put there by hand has no state folder, or one of root's.
+    for by_hand in (
+        "rmdir /etc/treekey/state /var/lib/treekey",
+        "install -d -o 0 /etc/treekey/state",
+    ):
+        system.sh(f"{by_hand}; systemctl restart treekeyd")
+        system.check_state_folders()
+        assert system.writable_folders() == STATE_FOLDERS
+
+    system.sh(
+        "mkdir -m 755 /srv/roots; rmdir /etc/treekey/state; ln -s /srv/roots /etc/treekey/state"
+    )
+    system.sh("systemctl restart treekeyd; rm /etc/treekey/state")
+    assert system.sh("stat -c '%U %a' /srv/roots") == "root 755"
 
     system.sh("python3 -c 'import treekey; treekey.Client().status()'")
 
@@ -160,6 +199,7 @@ def test_the_service_is_ready_and_confined(system):
     eventually(lambda: system.show("StatusText") == "1 of 1 peers up", "the status line")
     system.wait_for_log(6, "is ready")
     assert system.process() == ("treekey", 0)
+    assert system.writable_folders() == STATE_FOLDERS
     for unit in "treekeyd", f"--offline=true {system.show('FragmentPath')}":
         report = system.sh(f"systemd-analyze security {unit}")
         score = float(re.search(r"exposure level for treekeyd.service: ([\d.]+)", report)[1])
@@ -280,6 +320,57 @@ def test_reinstalling_keeps_the_identity_and_the_keys(system):
     assert system.out("pubkey") == identity
     assert system.get("--id", key["id"])["key"] == key["key"]
     assert system.show("UnitFileState") == "enabled"
+
+
+def test_both_identities_and_the_psk_change_and_last_through_a_restart(systems):
+    alice, bob = systems.values()
+    with no_key_lost(alice, bob):
+        keys = {system: change_identity(system, system.peer) for system in (alice, bob)}
+        psk_id = add_and_renew_psk(alice, bob)
+        for system in alice, bob:
+            system.sh("systemctl restart treekeyd")
+    for system, key in keys.items():
+        system.peer.wait_for(public_key=key, psk_id=psk_id)
+        file = f"/etc/treekey/state/{system.peer.name}.state"
+        assert system.sh(f"stat -c '%U %a' {file}") == "treekey 600"
+
+
+def test_a_read_only_etc_stops_nothing_and_var_lib_then_holds_the_state(system):
+    (setting,) = code_blocks(section("docs/service.md", "The state folder"), "toml")
+    try:
+        with no_key_lost(system, system.peer):
+            system.sh(f"""systemctl stop treekeyd; cd /etc/treekey
+                cp -a state/. /var/lib/treekey; rm -r state
+                sed -i '1i {setting.strip()}' treekeyd.toml
+                mount --bind -o ro /etc/treekey /etc/treekey; systemctl start treekeyd""")
+            key = change_identity(system.peer, system)
+            system.sh("systemctl restart treekeyd")
+        assert system.status()["public_key"] == key
+        system.sh(f"test -s /var/lib/treekey/{system.peer.name}.state")
+        system.sh("test ! -e /etc/treekey/state")
+    finally:
+        system.sh("""systemctl stop treekeyd; umount /etc/treekey
+            sed -i /^state_dir/d /etc/treekey/treekeyd.toml
+            mv -T /var/lib/treekey /etc/treekey/state; systemctl start treekeyd""")
+
+
+def test_an_identity_that_is_a_credential_changes_by_a_restart(system):
+    page = "docs/service.md"
+    (move,) = code_blocks(section(page, "The identity as a credential"), "sh")
+    announce, switch = code_blocks(section(page, "Changing an identity that is a credential"), "sh")
+    old = system.out("pubkey")
+    try:
+        with no_key_lost(system, system.peer):
+            system.as_admin(move + announce)
+            key = wait_until_announced(system)
+            assert "credential" in system.cli("identity", "switch", status=1).stderr
+            assert system.out("pubkey") == old
+            system.as_admin(switch)
+        assert system.out("pubkey") == system.peer.status()["public_key"] == key != old
+    finally:
+        system.sh("""cd /etc; rm -r systemd/system/treekeyd.service.d
+            install -o treekey -m 600 credstore/treekey-identity treekey/identity.key
+            systemctl daemon-reload; systemctl restart treekeyd""")
 
 
 def start_wireguard(system, peer):
@@ -404,7 +495,8 @@ def test_an_upgrade_keeps_both_units_working_and_the_pages_rules_then_confine_th
         bob.cli("init", "--listen", "127.0.0.1:7424")
         bob.cli("peer", "add", "alice", alice.out("init"), "--address", "127.0.0.1")
         alice.cli("peer", "add", "bob", bob.out("pubkey"))
-        alice.sh("systemd-run treekeyd -c /run/lodger/treekeyd.toml; systemctl start treekeyd")
+        alice.sh("systemd-run --unit lodger treekeyd -c /run/lodger/treekeyd.toml")
+        alice.sh("systemctl start treekeyd")
         alice.sh("usermod --append --groups treekey member")
         alice.as_admin("treekey-etsi trial certs alice=router-a bob=router-b")
         start_wireguard(alice, "bob")
@@ -432,3 +524,13 @@ def test_an_upgrade_keeps_both_units_working_and_the_pages_rules_then_confine_th
         alice.sh("cat >>/etc/treekey/treekeyd.toml; systemctl reload treekeyd", input=rules)
         check_each_unit_is_kept_to_its_keys(alice)
         check_both_work()
+
+        alice.check_state_folders()
+        alice.sh("systemctl restart lodger")  # it was still the released program
+        eventually(bob.answers, "bob")
+        with no_key_lost(alice, bob):
+            change_identity(bob, alice)
+            change_identity(alice, bob)
+        check_both_work()
+        alice.sh("dpkg --purge treekey; test ! -e /var/lib/treekey")
+        alice.sh("test -s /etc/treekey/identity.key; test -s /etc/treekey/state/bob.state")
