@@ -23,6 +23,10 @@ def base64_text(data):
     return base64.b64encode(data).decode()
 
 
+def public_text(identity):
+    return base64_text(model_tls.raw(identity.public_key()))
+
+
 class Closed(Exception):
     """The daemon sent Close."""
 
@@ -45,12 +49,9 @@ class ModelPeer:
         self.seeds = seeds
         self.host, self.role, self.psk, self.settings, self.batch = host, role, psk, settings, batch
         self.pinned = base64.b64decode(host.public_key)
-        while True:
-            self.identity = Ed25519PrivateKey.generate()
-            public = model_tls.raw(self.identity.public_key())
-            if (public < self.pinned) == (role == LEADER):
-                break
-        self.public_key = base64_text(public)
+        self.next_pinned = None
+        self.identity = self.new_identity(role)
+        self.public_key = public_text(self.identity)
         self.store_id = os.urandom(16)
         self.sequence = 0
         self.pools = {LEADER: {}, FOLLOWER: {}}  # by owner, then ID: root
@@ -64,6 +65,13 @@ class ModelPeer:
         table = f"machine = {{ {', '.join(machine)}, batch = 128, inputs = 'seed' }}"
         host.add_peer(self, *lines, table, dial=listen, psk=base64_text(psk))
 
+    def new_identity(self, role):
+        """A private key that gives this peer that role."""
+        while True:
+            identity = Ed25519PrivateKey.generate()
+            if (model_tls.raw(identity.public_key()) < self.pinned) == (role == LEADER):
+                return identity
+
     def dial(self, **tls):
         return self._link(socket.create_connection(("127.0.0.1", self.host.port)), True, tls)
 
@@ -76,16 +84,18 @@ class ModelPeer:
     def _link(self, connection, dialled, tls):
         self._cleanup.enter_context(connection)
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        context = model_tls.context(**{"key": self.identity, "pinned": self.pinned} | tls)
-        link = Link(self, model_tls.Stream(connection, context, dialled))
-        return self._cleanup.enter_context(contextlib.closing(link))
+        credentials = {"key": self.identity, "pinned": (self.pinned, self.next_pinned)}
+        stream = model_tls.Stream(connection, model_tls.context(**credentials | tls), dialled)
+        return self._cleanup.enter_context(contextlib.closing(self._open(stream)))
+
+    def _open(self, stream):
+        return Link(self, stream, stream.handshake(), self.role)
 
 
 class Link:
-    def __init__(self, peer, stream):
-        self.peer, self.stream, self.role = peer, stream, peer.role
+    def __init__(self, peer, stream, tls_secret, role):
+        self.peer, self.stream, self.tls_secret, self.role = peer, stream, tls_secret, role
         self.other_role = FOLLOWER if self.role == LEADER else LEADER
-        self.tls_secret = stream.handshake()
         self.key = math.link_key(self.tls_secret, peer.psk)
         self.encode = lambda message: [message.SerializeToString()]  # gives the frames to send
         self.received = {}  # the latest message of each kind
@@ -185,7 +195,7 @@ class Link:
             elif kind == "assign":
                 self.send(assigned={"results": [self._store(each, body) for each in body.ids]})
             else:
-                assert kind in ("assigned", "redial", "done"), kind
+                self._serve_other(kind, body)
 
     def wait_for(self, kind):
         self.serve(lambda: kind in self.received)
@@ -196,6 +206,9 @@ class Link:
         if self._pulse.is_alive():
             self._pulse.join()
         self.stream.socket.close()
+
+    def _serve_other(self, kind, _body):
+        assert kind in ("assigned", "redial", "done"), kind
 
     def _keep_alive(self):
         while not self._closed.wait(1):

@@ -17,6 +17,10 @@ def raw(public_key):
     return public_key.public_bytes(serialization.Encoding.Raw, serialization.PublicFormat.Raw)
 
 
+def _key_in(certificate):
+    return raw(certificate.to_cryptography().public_key())
+
+
 def certificate(key, name="model", years=(2000, 2999), padding=0):
     subject = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, name)])
     start, end = (datetime.datetime(year, 1, 1) for year in years)
@@ -29,10 +33,13 @@ def certificate(key, name="model", years=(2000, 2999), padding=0):
 
 
 def context(key, pinned, version=SSL.TLS1_3_VERSION, alpn=ALPN, **certificate_options):
-    """With no `key` it sends no certificate, and with no `alpn` it names no protocol."""
+    """Accepts any of the `pinned` keys.
+
+    With no `key` it sends no certificate, and with no `alpn` it names no protocol.
+    """
 
     def is_pinned(_connection, theirs, *_):
-        return raw(theirs.to_cryptography().public_key()) == pinned
+        return _key_in(theirs) in pinned
 
     result = SSL.Context(SSL.TLS_METHOD)
     result.set_min_proto_version(version)
@@ -69,6 +76,10 @@ class Stream:
         """Returns the TLS secret."""
         self._drive(self.tls.do_handshake)
         return self.tls.export_keying_material(b"EXPORTER-treekey/1", 32)
+
+    def public_keys(self):
+        """This side's and the other's, as the handshake had them."""
+        return _key_in(self.tls.get_certificate()), _key_in(self.tls.get_peer_certificate())
 
     def write(self, data):
         with self._lock:
