@@ -12,18 +12,22 @@ target_link_libraries(treekey_client PUBLIC treekey_config)
 
 add_executable(treekey
   cli/config_lock.cpp
+  cli/credential_edits.cpp
   cli/hook.cpp
+  cli/identity.cpp
   cli/key_printer.cpp
   cli/keys.cpp
   cli/listings.cpp
   cli/main.cpp
   cli/output.cpp
+  cli/peer_psks.cpp
   cli/peer_text.cpp
   cli/peers.cpp
   cli/process.cpp
   cli/running_daemon.cpp
   cli/setup.cpp
   cli/signals.cpp
+  cli/state_access.cpp
   cli/status.cpp
   cli/watch.cpp
   cli/wireguard.cpp)

@@ -24,6 +24,7 @@ add_library(treekey_crypto STATIC
   crypto/identity.cpp
   crypto/key_id.cpp
   crypto/openssl.cpp
+  crypto/psk.cpp
   crypto/random.cpp)
 target_link_libraries(treekey_crypto PUBLIC treekey_util)
 
@@ -54,6 +55,8 @@ add_library(treekey_config STATIC
   config/config.cpp
   config/loading.cpp
   config/secret_files.cpp
+  config/state_folder.cpp
+  config/state_format.cpp
   config/toml_table.cpp
   config/weak_psk.cpp
   config/zones.cpp)

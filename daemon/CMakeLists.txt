@@ -13,6 +13,7 @@ target_link_libraries(treekey_store PUBLIC treekey_protocol PRIVATE PkgConfig::s
 add_library(treekey_link STATIC
   engine/link/agreements.cpp
   engine/link/assignments.cpp
+  engine/link/changes.cpp
   engine/link/link.cpp
   engine/link/liveness.cpp)
 target_link_libraries(treekey_link PUBLIC treekey_store treekey_config)
@@ -20,12 +21,15 @@ target_link_libraries(treekey_link PUBLIC treekey_store treekey_config)
 add_library(treekey_peer STATIC
   engine/peer/clone_detector.cpp
   engine/peer/connector.cpp
+  engine/peer/credential_changes.cpp
+  engine/peer/credentials.cpp
   engine/peer/health.cpp
   engine/peer/key_supply.cpp
   engine/peer/peer.cpp
   engine/peer/peers.cpp
   engine/peer/rotation.cpp
-  engine/peer/set_aside_pairs.cpp)
+  engine/peer/set_aside_pairs.cpp
+  engine/peer/wiped_keys.cpp)
 target_link_libraries(treekey_peer PUBLIC treekey_link)
 
 add_library(treekey_control STATIC

@@ -1,5 +1,6 @@
 #include "daemon/daemon.hpp"
 
+#include "common/config/state_folder.hpp"
 #include "common/net/signals.hpp"
 #include "common/net/sockets.hpp"
 #include "common/util/text.hpp"
@@ -26,23 +27,32 @@ void log_problems(const Config& config) {
   for (const std::string& warning : config.warnings) log::write(Level::warning, warning);
 }
 
+/// Leaves the identity itself in `config`, since only TLS needs its private key.
+LiveConfig take_live_part(Config& config) {
+  return {{config.identity.value().public_key(), std::move(config.next_identity),
+           has_managed_identity(config)},
+          std::move(config.peers),
+          std::move(config.access),
+          std::move(config.skipped)};
+}
+
 /// Connects the engine to sockets, signals and the clock. It decides nothing.
 class Daemon final : private Io {
  public:
   Daemon(Path config_file, Config config)
       : listen_(config.listen),
-        identity_(std::move(config.identity.value())),
+        state_folder_(config.state_dir),
         folder_(config.runtime_dir, boot_id_),
         store_(folder_.store_file(), boot_id_, folder_.store_looks_older(),
                [this] { folder_.reclaim(); }),
-        engine_(*this, random_, store_,
-                {identity_.public_key(), geteuid(),
-                 std::min(Engine::shared_client_limit, raise_descriptor_limit() / 3)},
-                {std::move(config.peers), std::move(config.access), std::move(config.skipped)}),
-        network_(context_, engine_, identity_, [this] { flush_soon(); }),
+        engine_(*this, random_, store_, state_folder_,
+                {geteuid(), std::min(Engine::shared_client_limit, raise_descriptor_limit() / 3)},
+                take_live_part(config)),
+        network_(context_, engine_, config.identity.value(), [this] { flush_soon(); }),
         reader_(std::move(config_file),
                 [this] { asio::post(context_, [this] { end_reload(); }); }) {
     folder_.record_boot();
+    state_folder_.remove_leftovers();
   }
 
   void run(const ConfigSnapshot& snapshot) {
@@ -65,11 +75,17 @@ class Daemon final : private Io {
  private:
   void announce(const std::string& addresses) const {
     log::say(Level::info, "treekeyd " TREEKEY_VERSION " is ready as {}, {}",
-             to_string(identity_.public_key()),
+             to_string(engine_.identity().key),
              addresses.empty() ? "dialling only" : "listening on" + addresses);
     if (!network_.tls().offers_ml_kem()) {
       log::say(Level::info,
                "this OpenSSL has no ML-KEM, so a link is post-quantum only with a PSK");
+    }
+    if (state_folder_.is_closed()) {
+      log::say(Level::warning,
+               "state_dir {} is closed to this user, so the configured credentials count, and none "
+               "can change; make this user its owner, and restart",
+               printable(state_folder_.path().string()));
     }
     if (!folder_.in_memory()) {
       log::say(Level::warning,
@@ -131,12 +147,19 @@ class Daemon final : private Io {
     flush();
   }
 
+  /// The first setting that differs and that a reload cannot change, or nothing. The next identity
+  /// in the place of the identity is a switch, which a reload does make.
+  [[nodiscard]] std::string_view needs_restart(const Config& config) const {
+    const PublicKey& key = config.identity.value().public_key();
+    if (config.listen != listen_) return "listen";
+    if (key != engine_.identity().key && key != engine_.identity().next_key())
+      return "the identity";
+    if (config.runtime_dir != folder_.path()) return "runtime_dir";
+    return config.state_dir != state_folder_.path() ? "state_dir" : "";
+  }
+
   void apply(Config config) {
-    const std::string_view fixed = config.listen != listen_ ? "listen"
-                                   : config.identity.value().public_key() != identity_.public_key()
-                                       ? "the identity"
-                                   : config.runtime_dir != folder_.path() ? "runtime_dir"
-                                                                          : "";
+    const std::string_view fixed = needs_restart(config);
     if (!fixed.empty()) {
       return engine_.config_refused(
           {ErrorCode::invalid,
@@ -146,7 +169,9 @@ class Daemon final : private Io {
     }
     log_problems(config);
     network_.dialler().forget_all_but(config.peers);
-    engine_.config_read({std::move(config.peers), std::move(config.access)});
+    const Identity& identity = config.identity.value();
+    if (identity.public_key() != engine_.identity().key) network_.present(identity);
+    engine_.config_read(take_live_part(config));
   }
 
   /// Events that are ready together share one commit and one write.
@@ -202,7 +227,7 @@ class Daemon final : private Io {
   void read_config() override { reader_.start(); }
 
   std::vector<Address> listen_;
-  Identity identity_;
+  StateFolder state_folder_;
   std::string boot_id_ = read_boot_id();
   RuntimeFolder folder_;
   Store store_;

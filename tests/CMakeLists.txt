@@ -38,8 +38,8 @@ target_compile_definitions(c_api_test PRIVATE TREEKEY_VERSION="${PROJECT_VERSION
 target_compile_options(c_api_test PRIVATE -O0 -U_FORTIFY_SOURCE)
 set_target_properties(c_api_test PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/tests)
 
-add_library(treekey_simulation STATIC sim/node.cpp sim/schedule.cpp sim/world.cpp
-                                      sim/write_limit.cpp)
+add_library(treekey_simulation STATIC sim/node.cpp sim/operators.cpp sim/schedule.cpp
+                                      sim/world.cpp sim/write_limit.cpp)
 target_link_libraries(treekey_simulation PUBLIC treekey_engine PRIVATE PkgConfig::sqlite)
 treekey_test(engine_test
   SOURCES sim/bulk_test.cpp sim/clients_test.cpp sim/engine_test.cpp sim/long_path_test.cpp

@@ -35,6 +35,14 @@ struct Arguments {
   std::optional<std::size_t> pool;
   std::optional<bool> require_post_quantum;
 
+  // peer set
+  std::optional<std::string> next_public_key;
+  std::optional<std::string> next_psk_file;
+  bool no_next = false;
+  bool adopt = false;
+
+  bool force = false;  // identity switch
+
   std::optional<std::string> out;           // watch
   std::optional<std::string> mode;          // watch
   std::optional<std::string> group;         // watch
@@ -56,6 +64,13 @@ void reload(const Arguments& arguments);
 void peer_add(const Arguments& arguments);
 void peer_set(const Arguments& arguments);
 void peer_remove(const Arguments& arguments);
+void peer_renew_psk(const Arguments& arguments);
+
+// identity.cpp
+void identity_show(const Arguments& arguments);
+void identity_next(const Arguments& arguments);
+void identity_switch(const Arguments& arguments);
+void identity_cancel(const Arguments& arguments);
 
 // listings.cpp
 void peer_list(const Arguments& arguments);

@@ -20,11 +20,12 @@ _treekey() {
     case ${before[i]} in
       --) return ;;
       -c | --config | --socket) daemon+=("${before[@]:i++:2}") ;;
-      --json | --prometheus | --on-expiry | --no-address | --require-post-quantum | --help | -h) ;;
+      --json | --prometheus | --on-expiry | --no-address | --require-post-quantum) ;;
+      --no-next | --adopt | --force | --help | -h) ;;
       -*) ((++i)) ;;
       *)
         case ${command[*]} in
-          '' | peer) command+=("${before[i]}") ;;
+          '' | peer | identity) command+=("${before[i]}") ;;
           *) ((++operands)) ;;
         esac
         ;;
@@ -32,7 +33,7 @@ _treekey() {
   done
 
   case $previous:$current in
-    -c:* | --config:* | --socket:* | --out:* | --psk-file:*)
+    -c:* | --config:* | --socket:* | --out:* | --psk-file:* | --next-psk-file:*)
       compopt -o filenames 2>/dev/null
       mapfile -t COMPREPLY < <(compgen -f -- "$current")
       return
@@ -48,16 +49,16 @@ _treekey() {
         return # the value of some other option
       elif [[ $current == -* ]]; then
         words=$(_treekey_help "$program" "${command[@]}" | grep -E '^ +-' | grep -oE -- '--[a-z-]+')
-      elif [[ ${command[*]} =~ ^(peer)?$ ]]; then
+      elif [[ ${command[*]} =~ ^(peer|identity)?$ ]]; then
         words=$(_treekey_help "$program" "${command[@]}" |
-          sed -n '/^Subcommands:/I,/^$/s/^  \([a-z]\+\) .*/\1/p')
+          sed -n '/^Subcommands:/I,/^$/s/^  \([a-z-]\+\) .*/\1/p')
       elif ((operands > 0)); then
         return
       elif [[ ${command[*]} == access ]]; then
         words=$(compgen -u)
-      elif [[ ${command[*]} =~ ^peer\ (set|remove)$ ]]; then
+      elif [[ ${command[*]} =~ ^peer\ (set|remove|renew-psk)$ ]]; then
         words=$("$program" "${daemon[@]}" peer list 2>/dev/null | awk 'NR > 1 { print $1 }')
-      elif [[ ! ${command[*]} =~ ^(init|pubkey|genpsk|reload|peer\ .*)$ ]]; then
+      elif [[ ! ${command[*]} =~ ^(init|pubkey|genpsk|reload|(peer|identity)\ .*)$ ]]; then
         words=$("$program" "${daemon[@]}" status --prometheus --timeout 1s 2>/dev/null |
           sed -n 's/^treekey_peer_up{peer="\(.*\)"}.*/\1/p')
       fi

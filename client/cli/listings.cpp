@@ -9,6 +9,7 @@
 #include <boost/json/value.hpp>
 
 #include "client/cli/output.hpp"
+#include "client/cli/state_access.hpp"
 #include "client/lib/connection.hpp"
 #include "client/lib/report.hpp"
 #include "common/config/config.hpp"
@@ -68,26 +69,68 @@ std::string as_text(const v1::AccessReply& access, bool reaches) {
   return text + " may do what one of these rules grants:\n" + format_table(rows);
 }
 
+json::value text_or_null(const std::string& text) {
+  return text.empty() ? json::value() : json::value(text);
+}
+
+/// The fields that take the peer's state, and so are null without access to it.
+void add_change(json::object& entry, const std::optional<PairState>& found) {
+  for (const char* field : {"next_public_key", "psk_id", "next_psk_id", "config_outdated"}) {
+    entry[field] = nullptr;
+  }
+  if (!found) return;
+  const PairState& state = *found;
+  if (state.key.next) entry["next_public_key"] = to_string(*state.key.next);
+  entry["psk_id"] = text_or_null(short_id(state.psk.in_use));
+  entry["next_psk_id"] = text_or_null(short_id(state.psk.next.value_or(Psk())));
+  entry["config_outdated"] = state.is_outdated();
+}
+
+std::string describe_change(const PairState& state) {
+  std::vector<std::string> parts;
+  if (state.key.next) parts.push_back("next public key " + to_string(*state.key.next));
+  if (state.psk.next) parts.push_back("next PSK " + short_id(*state.psk.next));
+  if (state.renewing_psk) parts.emplace_back("renewing the PSK");
+  if (state.is_outdated()) parts.emplace_back("the configuration has a retired value; use --adopt");
+  return fmt::format("{}", fmt::join(parts, ", "));
+}
+
+/// Adds a last column, unless it would be empty.
+void add_changes(Rows& rows, const std::vector<std::string>& changes) {
+  if (std::ranges::all_of(changes, &std::string::empty)) return;
+  rows.front().emplace_back("CHANGE");
+  for (std::size_t i = 0; i < changes.size(); ++i) {
+    rows.at(i + 1).push_back(changes[i].empty() ? "-" : changes[i]);
+  }
+}
+
 }  // namespace
 
 void peer_list(const Arguments& arguments) {
   Rows rows{{"PEER", "PUBLIC KEY", "PSK", "REQUIRE-POST-QUANTUM", "POOL", "ADDRESS"}};
+  std::vector<std::string> changes;
   json::array peers;
   const Config config = read_config(choose_config_file(arguments.client.config));
   for (const auto& [name, peer] : config.peers) {
+    const std::optional<PairState> found = try_read_credentials(config, peer);
+    const std::string key = to_string(found ? found->key.in_use : peer.public_key);
+    const bool has_psk = peer.psk_file || (found && found->psk.in_use.exists());
     std::vector<std::string> addresses;
     addresses.reserve(peer.addresses.size());
     for (const Address& address : peer.addresses) addresses.push_back(to_string(address));
-    rows.push_back({name, to_string(peer.public_key), peer.psk_file ? "yes" : "no",
-                    peer.require_post_quantum ? "yes" : "no", std::to_string(peer.pool),
-                    joined(addresses, "-")});
-    peers.push_back(json::object{{"name", name},
-                                 {"public_key", to_string(peer.public_key)},
-                                 {"addresses", as_json(addresses)},
-                                 {"psk", peer.psk_file.has_value()},
-                                 {"require_post_quantum", peer.require_post_quantum},
-                                 {"pool", peer.pool}});
+    rows.push_back({name, key, has_psk ? "yes" : "no", peer.require_post_quantum ? "yes" : "no",
+                    std::to_string(peer.pool), joined(addresses, "-")});
+    changes.push_back(found ? describe_change(*found) : "");
+    json::object entry{{"name", name},
+                       {"public_key", key},
+                       {"addresses", as_json(addresses)},
+                       {"psk", has_psk},
+                       {"require_post_quantum", peer.require_post_quantum},
+                       {"pool", peer.pool}};
+    add_change(entry, found);
+    peers.push_back(std::move(entry));
   }
+  add_changes(rows, changes);
   if (arguments.format == Format::json) {
     return print_line(json::serialize(json::object{{"peers", std::move(peers)}}));
   }

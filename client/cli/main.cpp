@@ -55,6 +55,7 @@ class Syntax {
     add_common_options(app_);
     add_setup_commands();
     add_peer_commands();
+    add_identity_commands();
     add_key_commands();
     add_follow_commands();
     add_daemon_commands();
@@ -214,13 +215,44 @@ class Syntax {
     flag(set, "--no-address", "Stop dialling, so that the peer must call", arguments_.no_address);
     option(set, "--public-key", "KEY", "From \"treekey pubkey\" on the peer",
            into(arguments_.public_key));
+    option(set, "--next-public-key", "KEY",
+           "From \"treekey identity next\" on the peer; accept it beside the present key",
+           into(arguments_.next_public_key));
+    option(set, "--next-psk-file", "FILE",
+           "A PSK to copy, or -; the pair moves to it once both hosts have it",
+           into(arguments_.next_psk_file));
+    flag(set, "--no-next", "Take out next_public_key and next_psk_file", arguments_.no_next);
+    flag(set, "--adopt", "Write in the public key and the PSK that are in use", arguments_.adopt);
 
+    command(peer, "renew-psk", peer_renew_psk, "Have both hosts derive a new PSK, with no key lost",
+            "sudo treekey peer renew-psk bob")
+        .add_option("NAME", arguments_.peer, "The peer's name")
+        ->required();
     add_json(command(peer, "list", peer_list, "Show the configured peers, with no daemon",
                      "treekey peer list"));
     command(peer, "remove", peer_remove, "Remove a peer and wipe its keys",
             "sudo treekey peer remove bob")
         .add_option("NAME", arguments_.peer, "The peer's name")
         ->required();
+  }
+
+  void add_identity_commands() {
+    CLI::App& identity =
+        command(app_, "identity", identity_show, "Show or change this host's identity",
+                "sudo treekey identity next\n  treekey identity\n  sudo treekey identity switch");
+    identity.require_subcommand(0, 1);
+    add_json(identity);
+    add_json(command(identity, "next", identity_next,
+                     "Make the next identity, and have the peers told of it",
+                     "sudo treekey identity next"));
+    CLI::App& move = command(identity, "switch", identity_switch,
+                             "Replace the identity with the next one, with no key lost",
+                             "sudo treekey identity switch");
+    flag(move, "--force", "Cut off the peers that have not stored the next identity",
+         arguments_.force);
+    add_json(move);
+    add_json(command(identity, "cancel", identity_cancel, "Withdraw the next identity",
+                     "sudo treekey identity cancel"));
   }
 
   void add_key_commands() {

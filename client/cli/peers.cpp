@@ -1,86 +1,48 @@
-// `treekey peer add`, `set` and `remove`.
+// `treekey peer add`, `set`, `remove` and `renew-psk`.
 
-#include <fcntl.h>
 #include <fmt/ranges.h>
-#include <sys/stat.h>
-#include <unistd.h>
-
-#include <algorithm>
 
 #include "client/cli/config_lock.hpp"
+#include "client/cli/credential_edits.hpp"
 #include "client/cli/output.hpp"
+#include "client/cli/peer_psks.hpp"
 #include "client/cli/peer_text.hpp"
-#include "client/cli/running_daemon.hpp"
 #include "client/cli/setup.hpp"
-#include "common/config/config.hpp"
-#include "common/config/secret_files.hpp"
-#include "common/config/weak_psk.hpp"
+#include "client/cli/state_access.hpp"
+#include "client/lib/report.hpp"
 #include "common/config/zones.hpp"
-#include "common/util/file_changes.hpp"
+#include "common/util/log.hpp"
 #include "common/util/text.hpp"
-#include "common/util/users.hpp"
 
 namespace treekey::cli {
 namespace {
 
-namespace fs = std::filesystem;
-
-Secret read_psk(const std::string& name) {
-  const std::string shown = "the file given to --psk-file";  // its name may be a pasted PSK
-  const Descriptor file(name == "-" ? dup(STDIN_FILENO)
-                                    : open(expand_home(name).c_str(), O_RDONLY | O_CLOEXEC));
-  if (!file) reject("cannot read {}: {}; check the path", shown, errno_text());
-  return parse_psk(read_all(file.get(), shown, max_secret_file_size), printable(name));
-}
-
-PublicKey parse_key(const std::string& text) {
-  try {
-    return PublicKey::parse(text);
-  } catch (const Error& error) {
-    reject("the public key {}", error.what());
-  }
-}
-
-void check_key_is_free(const Config& config, const std::string& name, const PublicKey& key,
-                       const RunningDaemon& daemon) {
-  for (const auto& [other, peer] : config.peers) {
-    if (other != name && peer.public_key == key) {
-      reject(
-          R"(peer {} at {} has that public key already; change it with "treekey peer set", or remove it)",
-          other, peer.origin);
-    }
-  }
-  if (daemon.own_key(config) == key) {
-    reject(R"(that public key is this host's own; use the output of "treekey pubkey" on {})", name);
-  }
-}
-
-/// `key` is the public key that the peer is about to have.
-void check_psk_is_secret(const Secret& psk, const Config& config, const std::string& name,
-                         const PublicKey& key, const RunningDaemon& daemon) {
-  if (psk.empty()) return;
-  WeakPskCheck check(config);
-  check.add_public_key(key, name);
-  if (const auto own = daemon.own_key(config)) check.add_public_key(*own, "this host");
-  if (const auto weakness = check.weakness_of(psk)) {
-    reject(R"(that PSK is {}, so it would protect nothing; make one with "treekey genpsk")",
-           *weakness);
-  }
-}
-
-/// Relative to the main file's folder.
-Path peer_file(const std::string& name, std::string_view extension) {
-  return Path(peers_folder_name) / fmt::format("{}.{}", name, extension);
-}
-
-/// The settings that the options name, as TOML. A setting with no value is to be taken out.
+/// Settings, with their values as TOML. A setting with no value is to be taken out.
 using Changes = std::vector<std::pair<std::string_view, std::optional<std::string>>>;
 
+/// A peer's name has no character that TOML would need escaped.
+std::string in_quotes(const Path& file) { return fmt::format("\"{}\"", file.string()); }
+
+Changes changes_in(const CredentialEdits& edits, const PeerFiles& files) {
+  Changes changes;
+  if (edits.key) changes.emplace_back("public_key", quote(to_string(*edits.key)));
+  if (edits.next_key) {
+    changes.emplace_back("next_public_key", quote(to_string(*edits.next_key)));
+  } else if (edits.drops_next_key) {
+    changes.emplace_back("next_public_key", std::nullopt);
+  }
+  if (edits.psk.exists()) changes.emplace_back("psk_file", in_quotes(files.psk));
+  if (edits.next_psk.exists()) {
+    changes.emplace_back("next_psk_file", in_quotes(files.next_psk));
+  } else if (edits.drops_next_psk) {
+    changes.emplace_back("next_psk_file", std::nullopt);
+  }
+  return changes;
+}
+
+/// All but the credentials.
 Changes changes_in(const Arguments& arguments) {
   Changes changes;
-  if (arguments.public_key) {
-    changes.emplace_back("public_key", quote(to_string(parse_key(*arguments.public_key))));
-  }
   std::vector<std::string> addresses;
   addresses.reserve(arguments.addresses.size());
   for (const std::string& each : arguments.addresses) {
@@ -94,8 +56,6 @@ Changes changes_in(const Arguments& arguments) {
   if (addresses.size() == 1) changes.emplace_back("address", addresses.front());
   if (addresses.size() > 1)
     changes.emplace_back("address", fmt::format("[{}]", fmt::join(addresses, ", ")));
-  if (arguments.psk_file)
-    changes.emplace_back("psk_file", quote(peer_file(arguments.peer, "psk").string()));
   if (arguments.pool > max_pool) reject("--pool is too large; choose 0 to {}", max_pool);
   if (arguments.pool) changes.emplace_back("pool", std::to_string(*arguments.pool));
   if (arguments.require_post_quantum) {
@@ -125,51 +85,6 @@ std::optional<Path> file_defining(const std::string& name, const Path& config_fi
   return std::nullopt;
 }
 
-bool uses(const PeerConfig& peer, const Path& psk) {
-  std::error_code absent;
-  return peer.psk_file && fs::equivalent(peer.psk_file->path, psk, absent);
-}
-
-bool holds(const Path& file, const Secret& psk, const Config& config) {
-  try {
-    return load_psk(file, config.secrets_dir) == psk;
-  } catch (const Error&) {
-    return false;
-  }
-}
-
-/// A PSK's copy is private, and only root can give it to another user.
-void check_daemon_could_read_psk(const Config& config) {
-  struct stat socket{};
-  if (geteuid() == 0 || stat((config.runtime_dir / control_socket_name).c_str(), &socket) != 0 ||
-      socket.st_uid == 0 || socket.st_uid == geteuid()) {
-    return;
-  }
-  reject("the daemon runs as {}, and could not read a PSK file of this user; use sudo",
-         user_name(socket.st_uid));
-}
-
-/// Replaces no PSK but the named peer's own.
-void copy_psk(const Secret& psk, const std::string& name, const Config& config,
-              const Path& config_file) {
-  check_daemon_could_read_psk(config);
-  const Path copy = config_file.parent_path() / peer_file(name, "psk");
-  if (present(copy) && !holds(copy, psk, config)) {
-    const std::string shown = printable(copy.string());
-    for (const auto& [other, peer] : config.peers) {
-      if (other == name || !uses(peer, copy)) continue;
-      reject(R"({0} holds the PSK of {1}; first run "treekey peer set {1} --psk-file {0}")", shown,
-             other);
-    }
-    if (!config.peers.contains(name) || !uses(config.peers.at(name), copy)) {
-      reject("{} holds another PSK; move it away first", shown);
-    }
-  }
-  make_folder(copy.parent_path(), 0755);
-  write_file(copy, format_psk(psk).bytes(),
-             {.owner = secret_owner(config_file, config.identity_file.path)});
-}
-
 /// Reads the text that `entry` is about to get, as the daemon would.
 void check_daemon_would_accept(std::string_view text, const Path& entry, const Config& config,
                                const Path& config_file) {
@@ -192,29 +107,13 @@ void check_daemon_would_accept(std::string_view text, const Path& entry, const C
   }
 }
 
-/// Keeps the file's mode, its owner, and any link that leads to it.
-PendingFile prepare_rewrite(const Path& file, std::string_view text) {
-  const Path target = fs::canonical(file);
-  struct stat status{};
-  if (stat(target.c_str(), &status) != 0)
-    reject("cannot read {}: {}", printable(file.string()), errno_text());
-  return {target,
-          as_bytes(text),
-          {.mode = status.st_mode & 0777, .owner = Owner{status.st_uid, status.st_gid}}};
-}
-
-/// Deletes a removed peer's PSK, unless another peer uses it or a broken file may.
-void delete_unused_psk(const Path& psk, const Path& config_file) {
-  if (!present(psk)) return;
-  PeerConfigs peers;
+/// A daemon that has reloaded has done this already. Otherwise the state would pass to a new peer
+/// of the same name.
+void delete_state_of_removed(const std::string& name, const Path& config_file) {
   try {
-    peers = read_config(config_file).peers;
-  } catch (const Error&) {  // the reload reports it
-    return note(fmt::format("{} stays, since a broken file may name it; delete it if none does",
-                            printable(psk.string())));
-  }
-  if (std::ranges::none_of(peers, [&](const auto& peer) { return uses(peer.second, psk); })) {
-    delete_file(psk);
+    delete_state(read_main_file(config_file).state_dir, name);
+  } catch (const Error& error) {
+    log::say(log::Level::debug, "the state of {} is left to the daemon: {}", name, error.what());
   }
 }
 
@@ -241,11 +140,14 @@ void delete_unused_psk(const Path& psk, const Path& config_file) {
 void peer_add(const Arguments& arguments) {
   const std::string& name = arguments.peer;
   check_peer_name(name);
+  const PeerFiles files(name);
+  const Changes settings = changes_in(arguments);
+  const CredentialEdits edits(arguments);
   std::string text =
       fmt::format("[peers.{}]\n", name.find('.') == std::string::npos ? name : quote(name));
-  for (const auto& [key, value] : changes_in(arguments))
-    text += fmt::format("{} = {}\n", key, value.value());
-  const Secret psk = arguments.psk_file ? read_psk(*arguments.psk_file) : Secret();
+  for (const Changes& changes : {changes_in(edits, files), settings}) {
+    for (const auto& [key, value] : changes) text += fmt::format("{} = {}\n", key, value.value());
+  }
 
   const Path file = choose_config_file(arguments.client.config);
   const ConfigLock lock(file);
@@ -261,16 +163,14 @@ void peer_add(const Arguments& arguments) {
         "daemons",
         max_peers);
   }
-  const PublicKey key = parse_key(arguments.public_key.value());
-  check_key_is_free(config, name, key, daemon);
-  check_psk_is_secret(psk, config, name, key, daemon);
-  const Path entry = file.parent_path() / peer_file(name, "toml");
+  edits.check(config, name, daemon);
+  const Path entry = file.parent_path() / files.entry;
   if (present(entry)) reject("{} exists already; choose another name", printable(entry.string()));
   check_daemon_would_accept(text, entry, config, file);
 
   make_folder(entry.parent_path(), 0755);
   PendingFile pending(entry, as_bytes(text), new_public_file);
-  if (!psk.empty()) copy_psk(psk, name, config, file);
+  if (edits.psk.exists()) copy_psk(edits.psk, files.psk, name, config, file);
   pending.put_in_place();
   daemon.reload(fmt::format("added {}", name));
 }
@@ -278,29 +178,40 @@ void peer_add(const Arguments& arguments) {
 void peer_set(const Arguments& arguments) {
   const std::string& name = arguments.peer;
   check_peer_name(name);
-  const Changes changes = changes_in(arguments);
-  if (changes.empty()) reject(R"(name something to change; see "treekey peer set --help")");
-  const Secret psk = arguments.psk_file ? read_psk(*arguments.psk_file) : Secret();
+  const PeerFiles files(name);
+  const Changes settings = changes_in(arguments);
+  CredentialEdits edits(arguments);
+  if (settings.empty() && changes_in(edits, files).empty() && !arguments.adopt) {
+    reject(R"(name something to change; see "treekey peer set --help")");
+  }
 
   const Path file = choose_config_file(arguments.client.config);
   const ConfigLock lock(file);
   const RunningDaemon daemon(arguments.client, file);
   const Config config = read_config(file);
   const PeerConfig& old = find_peer(config, name);
-  const PublicKey key = arguments.public_key ? parse_key(*arguments.public_key) : old.public_key;
-  if (key != old.public_key) check_key_is_free(config, name, key, daemon);
-  check_psk_is_secret(psk, config, name, key, daemon);
-  const bool new_psk = !psk.empty() && !(old.psk_file && holds(old.psk_file->path, psk, config));
-  const bool wipes = key != old.public_key || new_psk ||
-                     arguments.require_post_quantum == !old.require_post_quantum;
+  if (arguments.adopt) edits.adopt(config, old, daemon);
+  edits.check(config, name, daemon);
+  edits.drop_fulfilled_next_values(config, old);
+  if (settings.empty() && changes_in(edits, files).empty()) {
+    return daemon.reload(fmt::format("the configuration of {} has the credentials in use", name));
+  }
+  const bool wipes =
+      edits.revokes(config, old) || arguments.require_post_quantum == !old.require_post_quantum;
   const Path entry = file_defining(name, file).value_or(file);
   PeerText text(entry, name);
-  for (const auto& [setting, value] : changes) text.set(setting, value);
+  for (const Changes& changes : {changes_in(edits, files), settings}) {
+    for (const auto& [setting, value] : changes) text.set(setting, value);
+  }
   check_daemon_would_accept(text.whole(), entry, config, file);
 
   PendingFile pending = prepare_rewrite(entry, text.whole());
-  if (!psk.empty()) copy_psk(psk, name, config, file);
+  if (edits.psk.exists()) copy_psk(edits.psk, files.psk, name, config, file);
+  if (edits.next_psk.exists()) copy_psk(edits.next_psk, files.next_psk, name, config, file);
   pending.put_in_place();
+  // The daemon may now drop the values that the old text had, so that text must not come back.
+  sync_folder_of(std::filesystem::canonical(entry));
+  if (edits.drops_next_psk) delete_unused_psk(files.next_psk, file);
   if (!wipes) return daemon.reload(fmt::format("changed {}", name));
   daemon.reload_or_cut_off(name, fmt::format("changed {}, which wipes its keys", name));
 }
@@ -311,7 +222,8 @@ void peer_remove(const Arguments& arguments) {
   const Path file = choose_config_file(arguments.client.config);
   const ConfigLock lock(file);
   const RunningDaemon daemon(arguments.client, file);
-  const Path entry = file.parent_path() / peer_file(name, "toml");
+  const PeerFiles files(name);
+  const Path entry = file.parent_path() / files.entry;
   if (!present(entry)) refuse_removal(name, file, daemon);
   // A broken file may go, but not one that also defines other peers.
   if (const auto peers = TomlTable::load_leniently(entry).table("peers")) {
@@ -324,7 +236,7 @@ void peer_remove(const Arguments& arguments) {
   // A PSK that cannot be deleted must not keep the peer connected.
   std::optional<std::string> psk_failure;
   try {
-    delete_unused_psk(file.parent_path() / peer_file(name, "psk"), file);
+    for (const Path& psk : {files.psk, files.next_psk}) delete_unused_psk(psk, file);
   } catch (const Error& error) {
     psk_failure = error.what();
   }
@@ -340,9 +252,19 @@ void peer_remove(const Arguments& arguments) {
          R"(peer {} is also defined in {}; delete it there and run "treekey reload")", name,
          printable(other_file->string()));
   }
+  delete_state_of_removed(name, file);
   if (psk_failure) {
     fail(ErrorCode::failed, "the PSK of {} is left, to be deleted by hand: {}", name, *psk_failure);
   }
+}
+
+void peer_renew_psk(const Arguments& arguments) {
+  check_peer_name(arguments.peer);
+  renew_psk(arguments.client, arguments.peer);
+  note(fmt::format(
+      R"(this host and {0} have a new PSK; to put it in the configuration too, run "treekey peer )"
+      R"(set {0} --adopt" here, and the same on {0})",
+      arguments.peer));
 }
 
 }  // namespace treekey::cli

@@ -44,6 +44,25 @@ std::optional<PublicKey> RunningDaemon::own_key(const Config& config) const {
   }
 }
 
+std::optional<v1::StatusReply> RunningDaemon::status() const {
+  try {
+    return fetch_report(options_, "");
+  } catch (const NoDaemon&) {
+    return std::nullopt;
+  }
+}
+
+void RunningDaemon::reload_before(std::string_view step) const {
+  try {
+    Client(options_).reload();
+  } catch (const NoDaemon&) {
+    return;
+  } catch (const Error& failure) {
+    fail(failure.code(), "nothing was changed, since a {} takes a reload, which fails: {}", step,
+         failure.what());
+  }
+}
+
 std::optional<Error> RunningDaemon::try_reload(std::string_view done) const {
   try {
     Client(options_).reload();

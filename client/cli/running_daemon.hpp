@@ -1,11 +1,12 @@
 #pragma once
 
 #include "common/config/config.hpp"
+#include "proto/control.pb.h"
 #include "treekey/client.hpp"
 
 namespace treekey::cli {
 
-/// The daemon, if one runs, whose configuration a `peer` command changes.
+/// The daemon, if one runs, whose configuration a command changes.
 class RunningDaemon {
  public:
   RunningDaemon(ClientOptions options, const Path& config_file);
@@ -14,6 +15,11 @@ class RunningDaemon {
   /// neither will tell this user.
   [[nodiscard]] std::optional<PublicKey> own_key(const Config& config) const;
 
+  /// Empty if no daemon runs.
+  [[nodiscard]] std::optional<v1::StatusReply> status() const;
+
+  /// Has the daemon reload, if one runs, ahead of a `step` that must not start if that fails.
+  void reload_before(std::string_view step) const;
   /// Has the daemon reload, and tells the user the result after `done`. Throws if the reload fails.
   void reload(std::string_view done) const;
   /// The same, after a change by which the peer's old credentials must stop working. If the reload

@@ -11,6 +11,7 @@
 #include "client/lib/connection.hpp"
 #include "common/config/config.hpp"
 #include "common/config/secret_files.hpp"
+#include "common/config/state_folder.hpp"
 #include "common/config/zones.hpp"
 #include "common/util/text.hpp"
 #include "common/util/users.hpp"
@@ -32,6 +33,9 @@ identity = "{identity}"
 
 # The control socket and the key store. Keys stay off the disk if this folder is in memory.
 runtime_dir = "{runtime_dir}"
+
+# What the daemon learns when credentials change. Back it up with the identity.
+# state_dir = "state"
 
 # How often the current key is replaced.
 # rotate = "2m"
@@ -74,6 +78,21 @@ bool is_default(const Path& config_file) {
   return fs::absolute(config_file).lexically_normal() == default_config_file;
 }
 
+/// Only a change of credentials needs the folder, so a failure here fails nothing else.
+void make_state_folder(const Path& folder, const std::optional<Owner>& owner) {
+  if (present(folder)) return;
+  try {
+    make_folder(folder, StateFolder::mode);
+    if (owner && lchown(folder.c_str(), owner->user, owner->group) != 0) {
+      const std::string cause = errno_text();
+      fail(ErrorCode::failed, "cannot give {} to the daemon's user: {}", printable(folder.string()),
+           cause);
+    }
+  } catch (const Error& error) {
+    note(fmt::format("credentials cannot change until state_dir is writable: {}", error.what()));
+  }
+}
+
 void print_public_key(const std::string& key, Format format) {
   print_line(format == Format::json ? fmt::format(R"({{"public_key":"{}"}})", key) : key);
 }
@@ -103,6 +122,26 @@ std::optional<Owner> secret_owner(const Path& config_file, const Path& identity_
   struct stat identity{};
   if (stat(identity_file.c_str(), &identity) == 0) return Owner{identity.st_uid, identity.st_gid};
   return std::nullopt;
+}
+
+void check_daemon_could_read_secret(const Config& config) {
+  struct stat socket{};
+  if (geteuid() == 0 || stat((config.runtime_dir / control_socket_name).c_str(), &socket) != 0 ||
+      socket.st_uid == 0 || socket.st_uid == geteuid()) {
+    return;
+  }
+  reject("the daemon runs as {}, and could not read a secret file of this user; use sudo",
+         user_name(socket.st_uid));
+}
+
+PendingFile prepare_rewrite(const Path& file, std::string_view text) {
+  const Path target = fs::canonical(file);
+  struct stat status{};
+  if (stat(target.c_str(), &status) != 0)
+    reject("cannot read {}: {}", printable(file.string()), errno_text());
+  return {target,
+          as_bytes(text),
+          {.mode = status.st_mode & 0777, .owner = Owner{status.st_uid, status.st_gid}}};
 }
 
 void init(const Arguments& arguments) {
@@ -138,6 +177,7 @@ void init(const Arguments& arguments) {
                     fmt::arg("access", is_default(file) ? package_rules() : ""));
     write_file(file, as_bytes(text), new_public_file);
   }
+  make_state_folder(read_main_file(file).state_dir, secret_owner(file, identity_file));
   note(
       fmt::format("{} is ready; give this public key to the other host", printable(file.string())));
   print_public_key(to_string(identity.public_key()), arguments.format);
@@ -148,9 +188,9 @@ void pubkey(const Arguments& arguments) {
 }
 
 void genpsk(const Arguments& /*arguments*/) {
-  Secret psk(psk_size);
+  Secret psk(Psk::size);
   SystemRandom().fill_secret(psk.writable());
-  print(format_psk(psk).bytes());
+  print(format_psk(psk.bytes()).bytes());
 }
 
 void reload(const Arguments& arguments) { Client(arguments.client).reload(); }

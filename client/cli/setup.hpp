@@ -1,8 +1,9 @@
 #pragma once
 
-#include "common/util/files.hpp"
+#include "common/config/config.hpp"
+#include "common/util/file_changes.hpp"
 
-/// What `init` and the `peer` commands share.
+/// What the commands that change the configuration's files share.
 namespace treekey::cli {
 
 constexpr WriteOptions new_public_file{.mode = 0644, .replace = false};
@@ -11,5 +12,9 @@ constexpr WriteOptions new_public_file{.mode = 0644, .replace = false};
 bool present(const Path& path);
 /// Whose a new secret must be for the daemon to read it. Only root has a choice.
 std::optional<Owner> secret_owner(const Path& config_file, const Path& identity_file);
+/// A new secret is private, and only root can give it to another user.
+void check_daemon_could_read_secret(const Config& config);
+/// Keeps the file's mode, its owner, and any link that leads to it.
+PendingFile prepare_rewrite(const Path& file, std::string_view text);
 
 }  // namespace treekey::cli

@@ -1,11 +1,14 @@
 // `treekey status`, for a person, a program and Prometheus.
 
+#include <fmt/ranges.h>
+
 #include <algorithm>
 #include <boost/json/serialize.hpp>
 #include <boost/json/value.hpp>
 
 #include "client/cli/output.hpp"
 #include "client/lib/report.hpp"
+#include "common/protocol/hello.hpp"
 #include "common/util/clock.hpp"
 #include "common/util/encoding.hpp"
 #include "common/util/fail.hpp"
@@ -46,10 +49,45 @@ std::string describe_peers(const Status& status, const v1::StatusReply& report) 
   if (weak != status.peers.end()) {
     errors += fmt::format(
         "To make a link post-quantum, give both hosts OpenSSL 3.5, or one PSK from \"treekey "
-        "genpsk\": treekey peer set {} --psk-file FILE\n",
+        "genpsk\": treekey peer set {} --next-psk-file FILE\n",
         weak->name);
   }
   return format_table(rows) + (errors.empty() ? "" : '\n' + errors);
+}
+
+std::vector<std::string> waiting_for(const v1::StatusReply& report) {
+  std::vector<std::string> names;
+  for (const v1::PeerReport& peer : report.peers()) {
+    if (peer.lacks_next_identity()) names.push_back(peer.name());
+  }
+  return names;
+}
+
+std::string describe_changes(const v1::StatusReply& report) {
+  std::string text;
+  if (!report.next_public_key().empty()) {
+    const std::vector<std::string> names = waiting_for(report);
+    text += fmt::format("This host's next identity is {}. {}\n",
+                        to_base64(as_bytes(report.next_public_key())),
+                        names.empty() ? R"(See "treekey identity" for the switch.)"
+                                      : fmt::format("Waiting for: {}", fmt::join(names, ", ")));
+  }
+  for (const v1::PeerReport& peer : report.peers()) {
+    const auto add = [&](bool applies, std::string_view line) {
+      if (applies) text += fmt::format("{}: {}\n", peer.name(), line);
+    };
+    add(!peer.next_public_key().empty(),
+        "its next public key is " + to_base64(as_bytes(peer.next_public_key())));
+    add(peer.renewing_psk(), "the PSK will be renewed on the next link");
+    add(!peer.next_psk_id().empty(),
+        "the next PSK, with the ID " + peer.next_psk_id() + ", applies once both hosts have it");
+    add(!peer.change_error().empty(), peer.change_error());
+    add(peer.config_outdated(),
+        fmt::format("the configuration has a retired public key or PSK, which would count again if "
+                    "state_dir were lost; run: treekey peer set {} --adopt",
+                    peer.name()));
+  }
+  return text;
 }
 
 std::string describe_skipped_files(const v1::StatusReply& report) {
@@ -74,13 +112,15 @@ std::string describe_refused_callers(const v1::StatusReply& report) {
   }
   return format_table(rows) +
          "Anybody can call. If you expect a peer, trust only the key that \"treekey pubkey\" "
-         "prints on the peer itself.\n";
+         "prints on the peer itself.\n" +
+         fmt::format("For a peer that used to work: {}.\n", restored_backup_advice);
 }
 
 std::string as_text(const Status& status, const v1::StatusReply& report) {
   std::string text;
-  for (const std::string& part : {describe_peers(status, report), describe_skipped_files(report),
-                                  describe_refused_callers(report)}) {
+  for (const std::string& part :
+       {describe_peers(status, report), describe_changes(report), describe_skipped_files(report),
+        describe_refused_callers(report)}) {
     text += text.empty() || part.empty() ? part : '\n' + part;
   }
   return text;
@@ -118,12 +158,16 @@ std::string as_json(const Status& status, const v1::StatusReply& report) {
   for (const v1::SkippedFile& file : report.skipped_files()) {
     skipped.push_back(json::object{{"path", file.path()}, {"error", file.error()}});
   }
-  return json::serialize(json::object{{"version", status.version},
-                                      {"public_key", status.public_key},
-                                      {"denials", report.denials()},
-                                      {"peers", std::move(peers)},
-                                      {"refused_callers", std::move(refused)},
-                                      {"skipped_files", std::move(skipped)}}) +
+  const std::vector<std::string> waiting = waiting_for(report);
+  return json::serialize(json::object{
+             {"version", status.version},
+             {"public_key", status.public_key},
+             {"next_public_key", ToJson()(to_base64(as_bytes(report.next_public_key())))},
+             {"waiting_for", json::array(waiting.begin(), waiting.end())},
+             {"denials", report.denials()},
+             {"peers", std::move(peers)},
+             {"refused_callers", std::move(refused)},
+             {"skipped_files", std::move(skipped)}}) +
          '\n';
 }
 

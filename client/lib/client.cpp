@@ -46,6 +46,11 @@ Key run_rotation(Calls& calls, const std::string& peer) {
   return run_for_key(calls, std::move(request));
 }
 
+void run_without_result(const ClientOptions& options, v1::Request request) {
+  Calls calls(options);
+  run_call(calls.plain(std::move(request), [](const v1::Reply&) {}));
+}
+
 /// Gives each call of a Client a connection to itself, so that overlapping calls can neither mix
 /// their replies nor wait for each other. One idle connection is kept for the next call.
 class ConnectionPool {
@@ -114,7 +119,14 @@ std::vector<StatusField> fields_of(const PeerStatus& peer, const v1::PeerReport&
           {"bytes_received", Number(peer.bytes_received)},
           {"inputs", report.inputs()},
           {"identity_shared", report.identity_shared()},
-          {"weak_psk", report.weak_psk()}};
+          {"weak_psk", report.weak_psk()},
+          {"next_public_key", to_base64(as_bytes(report.next_public_key()))},
+          {"psk_id", report.psk_id()},
+          {"next_psk_id", report.next_psk_id()},
+          {"renewing_psk", report.renewing_psk()},
+          {"lacks_next_identity", report.lacks_next_identity()},
+          {"config_outdated", report.config_outdated()},
+          {"change_error", report.change_error()}};
 }
 
 Status decode_status(const v1::StatusReply& report) {
@@ -132,8 +144,13 @@ Key rotate_key(const ClientOptions& options, const std::string& peer) {
 void cut_off(const ClientOptions& options, const std::string& peer) {
   v1::Request request = request_for(peer);
   request.mutable_cut_off();
-  Calls calls(options);
-  run_call(calls.plain(std::move(request), [](const v1::Reply&) {}));
+  run_without_result(options, std::move(request));
+}
+
+void renew_psk(const ClientOptions& options, const std::string& peer) {
+  v1::Request request = request_for(peer);
+  request.mutable_renew_psk();
+  run_without_result(options, std::move(request));
 }
 
 v1::AccessReply fetch_access(const ClientOptions& options, const v1::AccessRequest& question) {

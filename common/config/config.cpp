@@ -56,8 +56,8 @@ LinkSettings read_link(const TomlTable& table, LinkSettings link) {
 
 PeerConfig read_peer(const std::string& name, const TomlTable& table, const LinkSettings& link,
                      const Path& folder) {
-  table.allow_only({"public_key", "address", "psk_file", "require_post_quantum", "pool", "rotate",
-                    "keep", "keepalive", "machine"});
+  table.allow_only({"public_key", "next_public_key", "address", "psk_file", "next_psk_file",
+                    "require_post_quantum", "pool", "rotate", "keep", "keepalive", "machine"});
   PeerConfig peer{.name = name, .origin = table.where("public_key")};
   const std::optional<std::string> key = table.text("public_key");
   if (!key) {
@@ -66,12 +66,19 @@ PeerConfig read_peer(const std::string& name, const TomlTable& table, const Link
                                  name));
   }
   peer.public_key = table.at("public_key", "public_key ", [&] { return PublicKey::parse(*key); });
+  if (const std::optional<std::string> next = table.text("next_public_key")) {
+    peer.next_public_key =
+        table.at("next_public_key", "next_public_key ", [&] { return PublicKey::parse(*next); });
+  }
   for (const std::string& text : table.texts("address").value_or(std::vector<std::string>())) {
     peer.addresses.push_back(
         table.at("address", "address: ", [&] { return Address::parse_to_dial(text); }));
   }
   if (const auto path = table.path("psk_file", folder)) {
     peer.psk_file = {*path, table.where("psk_file")};
+  }
+  if (const auto path = table.path("next_psk_file", folder)) {
+    peer.next_psk_file = {*path, table.where("next_psk_file")};
   }
   peer.require_post_quantum = table.flag("require_post_quantum").value_or(false);
   peer.pool = static_cast<std::size_t>(table.number("pool", 0, max_pool).value_or(0));
@@ -110,8 +117,8 @@ void check_peer_name(std::string_view name) {
 }
 
 Config parse_config(const TomlTable& main, const Path& folder) {
-  main.allow_only({"listen", "identity", "runtime_dir", "secrets_dir", "rotate", "keep",
-                   "keepalive", "machine", "peers", "access"});
+  main.allow_only({"listen", "identity", "next_identity", "runtime_dir", "state_dir", "secrets_dir",
+                   "rotate", "keep", "keepalive", "machine", "peers", "access"});
   Config config;
   if (const auto addresses = main.texts("listen")) {
     config.listen.clear();
@@ -121,6 +128,14 @@ Config parse_config(const TomlTable& main, const Path& folder) {
   }
   config.identity_file = {main.path("identity", folder).value_or(folder / default_identity_file),
                           main.where("identity")};
+  config.next_identity_file = {
+      main.path("next_identity", folder).value_or(config.identity_file.path.string() + ".next"),
+      main.where("next_identity")};
+  if (config.next_identity_file.path.lexically_normal() ==
+      config.identity_file.path.lexically_normal()) {
+    main.refuse("next_identity", "next_identity names the identity's own file; name another");
+  }
+  config.state_dir = main.path("state_dir", folder).value_or(folder / default_state_dir);
   config.runtime_dir = main.path("runtime_dir", folder).value_or(config.runtime_dir);
   config.secrets_dir = main.path("secrets_dir", folder).value_or(Path());
   config.link = read_link(main, {});

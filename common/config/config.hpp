@@ -9,6 +9,7 @@
 #include "common/config/named_file.hpp"
 #include "common/config/toml_table.hpp"
 #include "common/crypto/identity.hpp"
+#include "common/crypto/psk.hpp"
 #include "common/tpm/settings.hpp"
 
 namespace treekey {
@@ -16,6 +17,7 @@ namespace treekey {
 constexpr std::string_view default_config_file = "/etc/treekey/treekeyd.toml";
 constexpr std::string_view default_runtime_dir = "/run/treekey";
 constexpr std::string_view default_identity_file = "identity.key";
+constexpr std::string_view default_state_dir = "state";
 constexpr std::string_view peers_folder_name = "peers.d";
 constexpr std::string_view control_socket_name = "control.sock";
 
@@ -34,20 +36,21 @@ struct LinkSettings {
   bool operator==(const LinkSettings&) const = default;
 };
 
+/// A peer's table. The credentials here are the configured ones, which a change may have retired;
+/// PairState has those in use.
 struct PeerConfig {
   std::string name;
   std::string origin;  ///< "file:line" of its public key
   PublicKey public_key;
+  std::optional<PublicKey> next_public_key;
   std::vector<Address> addresses;  ///< in the order to try them
   std::optional<NamedFile> psk_file;
-  Secret psk;             ///< empty without a psk_file, and until load_secrets()
-  bool weak_psk = false;  ///< the PSK is no secret; see WeakPskCheck
+  std::optional<NamedFile> next_psk_file;
+  Psk psk;                      ///< none without a psk_file, and until load_secrets()
+  std::optional<Psk> next_psk;  ///< likewise
   bool require_post_quantum = false;
   std::size_t pool = 0;
   LinkSettings link;
-
-  /// Only such a PSK makes a link post-quantum.
-  [[nodiscard]] bool has_secret_psk() const { return !psk.empty() && !weak_psk; }
 };
 
 using PeerConfigs = std::map<std::string, PeerConfig>;
@@ -62,7 +65,10 @@ struct Config {
   std::vector<Address> listen{{"::", default_port}};
   NamedFile identity_file;
   std::optional<Identity> identity;  ///< empty until load_secrets()
+  NamedFile next_identity_file;      ///< need not exist
+  std::optional<Identity> next_identity;
   Path runtime_dir = default_runtime_dir;
+  Path state_dir;
   Path secrets_dir;  ///< empty if there is none
   LinkSettings link;
   PeerConfigs peers;
@@ -89,6 +95,13 @@ Config read_main_file(const Path& file);
 /// The main file and peers.d, without the secrets that they name.
 Config read_config(const Path& file);
 void load_secrets(Config& config);
+/// The part of load_secrets() that loads the identity and the next identity.
+void load_identities(Config& config);
+/// The part of load_secrets() that loads one peer's PSK and next PSK.
+void load_psks(PeerConfig& peer, const Path& secrets_dir);
+/// Whether the identity is a systemd credential or lies in secrets_dir. Something else than treekey
+/// then puts it there.
+bool has_managed_identity(const Config& config);
 /// read_config(), then load_secrets() and look_up_names(). It can block for as long as a user
 /// directory such as LDAP takes to answer.
 Config load_config(const Path& file);

@@ -21,27 +21,38 @@ class DistinctPeers {
  public:
   /// The peer must stay where it is until remove().
   void add(const PeerConfig& peer) {
-    const PeerConfig& owner = *by_key_.emplace(peer.public_key, &peer).first->second;
-    if (&owner != &peer) {
-      reject("{}: peer {} has the same public_key as {} at {}; remove one of them", peer.origin,
-             peer.name, owner.name, owner.origin);
+    add_key(peer, peer.public_key);
+    if (peer.next_public_key) add_key(peer, *peer.next_public_key);
+    if (peer.psk_file) add_psk_file(*peer.psk_file);
+    if (peer.next_psk_file) add_psk_file(*peer.next_psk_file);
+  }
+
+  /// Undoes as much of add() as has happened.
+  void remove(const PeerConfig& peer) {
+    erase_own(by_key_, peer.public_key, &peer);
+    if (peer.next_public_key) erase_own(by_key_, *peer.next_public_key, &peer);
+    for (const std::optional<NamedFile>* file : {&peer.psk_file, &peer.next_psk_file}) {
+      if (*file) erase_own(by_psk_, prefer_credential((*file)->path), &**file);
     }
-    if (!peer.psk_file) return;
-    // A credential stands in for a file by its name alone, so it could stand in for two.
-    const NamedFile& file = *peer.psk_file;
+  }
+
+ private:
+  void add_key(const PeerConfig& peer, const PublicKey& key) {
+    const PeerConfig& owner = *by_key_.emplace(key, &peer).first->second;
+    if (&owner == &peer) return;
+    const bool as_next = key != peer.public_key || key != owner.public_key;
+    reject("{}: peer {} has the same public_key{} as {} at {}; remove one of them", peer.origin,
+           peer.name, as_next ? " or next_public_key" : "", owner.name, owner.origin);
+  }
+
+  // A credential stands in for a file by its name alone, so it could stand in for two.
+  void add_psk_file(const NamedFile& file) {
     const NamedFile& first = *by_psk_.emplace(prefer_credential(file.path), &file).first->second;
     if (first.path.lexically_normal() == file.path.lexically_normal()) return;
     reject("{}: one credential would replace this file and the one named at {}; rename one of them",
            file.origin, first.origin);
   }
 
-  /// Undoes as much of add() as has happened.
-  void remove(const PeerConfig& peer) {
-    erase_own(by_key_, peer.public_key, &peer);
-    if (peer.psk_file) erase_own(by_psk_, prefer_credential(peer.psk_file->path), &*peer.psk_file);
-  }
-
- private:
   static void erase_own(auto& owners, const auto& key, const auto* owner) {
     const auto entry = owners.find(key);
     if (entry != owners.end() && entry->second == owner) owners.erase(entry);
@@ -69,17 +80,21 @@ auto load_named(const NamedFile& file, const Path& secrets_dir, const Load& load
   return with_origin(file, [&] { return load(prefer_credential(file.path), secrets_dir); });
 }
 
-/// `config` has its identity already.
+/// `config` has its identities already.
 void load_peer_secret(PeerConfig& peer, const Config& config) {
-  if (peer.public_key == config.identity->public_key()) {
-    reject(R"({0}: public_key is this host's own; copy the output of "treekey pubkey" on {1})",
-           peer.origin, peer.name);
-  }
-  if (peer.psk_file) peer.psk = load_named(*peer.psk_file, config.secrets_dir, load_psk);
+  const auto check_not_own = [&](std::string_view setting, const PublicKey& key) {
+    const bool is_next = config.next_identity && key == config.next_identity->public_key();
+    if (key != config.identity->public_key() && !is_next) return;
+    reject(R"({}: {} is this host's own; copy the output of "treekey pubkey" on {})", peer.origin,
+           setting, peer.name);
+  };
+  check_not_own("public_key", peer.public_key);
+  if (peer.next_public_key) check_not_own("next_public_key", *peer.next_public_key);
+  load_psks(peer, config.secrets_dir);
 }
 
 void load_all_secrets(Config& config) {
-  config.identity = load_named(config.identity_file, config.secrets_dir, load_identity);
+  load_identities(config);
   for (auto& [name, peer] : config.peers) load_peer_secret(peer, config);
 }
 
@@ -87,9 +102,15 @@ void load_all_secrets(Config& config) {
 void warn_of_weak_psks(Config& config) {
   const WeakPskCheck check(config);
   for (auto& [name, peer] : config.peers) {
+    if (const auto weakness = check.weakness_of(peer.next_psk.value_or(Psk()))) {
+      peer.next_psk.reset();
+      config.warnings.push_back(fmt::format(
+          R"({}: the next PSK of {} is {}, so it is ignored; make one with "treekey genpsk")",
+          peer.next_psk_file->origin, name, *weakness));
+    }
     const std::optional<std::string> weakness = check.weakness_of(peer.psk);
     if (!weakness) continue;
-    peer.weak_psk = true;
+    peer.psk.mark_weak();
     config.warnings.push_back(fmt::format(
         R"({0}: the PSK of {1} is {2}, so it protects nothing and does not count as post-quantum; )"
         R"(make one with "treekey genpsk", and give it to "treekey peer set" with --psk-file on )"
@@ -215,6 +236,27 @@ Config read_config(const Path& file) {
 void load_secrets(Config& config) {
   load_all_secrets(config);
   warn_of_weak_psks(config);
+}
+
+// A switch replaces the identity's file, and then deletes the next identity's. Reading in the
+// opposite order finds the new key in one of them, or in both, even while a switch is under way.
+void load_identities(Config& config) {
+  config.next_identity =
+      load_named(config.next_identity_file, config.secrets_dir, load_next_identity);
+  config.identity = load_named(config.identity_file, config.secrets_dir, load_identity);
+  if (config.next_identity && config.next_identity->public_key() == config.identity->public_key()) {
+    config.next_identity.reset();
+  }
+}
+
+void load_psks(PeerConfig& peer, const Path& secrets_dir) {
+  if (peer.psk_file) peer.psk = Psk(load_named(*peer.psk_file, secrets_dir, load_psk));
+  if (peer.next_psk_file)
+    peer.next_psk.emplace(load_named(*peer.next_psk_file, secrets_dir, load_psk));
+}
+
+bool has_managed_identity(const Config& config) {
+  return is_managed(prefer_credential(config.identity_file.path), config.secrets_dir);
 }
 
 Config load_config(const Path& file) {

@@ -69,18 +69,28 @@ Secret decode_psk(const WipedVector<char>& text, std::string_view name) {
       R"(a PSK is 32 bytes in base64 or hex, so make one with "treekey genpsk" and give it to )"
       "both hosts";
   std::optional<Secret> psk = from_base64(view(without("\n", view(text))));
-  if (psk && psk->size() == psk_size) return std::move(*psk);
+  if (psk && psk->size() == Psk::size) return std::move(*psk);
   const WipedVector<char> hex = hex_digits_in(view(text));
-  if (hex.size() == 2 * psk_size) return from_hex(view(hex)).value();
+  if (hex.size() == 2 * Psk::size) return from_hex(view(hex)).value();
   if (!hex.empty()) {
-    reject("{} holds {} hex digits, not {}; {}", name, hex.size(), 2 * psk_size, remedy);
+    reject("{} holds {} hex digits, not {}; {}", name, hex.size(), 2 * Psk::size, remedy);
   }
-  if (psk) reject("{} holds {} bytes, not {}; {}", name, psk->size(), psk_size, remedy);
+  if (psk) reject("{} holds {} bytes, not {}; {}", name, psk->size(), Psk::size, remedy);
   if (const auto lines = std::ranges::count(text, '\n'); lines > 1) {
     reject("{} has {} lines, which are not one value in base64 or hex; leave only the PSK in it",
            name, lines);
   }
   reject("{} is not base64 or hex; {}", name, remedy);
+}
+
+Identity read_identity(const Path& path, const Path& secrets_dir, std::string_view remedy) {
+  const WipedVector<char> text = read_secret_file(path, secrets_dir);
+  try {
+    return Identity::from_pem(view(text));
+  } catch (const Error& error) {
+    if (error.code() != ErrorCode::invalid) throw;  // OpenSSL's fault, not the file's
+    reject("{} {}; restore it, or {}", printable(path.string()), error.what(), remedy);
+  }
 }
 
 }  // namespace
@@ -105,18 +115,23 @@ Path prefer_credential(const Path& path) {
   return access(credential.c_str(), F_OK) == 0 ? credential : path;
 }
 
+bool is_managed(const Path& path, const Path& secrets_dir) {
+  return is_credential(path) || lies_in(path, secrets_dir);
+}
+
 Identity load_identity(const Path& path, const Path& secrets_dir) {
-  const std::string name = printable(path.string());
   if (access(path.c_str(), F_OK) != 0 && errno == ENOENT) {
-    reject(R"(there is no identity at {}; create one with "treekey init")", name);
+    reject(R"(there is no identity at {}; create one with "treekey init")",
+           printable(path.string()));
   }
-  const WipedVector<char> text = read_secret_file(path, secrets_dir);
-  try {
-    return Identity::from_pem(view(text));
-  } catch (const Error& error) {
-    if (error.code() != ErrorCode::invalid) throw;  // OpenSSL's fault, not the file's
-    reject(R"({} {}; restore it, or move it away and run "treekey init")", name, error.what());
-  }
+  return read_identity(path, secrets_dir, R"(move it away and run "treekey init")");
+}
+
+// Where the identity is a credential, its configured folder may be closed to the daemon. So any
+// failure to find the file means that there is none.
+std::optional<Identity> load_next_identity(const Path& path, const Path& secrets_dir) {
+  if (access(path.c_str(), F_OK) != 0) return std::nullopt;
+  return read_identity(path, secrets_dir, R"(run "treekey identity cancel")");
 }
 
 Secret load_psk(const Path& path, const Path& secrets_dir) {
@@ -127,8 +142,8 @@ Secret parse_psk(ByteView content, std::string_view name) {
   return decode_psk(trimmed_lines(content, name), name);
 }
 
-Secret format_psk(const Secret& psk) {
-  std::string text = to_base64(psk.bytes());
+Secret format_psk(ByteView psk) {
+  std::string text = to_base64(psk);
   Secret line(text.size() + 1);
   *std::ranges::copy(as_bytes(text), line.writable().begin()).out = '\n';
   wipe(text);

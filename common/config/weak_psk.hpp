@@ -16,7 +16,7 @@ class WeakPskCheck {
   /// `owner` follows "the public key of".
   void add_public_key(const PublicKey& key, std::string owner);
   /// Completes "the PSK is". Empty for a PSK with no known weakness, and for none at all.
-  [[nodiscard]] std::optional<std::string> weakness_of(const Secret& psk) const;
+  [[nodiscard]] std::optional<std::string> weakness_of(const Psk& psk) const;
 
  private:
   std::map<Digest, std::string> owners_;  // by hash, so that a search's time shows nothing of a PSK

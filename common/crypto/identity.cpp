@@ -19,6 +19,7 @@ using openssl::check;
 using openssl::no_passphrase;
 using openssl::reader_of;
 using Pkey = openssl::Handle<EVP_PKEY, EVP_PKEY_free>;
+using SigningContext = openssl::Handle<EVP_MD_CTX, EVP_MD_CTX_free>;
 
 constexpr std::size_t private_key_size = 32;
 
@@ -115,6 +116,19 @@ PublicKey PublicKey::parse(std::string_view text) {
   return key;
 }
 
+bool PublicKey::has_signed(ByteView message, ByteView signature) const {
+  const Pkey key(
+      check(EVP_PKEY_new_raw_public_key(EVP_PKEY_ED25519, nullptr, bytes.data(), bytes.size()),
+            "load a public key"));
+  const SigningContext context(check(EVP_MD_CTX_new(), "check a signature"));
+  check(EVP_DigestVerifyInit(context.get(), nullptr, nullptr, nullptr, key.get()),
+        "check a signature");
+  const bool valid = EVP_DigestVerify(context.get(), signature.data(), signature.size(),
+                                      message.data(), message.size()) == 1;
+  openssl::take_error();
+  return valid;
+}
+
 std::string to_string(const PublicKey& key) { return to_base64(key.bytes); }
 
 Identity::Identity(Secret private_key) : private_key_(std::move(private_key)) {
@@ -150,6 +164,17 @@ Identity Identity::from_pem(std::string_view text) {
     reject("is damaged: its public key does not belong to its private key");
   }
   return identity;
+}
+
+Signature Identity::sign(ByteView message) const {
+  const SigningContext context(check(EVP_MD_CTX_new(), "sign"));
+  check(EVP_DigestSignInit(context.get(), nullptr, nullptr, nullptr, load(private_key_).get()),
+        "sign");
+  Signature signature;
+  std::size_t size = signature.size();
+  check(EVP_DigestSign(context.get(), signature.data(), &size, message.data(), message.size()),
+        "sign");
+  return signature;
 }
 
 Secret Identity::to_pem() const {

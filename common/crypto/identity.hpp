@@ -8,12 +8,16 @@
 
 namespace treekey {
 
+using Signature = std::array<std::uint8_t, 64>;
+
 /// An Ed25519 public key. The host whose key is lower, byte by byte, leads.
 struct PublicKey {
   std::array<std::uint8_t, 32> bytes{};
 
   /// From base64. The error completes a sentence that starts with the value's name.
   static PublicKey parse(std::string_view text);
+
+  [[nodiscard]] bool has_signed(ByteView message, ByteView signature) const;
 
   auto operator<=>(const PublicKey&) const = default;
 };
@@ -24,17 +28,18 @@ std::string to_string(const PublicKey& key);
 /// A host's Ed25519 key pair.
 class Identity {
  public:
+  /// From the 32 bytes of RFC 8032.
+  explicit Identity(Secret private_key);
   static Identity generate(Random& random);
   /// From unencrypted PKCS#8.
   static Identity from_pem(std::string_view text);
 
   [[nodiscard]] Secret to_pem() const;
+  [[nodiscard]] Signature sign(ByteView message) const;
   [[nodiscard]] const PublicKey& public_key() const { return public_key_; }
   [[nodiscard]] const Secret& private_key() const { return private_key_; }
 
  private:
-  explicit Identity(Secret private_key);
-
   Secret private_key_;
   PublicKey public_key_;
 };

@@ -7,16 +7,18 @@
 namespace treekey {
 namespace {
 
-// These three capabilities arrived in one release, so they share the flag Hello.seeds. A new
+// The first three capabilities arrived in one release, so they share the flag Hello.seeds. A new
 // capability gets a field of its own in Hello.
 void encode_capabilities(const Capabilities& offered, v1::Hello& hello) {
   hello.set_seeds(offered.seeded_inputs && offered.busy_keepalives && offered.leader_paces);
+  hello.set_changes(offered.changes);
 }
 
 Capabilities decode_capabilities(const v1::Hello& hello) {
   return {.seeded_inputs = hello.seeds(),
           .busy_keepalives = hello.seeds(),
-          .leader_paces = hello.seeds()};
+          .leader_paces = hello.seeds(),
+          .changes = hello.changes()};
 }
 
 Settings decode_settings(const v1::MachineSettings& machine) {
@@ -47,6 +49,24 @@ void compare_settings(const Settings& own, const Settings& theirs) {
   }
 }
 
+bool is_partners_proof(const std::string& field, const LinkKeys& keys, Role own_role) {
+  return !field.empty() && equal_in_constant_time(keys.proof(opposite(own_role)), as_bytes(field));
+}
+
+void check_psk(const Greeting& own, const Greeting& theirs, bool proved) {
+  const bool changing = own.next_proof || theirs.next_proof;
+  if (own.has_psk != theirs.has_psk && !(proved && changing)) {
+    throw ProtocolError(
+        "{} has a PSK and {} has none; set psk_file on both hosts or on neither; {}",
+        own.has_psk ? "this host" : "the peer", own.has_psk ? "the peer" : "this host",
+        restored_backup_advice);
+  }
+  if (proved) return;
+  if (!own.has_psk) throw ProtocolError("malformed message: the proof in Hello is wrong");
+  throw ProtocolError("the PSKs differ; copy the same PSK file to both hosts; {}",
+                      restored_backup_advice);
+}
+
 }  // namespace
 
 v1::Hello encode_hello(const Greeting& own, const LinkKeys& keys, Role own_role) {
@@ -67,6 +87,8 @@ v1::Hello encode_hello(const Greeting& own, const LinkKeys& keys, Role own_role)
   encode_capabilities(own.capabilities, hello);
   hello.set_keepalive_ms(to_milliseconds(own.keepalive.value_or(Duration())));
   hello.set_run(own.instance_id);
+  if (own.next_proof) hello.mutable_next_proof()->assign(as_chars(*own.next_proof));
+  hello.set_holds_next_key(own.holds_next_key);
   return hello;
 }
 
@@ -82,7 +104,8 @@ Greeting decode_hello(const v1::Hello& hello) {
                     .has_psk = hello.has_psk(),
                     .sequence = hello.sequence(),
                     .capabilities = decode_capabilities(hello),
-                    .instance_id = hello.run()};
+                    .instance_id = hello.run(),
+                    .holds_next_key = hello.holds_next_key()};
   if (hello.keepalive_ms() != 0) greeting.keepalive = from_milliseconds(hello.keepalive_ms());
   if (greeting.rotate < shortest_rotate || greeting.keep < shortest_keep ||
       greeting.keepalive.value_or(default_keepalive) < shortest_keepalive ||
@@ -91,25 +114,32 @@ Greeting decode_hello(const v1::Hello& hello) {
         "malformed message: Hello has a bad rotate, keep, keepalive, store ID or sequence");
   }
   std::ranges::copy(as_bytes(hello.store_id()), greeting.store_id.begin());
+  if (hello.next_proof().empty()) return greeting;
+  if (hello.next_proof().size() != sizeof(Digest)) {
+    throw ProtocolError("malformed message: next_proof in Hello has a wrong size");
+  }
+  std::ranges::copy(as_bytes(hello.next_proof()), greeting.next_proof.emplace().begin());
   return greeting;
 }
 
 bool has_right_proof(const v1::Hello& hello, const LinkKeys& keys, Role own_role) {
-  return equal_in_constant_time(keys.proof(opposite(own_role)), as_bytes(hello.proof()));
+  return is_partners_proof(hello.proof(), keys, own_role) ||
+         is_partners_proof(hello.next_proof(), keys, own_role);
+}
+
+// Where each host's next PSK is the other's present PSK, the leader's next PSK wins.
+bool chooses_next_psk(const v1::Hello& hello, const LinkKeys& present, const LinkKeys& next,
+                      Role own_role) {
+  if (own_role == Role::follower && is_partners_proof(hello.next_proof(), present, own_role)) {
+    return false;
+  }
+  return has_right_proof(hello, next, own_role);
 }
 
 Greeting accept_hello(const v1::Hello& hello, const Greeting& own, const LinkKeys& keys,
                       Role own_role) {
   const Greeting theirs = decode_hello(hello);
-  if (own.has_psk != theirs.has_psk) {
-    throw ProtocolError("{} has a PSK and {} has none; set psk_file on both hosts or on neither",
-                        own.has_psk ? "this host" : "the peer",
-                        own.has_psk ? "the peer" : "this host");
-  }
-  if (!has_right_proof(hello, keys, own_role)) {
-    if (!own.has_psk) throw ProtocolError("malformed message: the proof in Hello is wrong");
-    throw ProtocolError("the PSKs differ; copy the same PSK file to both hosts");
-  }
+  check_psk(own, theirs, has_right_proof(hello, keys, own_role));
   compare_settings(own.settings, theirs.settings);
   return theirs;
 }

@@ -26,15 +26,17 @@ struct Capabilities {
   bool seeded_inputs = false;    ///< understands Inputs.seed and REASON_SLOW_PATH
   bool busy_keepalives = false;  ///< understands KeepAlive.busy
   bool leader_paces = false;     ///< as the leader, starts no more work than the path delivers
+  bool changes = false;          ///< understands Announce, RenewPsk and their answers
 
   static constexpr Capabilities all() {
-    return {.seeded_inputs = true, .busy_keepalives = true, .leader_paces = true};
+    return {.seeded_inputs = true, .busy_keepalives = true, .leader_paces = true, .changes = true};
   }
 
   [[nodiscard]] constexpr Capabilities shared_with(const Capabilities& other) const {
     return {.seeded_inputs = seeded_inputs && other.seeded_inputs,
             .busy_keepalives = busy_keepalives && other.busy_keepalives,
-            .leader_paces = leader_paces && other.leader_paces};
+            .leader_paces = leader_paces && other.leader_paces,
+            .changes = changes && other.changes};
   }
 };
 
@@ -49,17 +51,30 @@ struct Greeting {
   Capabilities capabilities;
   std::optional<Duration> keepalive;  ///< empty if the sender cannot change the default interval
   std::uint64_t instance_id = 0;      ///< Hello.run; tells a daemon from its clones
+  std::optional<Digest> next_proof;   ///< the proof under the sender's next PSK
+  bool holds_next_key = false;        ///< the sender has learnt a next key for the receiver
 };
+
+/// Ends the error for credentials that do not match.
+constexpr std::string_view restored_backup_advice =
+    "if a host was restored from a backup older than a change of credentials, remove the peer on "
+    "both hosts and pair them anew";
 
 v1::Hello encode_hello(const Greeting& own, const LinkKeys& keys, Role own_role);
 
 /// Reads a Hello without judging it. Throws ProtocolError for another version or a malformed one.
 Greeting decode_hello(const v1::Hello& hello);
 
-/// Whether the partner's Hello shows that it has the same PSK, or like this host has none.
+/// Whether the partner's Hello shows that it holds the PSK of `keys`, as its present or its next
+/// PSK. The lack of a PSK counts as one.
 bool has_right_proof(const v1::Hello& hello, const LinkKeys& keys, Role own_role);
 
-/// Reads the partner's Hello. Throws a ProtocolError that names what differs from `own`.
+/// Whether the link uses this host's next PSK rather than its present PSK.
+bool chooses_next_psk(const v1::Hello& hello, const LinkKeys& present, const LinkKeys& next,
+                      Role own_role);
+
+/// Reads the partner's Hello, for a link that uses `keys`. Throws a ProtocolError that names what
+/// differs from `own`.
 Greeting accept_hello(const v1::Hello& hello, const Greeting& own, const LinkKeys& keys,
                       Role own_role);
 

@@ -27,7 +27,27 @@ Array expand(const Secret& key, const Fields& info) {
   return output;
 }
 
+ByteView bytes_or_none(const std::optional<Digest>& proof) {
+  return proof ? ByteView(*proof) : ByteView();
+}
+
+ByteView bytes_or_none(const std::optional<PublicKey>& key) {
+  return key ? ByteView(key->bytes) : ByteView();
+}
+
 }  // namespace
+
+Digest channel_binding(ByteView tls_secret) {
+  Digest channel;
+  hkdf_extract(as_bytes("treekey/1 channel"), Fields(tls_secret).bytes(), channel);
+  return channel;
+}
+
+std::string Announcement::signed_text(const Digest& channel) const {
+  return std::string(as_chars(
+      Fields("treekey/1 next identity", channel, sender.bytes, bytes_or_none(next), recipient.bytes)
+          .bytes()));
+}
 
 KeyUse::KeyUse(std::string label, std::uint64_t bits)
     : label_(std::move(label)), bits_(static_cast<unsigned>(bits)) {
@@ -59,6 +79,28 @@ Root LinkKeys::root(const Secret& equalized, const Settings& settings, std::uint
   return Root(extract("treekey/1 root",
                       Fields(link_key_.bytes(), equalized.bytes(), settings.k(), settings.l(),
                              settings.m(), settings.n(), settings.rule(), agreement, kind)));
+}
+
+Digest LinkKeys::announce_mac(Role sender, std::uint64_t count, const Announcement& announcement,
+                              ByteView signature) const {
+  return expand<Digest>(
+      link_key_, Fields("treekey/1 announce", sender, count, announcement.sender.bytes,
+                        bytes_or_none(announcement.next), announcement.recipient.bytes, signature));
+}
+
+Digest LinkKeys::renew_mac(Role sender, const LinkEnd& leader, const LinkEnd& follower) const {
+  return expand<Digest>(
+      link_key_, Fields("treekey/1 renew", sender, leader.key.bytes, follower.key.bytes,
+                        bytes_or_none(leader.next_proof), bytes_or_none(follower.next_proof)));
+}
+
+Digest LinkKeys::answer_mac(Role sender, const Digest& request_mac, std::uint32_t result) const {
+  return expand<Digest>(link_key_, Fields("treekey/1 answer", sender, request_mac, result));
+}
+
+Psk LinkKeys::next_psk(const PublicKey& leader, const PublicKey& follower) const {
+  return Psk(expand_secret(link_key_, Fields("treekey/1 next psk", leader.bytes, follower.bytes),
+                           Psk::size));
 }
 
 Root::Root(Secret secret) : secret_(std::move(secret)) { assert(secret_.size() == size); }

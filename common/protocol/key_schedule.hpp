@@ -1,9 +1,12 @@
 #pragma once
 
+#include <optional>
 #include <string>
 
 #include "common/crypto/hash.hpp"
+#include "common/crypto/identity.hpp"
 #include "common/crypto/key_id.hpp"
+#include "common/crypto/psk.hpp"
 #include "common/tpm/settings.hpp"
 #include "treekey/secret.hpp"
 
@@ -49,6 +52,25 @@ class Root {
   Secret secret_;
 };
 
+/// Stands for a link's TLS secret in a signature, so that the secret itself can be erased at once.
+Digest channel_binding(ByteView tls_secret);
+
+/// A host's next identity, as it tells one peer of it.
+struct Announcement {
+  PublicKey sender;
+  std::optional<PublicKey> next;  ///< empty to withdraw the one that was announced
+  PublicKey recipient;
+
+  /// What the next key signs.
+  [[nodiscard]] std::string signed_text(const Digest& channel) const;
+};
+
+/// What one end of a link has shown in its TLS handshake and its Hello.
+struct LinkEnd {
+  PublicKey key;
+  std::optional<Digest> next_proof;
+};
+
 /// The secrets of one link.
 class LinkKeys {
  public:
@@ -62,6 +84,14 @@ class LinkKeys {
                         std::span<const std::int8_t> weights) const;
   [[nodiscard]] Root root(const Secret& equalized, const Settings& settings,
                           std::uint64_t agreement, KeyKind kind) const;
+
+  /// `count` is the number of the sender's earlier announcements on this link.
+  [[nodiscard]] Digest announce_mac(Role sender, std::uint64_t count,
+                                    const Announcement& announcement, ByteView signature) const;
+  [[nodiscard]] Digest renew_mac(Role sender, const LinkEnd& leader, const LinkEnd& follower) const;
+  [[nodiscard]] Digest answer_mac(Role sender, const Digest& request_mac,
+                                  std::uint32_t result) const;
+  [[nodiscard]] Psk next_psk(const PublicKey& leader, const PublicKey& follower) const;
 
  private:
   Secret link_key_;

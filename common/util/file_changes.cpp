@@ -116,6 +116,15 @@ void delete_file(const Path& path) {
        explain_failed_change(path, cause));
 }
 
+// Some file systems cannot sync a folder, and say so with EINVAL.
+void sync_folder_of(const Path& path) {
+  const Path folder = folder_of(path.has_filename() ? path : path.parent_path());
+  const Descriptor opened(open(folder.c_str(), O_RDONLY | O_DIRECTORY | O_CLOEXEC));
+  if (opened && (fsync(opened.get()) == 0 || errno == EINVAL)) return;
+  const std::string cause = errno_text();
+  fail(ErrorCode::failed, "cannot write {} to the disk: {}", printable(folder.string()), cause);
+}
+
 PendingFile::PendingFile(Path path, ByteView content, const WriteOptions& options)
     : path_(std::move(path)), replace_(options.replace) {
   check_replaceable(path_);
@@ -123,7 +132,7 @@ PendingFile::PendingFile(Path path, ByteView content, const WriteOptions& option
     if (const std::optional<std::string> obstacle = obstacle_for_everyone(path_))
       give_up(*obstacle);
   }
-  std::string name = path_.parent_path() / ".treekey-XXXXXX";
+  std::string name = path_.parent_path() / fmt::format("{}XXXXXX", prefix);
   const Descriptor file(mkostemp(name.data(), O_CLOEXEC));
   if (!file) give_up(explain_failed_change(path_, errno));
   temporary_ = std::move(name);

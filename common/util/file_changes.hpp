@@ -12,6 +12,9 @@ namespace treekey {
 /// `path` is untouched.
 class PendingFile {
  public:
+  /// Starts the name of the temporary file.
+  static constexpr std::string_view prefix = ".treekey-";
+
   PendingFile(Path path, ByteView content, const WriteOptions& options);
   PendingFile(const PendingFile&) = delete;
   PendingFile& operator=(const PendingFile&) = delete;
@@ -29,6 +32,9 @@ class PendingFile {
 
 /// A file that is absent already is no error.
 void delete_file(const Path& path);
+
+/// Makes it last through a power cut that `path` was created, replaced or deleted.
+void sync_folder_of(const Path& path);
 
 /// Why `path` could not be created, replaced or deleted, and what to do about it. `cause` is errno.
 std::string explain_failed_change(const Path& path, int cause);

@@ -11,10 +11,12 @@ constexpr Duration store_failure_pause = std::chrono::seconds(2);
 }  // namespace
 
 struct Engine::State {
-  State(Io& driver, Random& random, Store& keys, const Self& self, LiveConfig config)
+  State(Io& driver, Random& random, Store& keys, StateFiles& state_files, const Self& self,
+        LiveConfig config)
       : io(driver),
         store(keys),
-        peers(driver, random, keys, self.key, std::move(config.peers), std::move(config.skipped)),
+        peers(driver, random, keys, state_files, std::move(config.identity),
+              std::move(config.peers), std::move(config.skipped)),
         access(std::move(config.access), self.user),
         claims(peers),
         reloads(driver, peers, access),
@@ -73,14 +75,20 @@ struct Engine::State {
   log::Limiter log;
 };
 
-Engine::Engine(Io& io, Random& random, Store& store, const Self& self, LiveConfig config)
-    : state_(std::make_unique<State>(io, random, store, self, std::move(config))) {
+Engine::Engine(Io& io, Random& random, Store& store, StateFiles& state_files, const Self& self,
+               LiveConfig config)
+    : state_(std::make_unique<State>(io, random, store, state_files, self, std::move(config))) {
   store.commit();
 }
 
 Engine::~Engine() = default;
 
-bool Engine::knows(const PublicKey& key) const { return state_->peers.with_key(key) != nullptr; }
+const OwnIdentity& Engine::identity() const { return state_->peers.own_identity(); }
+
+const std::string* Engine::peer_with(const PublicKey& key) const {
+  const Peer* peer = state_->peers.with_key(key);
+  return peer != nullptr ? &peer->config().name : nullptr;
+}
 
 void Engine::caller_refused(RefusedCaller caller) {
   state_->refused_callers.note(std::move(caller), state_->io.now());
@@ -88,7 +96,8 @@ void Engine::caller_refused(RefusedCaller caller) {
 
 void Engine::link_opened(LinkId link, Handshake handshake) {
   Peer* peer = state_->peers.with_key(handshake.peer_key);
-  if (peer == nullptr) return state_->io.close(link);  // the peer was removed during the handshake
+  // During the handshake the peer may have been removed, or either host's identity replaced.
+  if (peer == nullptr || handshake.own_key != identity().key) return state_->io.close(link);
   state_->peers.attach(link, *peer);
   state_->peers.wake(*peer).link_opened(link, std::move(handshake));
 }
@@ -103,8 +112,8 @@ void Engine::link_closed(LinkId link, const LinkError& error) {
     state_->peers.wake(*peer).link_closed(link, error);
 }
 
-void Engine::dial_failed(const PublicKey& key, const LinkError& error) {
-  if (Peer* peer = state_->peers.with_key(key)) state_->peers.wake(*peer).dial_failed(error);
+void Engine::dial_failed(const std::string& name, const LinkError& error) {
+  if (Peer* peer = state_->peers.with_name(name)) state_->peers.wake(*peer).dial_failed(error);
 }
 
 void Engine::client_opened(ClientId client, const Caller& caller) {
@@ -130,7 +139,7 @@ void Engine::tick() {
   state_->ticked = true;
   forget_hash_keys();
   if (now < state_->store_paused_until) return;
-  state_->peers.expire_set_aside_keys(now);
+  state_->peers.expire_leftovers(now);
   for (const auto& [name, peer] : state_->peers.all()) {
     if (peer->next_deadline() <= now) state_->peers.wake(*peer);
   }

@@ -8,6 +8,7 @@
 namespace treekey {
 
 class Random;
+class StateFiles;
 class Store;
 
 /// The whole daemon without its sockets and its clock. It has three layers, and each calls only
@@ -32,15 +33,17 @@ class Engine {
 
   /// What the engine knows of its own process.
   struct Self {
-    PublicKey key;
     uid_t user = 0;
     std::size_t clients = shared_client_limit;  ///< or fewer, for lack of descriptors
   };
 
-  Engine(Io& io, Random& random, Store& store, const Self& self, LiveConfig config);
+  Engine(Io& io, Random& random, Store& store, StateFiles& state_files, const Self& self,
+         LiveConfig config);
   ~Engine();
 
-  [[nodiscard]] bool knows(const PublicKey& key) const;
+  [[nodiscard]] const OwnIdentity& identity() const;
+  /// The peer that may present this identity, or null.
+  [[nodiscard]] const std::string* peer_with(const PublicKey& key) const;
   void caller_refused(RefusedCaller caller);
 
   void link_opened(LinkId link, Handshake handshake);
@@ -48,7 +51,7 @@ class Engine {
   /// before any others. A call with no bytes means that a part of a TLS record has arrived.
   [[nodiscard]] ByteView link_received(LinkId link, ByteView bytes);
   void link_closed(LinkId link, const LinkError& error);
-  void dial_failed(const PublicKey& peer, const LinkError& error);
+  void dial_failed(const std::string& peer, const LinkError& error);
 
   void client_opened(ClientId client, const Caller& caller);
   void client_received(ClientId client, ByteView bytes);
@@ -58,7 +61,8 @@ class Engine {
 
   /// Asks for a reload, as a client can.
   void reload();
-  /// One of these two answers each Io::read_config(). A refusal changes nothing.
+  /// One of these two answers each Io::read_config(). A refusal changes nothing. The identity may
+  /// differ from identity() only by being its next one, which the driver must present from now on.
   void config_read(LiveConfig config);
   void config_refused(const Error& error);
 

@@ -22,8 +22,20 @@ struct DialOptions {
   Duration round_trip;  ///< from the peer's PathEstimate; the dial's timeouts stretch to fit it
 };
 
+/// What the configuration says about this host's identity.
+struct OwnIdentity {
+  PublicKey key;
+  std::optional<Identity> next;  ///< the engine signs announcements with it
+  bool is_managed = false;       ///< see has_managed_identity()
+
+  [[nodiscard]] std::optional<PublicKey> next_key() const {
+    return next ? std::optional(next->public_key()) : std::nullopt;
+  }
+};
+
 /// The part of the configuration that a reload can change.
 struct LiveConfig {
+  OwnIdentity identity;
   PeerConfigs peers;
   AccessRules access;
   std::vector<SkippedFile> skipped;  ///< only at the start, since a reload skips nothing

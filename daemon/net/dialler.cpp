@@ -21,9 +21,9 @@ Dialler::Dialler(asio::io_context& context, const TlsContext& tls, Handlers hand
 
 void Dialler::dial(const PeerConfig& peer, const DialOptions& options) {
   CalleePtr& callee = callees_[peer.name];
-  if (!callee || callee->key != peer.public_key || callee->addresses != peer.addresses) {
+  if (!callee || callee->addresses != peer.addresses) {
     if (callee) callee->end_all_attempts();
-    callee = std::make_shared<Callee>(Callee{.key = peer.public_key, .addresses = peer.addresses});
+    callee = std::make_shared<Callee>(Callee{.name = peer.name, .addresses = peer.addresses});
   }
   callee->end_dial();
   callee->dial_number = ++last_dial_number_;
@@ -96,7 +96,7 @@ Task<> Dialler::run_dial(CalleePtr callee, std::uint64_t number, DialOptions opt
   if (!callee->late_error.empty()) {
     dial->note(Dial::Cause::wrong, std::exchange(callee->late_error, {}));
   }
-  handlers_.failed(callee->key, {dial->explanation(), dial->cause() == Dial::Cause::wrong});
+  handlers_.failed(callee->name, {dial->explanation(), dial->cause() == Dial::Cause::wrong});
 }
 
 // A crowd of dead peers must not use up the descriptors. Peers that were up lately are exempt from
@@ -133,7 +133,9 @@ Task<> Dialler::finish_late(CalleePtr callee, std::shared_ptr<LateAttempt> attem
 
 std::shared_ptr<Handshaker> Dialler::begin_tls(const Callee& callee, tcp::socket socket,
                                                const Dial::Route& route) const {
-  const auto is_callee = [expected = callee.key](const PublicKey& key) { return key == expected; };
+  const auto is_callee = [this, name = callee.name](const PublicKey& key) {
+    return handlers_.accepts(name, key);
+  };
   return std::make_shared<Handshaker>(std::move(socket), TlsSession(tls_, true, is_callee),
                                       to_string(route.address));
 }

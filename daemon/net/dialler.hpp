@@ -18,9 +18,11 @@ namespace treekey {
 class Dialler {
  public:
   struct Handlers {
+    /// Whether the peer may present this identity. That can change while a dial runs.
+    std::function<bool(const std::string& peer, const PublicKey& key)> accepts;
     /// `started` is when the dial began.
     std::function<void(Handshaker& done, Time started)> opened;
-    std::function<void(const PublicKey& peer, const LinkError& error)> failed;
+    std::function<void(const std::string& peer, const LinkError& error)> failed;
   };
 
   Dialler(asio::io_context& context, const TlsContext& tls, Handlers handlers);
@@ -46,7 +48,7 @@ class Dialler {
     void end_dial();
     void end_all_attempts();
 
-    PublicKey key;
+    std::string name;
     std::vector<Address> addresses;
     Dial::Route last_route;  // where a dial last got through
     unsigned failures_in_a_row = 0;

@@ -27,9 +27,9 @@ Network::Network(asio::io_context& context, Engine& engine, const Identity& iden
       tls_(identity),
       // Strangers get at most a quarter of the descriptors.
       gate_(std::clamp<std::size_t>(raise_descriptor_limit() / 4, 2, Gate::max_in_all)),
-      dialler_(
-          context, tls_,
-          {std::bind_front(&Network::open, this), std::bind_front(&Network::dial_failed, this)}),
+      dialler_(context, tls_,
+               {std::bind_front(&Network::is_key_of, this), std::bind_front(&Network::open, this),
+                std::bind_front(&Network::dial_failed, this)}),
       plain_(plain_buffer_size) {}
 
 std::vector<Address> Network::listen(const std::vector<Address>& addresses) {
@@ -54,7 +54,8 @@ bool Network::make_room(const SocketError& cause) {
 
 void Network::accepted(tcp::socket socket, const tcp::endpoint& from) {
   const Gate::Id id = ++last_number_;
-  TlsSession tls(tls_, false, [this](const PublicKey& key) { return engine_.knows(key); });
+  TlsSession tls(tls_, false,
+                 [this](const PublicKey& key) { return engine_.peer_with(key) != nullptr; });
   callers_[id] =
       std::make_shared<Handshaker>(std::move(socket), std::move(tls), to_address(from).host);
   spawn(context_.get_executor(), answer(id, callers_[id], source_of(from)));
@@ -93,7 +94,12 @@ Task<> Network::answer(Gate::Id id, std::shared_ptr<Handshaker> caller, std::str
                       describe_caller_failure(failure, caller->remote));
 }
 
-void Network::dial_failed(const PublicKey& peer, const LinkError& error) {
+bool Network::is_key_of(const std::string& peer, const PublicKey& key) const {
+  const std::string* owner = engine_.peer_with(key);
+  return owner != nullptr && *owner == peer;
+}
+
+void Network::dial_failed(const std::string& peer, const LinkError& error) {
   engine_.dial_failed(peer, error);
   changed_();
 }

@@ -19,6 +19,7 @@ class Network {
           std::function<void()> changed);
 
   [[nodiscard]] const TlsContext& tls() const { return tls_; }
+  void present(const Identity& identity) { tls_.present(identity); }
   /// Returns where it listens.
   std::vector<Address> listen(const std::vector<Address>& addresses);
   /// Drops a caller that has not authenticated, to free a descriptor. False if there is none.
@@ -39,7 +40,8 @@ class Network {
 
   void accepted(tcp::socket socket, const tcp::endpoint& from);
   Task<> answer(Gate::Id id, std::shared_ptr<Handshaker> caller, std::string source);
-  void dial_failed(const PublicKey& peer, const LinkError& error);
+  [[nodiscard]] bool is_key_of(const std::string& peer, const PublicKey& key) const;
+  void dial_failed(const std::string& peer, const LinkError& error);
   void open(Handshaker& handshaker, Time started);
   /// Returns whether the engine has left work for a later turn.
   bool received(LinkId id, ByteView bytes);

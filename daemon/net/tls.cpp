@@ -80,19 +80,23 @@ Handle<X509, X509_free> make_certificate(EVP_PKEY* key) {
   return certificate;
 }
 
+/// Empty unless the certificate has an Ed25519 key.
+std::optional<PublicKey> public_key_in(const X509* certificate) {
+  const EVP_PKEY* key = X509_get0_pubkey(certificate);
+  PublicKey found;
+  std::size_t size = found.bytes.size();
+  const bool is_ed25519 = key != nullptr && EVP_PKEY_is_a(key, "ED25519") == 1 &&
+                          EVP_PKEY_get_raw_public_key(key, found.bytes.data(), &size) == 1;
+  return is_ed25519 ? std::optional(found) : std::nullopt;
+}
+
 /// Replaces chain validation. TLS itself goes on to check that the other end holds the key.
 int verify_pin(X509_STORE_CTX* store, void* /*unused*/) {
   const auto* ssl =
       static_cast<SSL*>(X509_STORE_CTX_get_ex_data(store, SSL_get_ex_data_X509_STORE_CTX_idx()));
   Pipe& pipe = pipe_of(SSL_get_rbio(ssl));
-  const EVP_PKEY* key = X509_get0_pubkey(X509_STORE_CTX_get0_cert(store));
-  PublicKey presented;
-  std::size_t size = presented.bytes.size();
-  if (key != nullptr && EVP_PKEY_is_a(key, "ED25519") == 1 &&
-      EVP_PKEY_get_raw_public_key(key, presented.bytes.data(), &size) == 1) {
-    pipe.presented = presented;
-    pipe.pinned = pipe.pin(presented);
-  }
+  pipe.presented = public_key_in(X509_STORE_CTX_get0_cert(store));
+  pipe.pinned = pipe.presented && pipe.pin(*pipe.presented);
   if (!pipe.pinned) X509_STORE_CTX_set_error(store, X509_V_ERR_CERT_REJECTED);
   return pipe.pinned ? 1 : 0;
 }
@@ -142,7 +146,11 @@ TlsContext::TlsContext(const Identity& identity) : state_(std::make_unique<State
   SSL_CTX_set_alpn_select_cb(context, select_alpn, nullptr);
   check(SSL_CTX_set_alpn_protos(context, as_bytes(alpn_list).data(), alpn_list.size()) == 0 ? 1 : 0,
         "offer ALPN");
+  present(identity);
+}
 
+void TlsContext::present(const Identity& identity) {
+  SSL_CTX* context = state_->context.get();
   const ByteView seed = identity.private_key().bytes();
   const Handle<EVP_PKEY, EVP_PKEY_free> key(
       check(EVP_PKEY_new_raw_private_key(EVP_PKEY_ED25519, nullptr, seed.data(), seed.size()),
@@ -225,7 +233,8 @@ Handshake TlsSession::result() const {
   SSL* ssl = state_->ssl.get();
   const char* name = SSL_group_to_name(ssl, static_cast<int>(SSL_get_negotiated_group(ssl)));
   const bool hybrid = to_lower(check(name, "name the group")) == "x25519mlkem768";
-  Handshake result{.peer_key = state_->pipe.presented.value(),
+  Handshake result{.own_key = public_key_in(SSL_get_certificate(ssl)).value(),
+                   .peer_key = state_->pipe.presented.value(),
                    .tls_secret = Secret(exporter_size),
                    .group = hybrid ? "X25519MLKEM768" : "X25519",
                    .post_quantum = hybrid,

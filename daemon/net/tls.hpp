@@ -14,6 +14,9 @@ class TlsContext {
   explicit TlsContext(const Identity& identity);
   ~TlsContext();
 
+  /// Replaces the identity for new sessions. The old one stays in memory until its sessions end.
+  void present(const Identity& identity);
+
   /// Whether this OpenSSL offers X25519MLKEM768.
   [[nodiscard]] bool offers_ml_kem() const;
 

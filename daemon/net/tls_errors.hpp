@@ -3,6 +3,7 @@
 #include <fmt/format.h>
 
 #include "common/net/proxy_header.hpp"
+#include "common/protocol/hello.hpp"
 #include "daemon/net/tls.hpp"
 
 /// What the operator is told when TLS fails. Anybody can present any key, so no message may suggest
@@ -17,13 +18,13 @@ inline LinkError describe_link_failure(const TlsSession::Failure& failure,
     case Kind::identity_unknown:
       return {fmt::format(R"(wrong identity: {} claims the public key {}, not the configured one; )"
                           R"(check the address, and trust only the key that "treekey pubkey" )"
-                          R"(prints on the peer itself)",
-                          remote, to_string(failure.unknown_key.value())),
+                          R"(prints on the peer itself; {})",
+                          remote, to_string(failure.unknown_key.value()), restored_backup_advice),
               true};
     case Kind::identity_rejected:
       return {fmt::format(R"({} does not know this host's identity; if the two should be peers, )"
-                          R"(run "treekey pubkey" on this host, and add that key there)",
-                          remote),
+                          R"(run "treekey pubkey" on this host, and add that key there; {})",
+                          remote, restored_backup_advice),
               true};
     case Kind::proxy_header:
       return {fmt::format("TLS with {} failed: {}", remote, proxy_header_advice), true};
@@ -46,13 +47,13 @@ inline std::string describe_caller_failure(const TlsSession::Failure& failure,
   if (failure.kind == Kind::identity_unknown) {
     return fmt::format(
         R"(refused a caller from {} with an unknown identity, {}; if you expect a )"
-        R"(peer, trust only the key that "treekey pubkey" prints on the peer itself)",
-        remote, to_string(failure.unknown_key.value()));
+        R"(peer, trust only the key that "treekey pubkey" prints on the peer itself; {})",
+        remote, to_string(failure.unknown_key.value()), restored_backup_advice);
   }
   if (failure.kind == Kind::identity_rejected) {
     return fmt::format(R"(a caller from {} rejected this host's identity; if you expect a peer, )"
-                       R"(check that it has the key that "treekey pubkey" prints on this host)",
-                       remote);
+                       R"(check that it has the key that "treekey pubkey" prints on this host; {})",
+                       remote, restored_backup_advice);
   }
   return fmt::format("a caller from {} did not authenticate: {}", remote,
                      failure.kind == Kind::proxy_header ? proxy_header_advice : failure.detail);

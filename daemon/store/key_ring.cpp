@@ -33,6 +33,12 @@ void KeyRing::note_remote_store(const StoreId& remote_store_id) {
   discard_unassigned_if([](const KeyRecord&) { return true; });
 }
 
+void KeyRing::note_credentials(std::vector<Digest> credentials) {
+  if (credentials == record_.credentials) return;
+  record_.credentials = std::move(credentials);
+  store_.put(record_);
+}
+
 void KeyRing::note_sequence(std::uint64_t sequence) {
   if (sequence <= record_.sequence) return;
   record_.sequence = sequence;
@@ -47,6 +53,13 @@ void KeyRing::forget_sequences() {
 void KeyRing::keep_only_post_quantum(bool on) {
   if (std::exchange(only_post_quantum_, on) || !on) return;
   discard_unassigned_if([this](const KeyRecord& key) { return lacks_post_quantum(key); });
+}
+
+void KeyRing::mark_pools_post_quantum() {
+  for (auto& [id, key] : keys_) {
+    const bool unassigned = key.state == KeyState::pooled || key.state == KeyState::held;
+    if (unassigned && !std::exchange(key.post_quantum, true)) store_.update(record_.id, key);
+  }
 }
 
 // A key is stored for 1.5 rotations and `keep`, and the next one comes while all those are there.
@@ -208,7 +221,10 @@ Time KeyRing::next_expiry() const {
   return deadlines_.empty() ? Time::max() : deadlines_.begin()->first;
 }
 
-void KeyRing::wipe() {
+void KeyRing::wipe(const std::function<void(const KeyRecord&)>& erasing) {
+  if (erasing) {
+    for (const auto& [id, key] : keys_) erasing(key);
+  }
   while (!keys_.empty()) discard(KeyId(keys_.begin()->first));
   store_.erase(record_.id);
 }

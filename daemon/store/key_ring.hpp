@@ -24,10 +24,12 @@ class KeyRing {
   /// Notes the peer's store ID. If it is new, the peer has lost its keys: the current key and both
   /// pools are dropped.
   void note_remote_store(const StoreId& remote_store_id);
+  void note_credentials(std::vector<Digest> credentials);
   void note_sequence(std::uint64_t sequence);
   void forget_sequences();
   /// While this is on, neither pool holds a key from a link that was not post-quantum.
   void keep_only_post_quantum(bool on);
+  void mark_pools_post_quantum();
 
   /// Returns this pair's share: the number of keys whose room in the store no other pair may take.
   /// It covers the current and kept keys that these lifetimes lead to, and a few one-time keys.
@@ -66,8 +68,9 @@ class KeyRing {
   void expire(Time now);
   /// Time::max() if there are no keys.
   [[nodiscard]] Time next_expiry() const;
-  /// Erases the pair from the store. The ring is of no use afterwards.
-  void wipe();
+  /// Erases the pair from the store, and tells `erasing` of each key. The ring is of no use
+  /// afterwards.
+  void wipe(const std::function<void(const KeyRecord&)>& erasing = {});
 
  private:
   /// A stored ID comes out of HKDF, so any part of it is a hash already.

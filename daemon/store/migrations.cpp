@@ -13,15 +13,15 @@ namespace version_1 {
 
 PairRecord read_peer(const sqlite::Statement& row) {
   PairRecord pair{.name = std::string(as_chars(row.bytes(0))),
-                  .credentials = read_array<32>(row, 1),
+                  .credentials = {read_array<32>(row, 1)},
                   .store_id = read_array<16>(row, 2),
                   .remote_store_id = read_array<16>(row, 3),
                   .sequence = static_cast<std::uint64_t>(row.number(4)),
                   .current_id = {read_array<16>(row, 5)},
                   .current_sequence = static_cast<std::uint64_t>(row.number(6))};
-  require_intact(checksum(Fields(pair.name, pair.credentials, pair.store_id, pair.remote_store_id,
-                                 pair.sequence, pair.current_id.bytes, pair.current_sequence)) ==
-                 read_array<16>(row, 7));
+  require_intact(checksum(Fields(pair.name, pair.credentials.front(), pair.store_id,
+                                 pair.remote_store_id, pair.sequence, pair.current_id.bytes,
+                                 pair.current_sequence)) == read_array<16>(row, 7));
   return pair;
 }
 

@@ -43,16 +43,16 @@ struct KeyRecord {
 };
 
 /// Names a pair within this host's store. A pair is this host's relationship with one peer, and it
-/// owns the keys. The ID depends on no credential, so the store can keep the keys when a credential
-/// changes. Peers::continues_pair() decides whether it does, and at present any change ends the
-/// pair.
+/// owns the keys. The ID depends on no credential, so the keys can stay when a credential changes.
+/// Credentials::continues() decides whether they do.
 enum class PairId : std::int64_t {};
 
 struct PairRecord {
   PairId id{};
   std::string name;  ///< the peer's name in the configuration
-  /// A hash of both public keys, the PSK and require_post_quantum, as they are configured.
-  Digest credentials{};
+  /// A hash for each set of credentials under which the keys stay valid. There is more than one
+  /// only if credentials are changing, or have changed.
+  std::vector<Digest> credentials;
   StoreId store_id{};
   StoreId remote_store_id{};   ///< zeros before the first contact
   std::uint64_t sequence = 0;  ///< the highest sequence number of any link

@@ -5,8 +5,23 @@ namespace {
 
 std::int64_t number_of(PairId pair) { return static_cast<std::int64_t>(pair); }
 
+std::vector<std::uint8_t> joined(const std::vector<Digest>& digests) {
+  std::vector<std::uint8_t> bytes;
+  for (const Digest& digest : digests) bytes.insert(bytes.end(), digest.begin(), digest.end());
+  return bytes;
+}
+
+std::vector<Digest> read_digests(const sqlite::Statement& row, int column) {
+  std::vector<Digest> digests;
+  for (ByteView rest = row.bytes(column); !rest.empty(); rest = rest.subspan(sizeof(Digest))) {
+    require_intact(rest.size() >= sizeof(Digest));
+    std::ranges::copy(rest.first(sizeof(Digest)), digests.emplace_back().begin());
+  }
+  return digests;
+}
+
 Tag checksum_of(const PairRecord& pair) {
-  return checksum(Fields(number_of(pair.id), pair.name, pair.credentials, pair.store_id,
+  return checksum(Fields(number_of(pair.id), pair.name, joined(pair.credentials), pair.store_id,
                          pair.remote_store_id, pair.sequence, pair.current_id.bytes,
                          pair.current_sequence));
 }
@@ -20,7 +35,7 @@ Tag checksum_of(PairId pair, const KeyRecord& key) {
 PairRecord read_pair(const sqlite::Statement& row) {
   PairRecord pair{.id = PairId{row.number(0)},
                   .name = std::string(as_chars(row.bytes(1))),
-                  .credentials = read_array<32>(row, 2),
+                  .credentials = read_digests(row, 2),
                   .store_id = read_array<16>(row, 3),
                   .remote_store_id = read_array<16>(row, 4),
                   .sequence = static_cast<std::uint64_t>(row.number(5)),
@@ -94,10 +109,10 @@ Writer::Writer(sqlite::Database& database)
       add_key_(database, "INSERT INTO keys VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)"),
       update_key_(database,
                   "UPDATE keys SET state = ?, expires = ?, label = ?, bits = ?, token = ?, "
-                  "checksum = ? WHERE slot = ?") {}
+                  "post_quantum = ?, checksum = ? WHERE slot = ?") {}
 
 void Writer::put(const PairRecord& pair) {
-  put_pair_.run(number_of(pair.id), pair.name, pair.credentials, pair.store_id,
+  put_pair_.run(number_of(pair.id), pair.name, joined(pair.credentials), pair.store_id,
                 pair.remote_store_id, static_cast<std::int64_t>(pair.sequence),
                 pair.current_id.bytes, static_cast<std::int64_t>(pair.current_sequence),
                 checksum_of(pair));
@@ -112,8 +127,8 @@ void Writer::add(PairId pair, const KeyRecord& key) {
 
 void Writer::update(PairId pair, const KeyRecord& key) {
   update_key_.run(static_cast<std::int64_t>(key.state), ticks(key.expires),
-                  as_bytes(key.use.label()), key.use.bits(), key.token, checksum_of(pair, key),
-                  key.slot);
+                  as_bytes(key.use.label()), key.use.bits(), key.token, key.post_quantum ? 1 : 0,
+                  checksum_of(pair, key), key.slot);
 }
 
 }  // namespace treekey::schema

@@ -36,7 +36,7 @@ class Store {
   void put(const PairRecord& pair);
   /// Gives the key its slot.
   void add(PairId pair, KeyRecord& key);
-  /// Only a key's state, expiry, use and token may change.
+  /// Only a key's state, expiry, use, token and post-quantum mark may change.
   void update(PairId pair, const KeyRecord& key);
   void erase(const KeyRecord& key);
   /// Erases the pair's own row. The caller erases its keys, one by one.

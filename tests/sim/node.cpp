@@ -2,6 +2,7 @@
 
 #include <boost/endian/conversion.hpp>
 
+#include "common/config/state_format.hpp"
 #include "common/crypto/fields.hpp"
 #include "common/protocol/framing.hpp"
 #include "common/util/log.hpp"
@@ -13,16 +14,25 @@ constexpr std::uint64_t patient_ms = 60'000;
 
 }  // namespace
 
+void ConfiguredCredentials::make_next_identity(Random& random) {
+  next_identity = std::make_shared<const Identity>(Identity::generate(random));
+}
+
 Node::Node(int side, Path store_file, const Time& clock, Random& random)
-    : side_(side), store_file_(std::move(store_file)), clock_(clock), random_(random) {
+    : credentials{.own_key = key_of(side), .peer_key = key_of(1 - side)},
+      side_(side),
+      store_file_(std::move(store_file)),
+      clock_(clock),
+      random_(random) {
   [[maybe_unused]] static const bool quiet = (log::start(log::Level::off), true);
 }
 
 void Node::start() {
+  ++starts_;
   store_.emplace(store_file_, boot_id);
   LiveConfig live = config();
-  if (skips_peer) live = {{}, rules, {{"peer.toml", "a typo"}}};
-  engine_.emplace(*this, random_, *store_, Engine::Self{key_of(side_)}, std::move(live));
+  if (skips_peer) live = {std::move(live.identity), {}, rules, {{"peer.toml", "a typo"}}};
+  engine_.emplace(*this, random_, *store_, state, Engine::Self(), std::move(live));
 }
 
 void Node::kill() {
@@ -65,9 +75,18 @@ void Node::settle() {
   }
 }
 
+PairState Node::state_on_disk() const {
+  const auto file = state.files.find("peer");
+  PairState saved =
+      file != state.files.end() ? parse_state(as_bytes(file->second), "") : PairState();
+  saved.reconfigure(peer_config());
+  return saved;
+}
+
 Handshake Node::handshake(std::uint64_t connection, bool dialled, Time started,
                           Duration round_trip) const {
-  return {.peer_key = peer_key(),
+  return {.own_key = key_of(side_),
+          .peer_key = key_of(1 - side_),
           .tls_secret = Secret(sha256(Fields(connection).bytes())),
           .group = "X25519",
           .post_quantum = post_quantum,
@@ -121,12 +140,24 @@ bool Node::send(ClientId client, ByteView bytes) {
   return client != stalled;
 }
 
-LiveConfig Node::config() const {
-  PeerConfigs configs;
-  PeerConfig& peer = configs["peer"];
-  peer = {.name = "peer", .public_key = peer_key(), .pool = pool, .link = settings};
+PeerConfig Node::peer_config() const {
+  PeerConfig peer{.name = "peer",
+                  .public_key = credentials.peer_key,
+                  .next_public_key = credentials.next_peer_key,
+                  .psk = credentials.psk,
+                  .next_psk = credentials.next_psk,
+                  .pool = pool,
+                  .link = settings};
   if (dials) peer.addresses = {Address{"peer"}};
-  return {std::move(configs), rules};
+  return peer;
+}
+
+LiveConfig Node::config() const {
+  OwnIdentity own{credentials.own_key};
+  if (const auto& next = credentials.next_identity) {
+    own.next.emplace(Secret(next->private_key().bytes()));
+  }
+  return {std::move(own), {{"peer", peer_config()}}, rules};
 }
 
 std::vector<std::string> split_frames(ByteView bytes) {
@@ -174,5 +205,14 @@ v1::Request rotate_request() {
   request.set_timeout_ms(patient_ms);
   return request;
 }
+
+v1::Request renew_psk_request() {
+  v1::Request request;
+  request.mutable_renew_psk();
+  request.set_timeout_ms(patient_ms);
+  return request;
+}
+
+Psk test_psk(std::uint64_t seed) { return Psk(Secret(sha256(Fields("PSK", seed).bytes()))); }
 
 }  // namespace treekey::testing

@@ -4,21 +4,38 @@
 #include <map>
 #include <set>
 
+#include "common/config/pair_state.hpp"
 #include "common/protocol/control.hpp"
 #include "daemon/engine/engine.hpp"
 #include "daemon/store/store.hpp"
+#include "tests/sim/state_disk.hpp"
 #include "tests/sim/write_limit.hpp"
 
 namespace treekey::testing {
 
+/// A host's identity files, and the credentials in its peer's table.
+struct ConfiguredCredentials {
+  PublicKey own_key;
+  std::shared_ptr<const Identity> next_identity;
+  PublicKey peer_key;
+  std::optional<PublicKey> next_peer_key;
+  Psk psk;
+  std::optional<Psk> next_psk;
+
+  void make_next_identity(Random& random);
+  void switch_identity() { own_key = std::exchange(next_identity, nullptr)->public_key(); }
+};
+
 /// A daemon's real engine and store with one peer, and with its world in the hands of a test.
 class Node final : public Io {
  public:
-  /// Side 0 leads, and side 1 follows.
+  /// Side 0 leads and side 1 follows, until an identity changes.
   Node(int side, Path store_file, const Time& clock, Random& random);
 
   /// What the next start or reload reads.
   LinkSettings settings{.machine = Settings(2, 4, 2, 100)};
+  ConfiguredCredentials credentials;
+  StateDisk state;
   bool dials = true;
   std::size_t pool = 0;
   std::string boot_id = "first boot";
@@ -59,9 +76,12 @@ class Node final : public Io {
 
   [[nodiscard]] const Path& store_file() const { return store_file_; }
   [[nodiscard]] int side() const { return side_; }
+  [[nodiscard]] std::size_t starts() const { return starts_; }
   /// How often the engine has asked for the time, which all of its work does.
   [[nodiscard]] std::size_t clock_readings() const { return clock_readings_; }
-  [[nodiscard]] PublicKey peer_key() const { return key_of(1 - side_); }
+  /// The credentials that the host would have if it started now.
+  [[nodiscard]] PairState state_on_disk() const;
+  /// With the identities that the two sides start with.
   [[nodiscard]] Handshake handshake(std::uint64_t connection, bool dialled, Time started,
                                     Duration round_trip = {}) const;
 
@@ -94,6 +114,7 @@ class Node final : public Io {
     return {.user = user, .groups = std::move(groups)};
   }
   void read_config() override { config_being_read_ = config(); }
+  [[nodiscard]] PeerConfig peer_config() const;
   [[nodiscard]] LiveConfig config() const;
 
   int side_;
@@ -103,6 +124,7 @@ class Node final : public Io {
   std::optional<Store> store_;
   std::optional<Engine> engine_;
   std::optional<LiveConfig> config_being_read_;
+  std::size_t starts_ = 0;
   std::size_t clock_readings_ = 0;
   std::uint64_t last_client_ = 0;
   std::map<ClientId, std::vector<v1::Reply>> replies_;
@@ -117,5 +139,9 @@ v1::Request new_request(std::uint32_t count, const std::string& label = "");
 v1::Request claim_request(const std::string& id, std::uint8_t token, const std::string& label = "");
 v1::Request acknowledge_request(const std::string& id, std::uint8_t token);
 v1::Request rotate_request();
+v1::Request renew_psk_request();
+
+/// A PSK that the seed stands for.
+Psk test_psk(std::uint64_t seed);
 
 }  // namespace treekey::testing

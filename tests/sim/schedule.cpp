@@ -1,6 +1,6 @@
 #include "tests/sim/schedule.hpp"
 
-#include "tests/sim/world.hpp"
+#include "tests/sim/operators.hpp"
 
 namespace treekey::testing {
 namespace {
@@ -10,6 +10,11 @@ using namespace std::chrono_literals;
 constexpr Duration usual_storm = 2500ms;
 /// A silent link takes 10 s to notice, and keys must flow within 5 s more.
 constexpr Duration usual_healing = 15s;
+/// Changes take a few links each. A short storm keeps their schedules quick, and most faults in
+/// them.
+constexpr Duration storm_of_changes = 1200ms;
+/// A refused announcement is repeated after 10 s, and a host may change its identity twice.
+constexpr Duration time_for_changes = 60s;
 constexpr Duration longest_jumped_delay = 5s;  // one way
 /// A jump lasts for up to this many of its one-way delays, which is time for a rotation or two.
 constexpr int delays_in_jump = 40;
@@ -31,6 +36,7 @@ class Run {
       set_up();
       world_.run_for(stormy_time_);
       end_storm();
+      if (operators_) finish_changes();
       require(world_.run_until([&] { return healed(); }, time_to_heal_),
               "the link did not recover");
       const std::size_t before = handed_.size();
@@ -39,6 +45,9 @@ class Run {
               "a request was never answered");
       require(handed_.size() >= before + 2, "new gave no key after the recovery");
       check_after_restarts();
+      require(!operators_ || !operators_->is_retired_value_accepted(),
+              "a retired value is accepted");
+      verdict_.leader_changed = !world_.node(0).report().leader();
       require(world_.strays == 0, "a released peer was sent what it does not know");
     } catch (const Violation& violation) {
       verdict_.violation = violation.what();
@@ -65,7 +74,7 @@ class Run {
 
   /// Returns about how long a link and its key take on a slow path, and zero on any other.
   Duration draw_path(bool vectors) {
-    const bool slow = pick(3) == 0;
+    const bool slow = pick(3) == 0 && !schedule_.changes;
     world_.least_delay = within(slow           ? (pick(4) == 0 ? 1500ms : 150ms)
                                 : pick(2) == 0 ? 200us
                                                : 10ms);
@@ -80,9 +89,9 @@ class Run {
     constexpr std::array<std::optional<InputForm>, 4> forms{
         {std::nullopt, std::nullopt, InputForm::vectors, InputForm::seed}};
     const std::optional<InputForm> form = forms.at(pick(forms.size()));
-    world_.released_messages = pick(4) == 0;
+    world_.released_messages = pick(4) == 0 && !schedule_.changes;
     const Duration slowness = draw_path(world_.released_messages || form == InputForm::vectors);
-    stormy_time_ = usual_storm + 3 * slowness;
+    stormy_time_ = (schedule_.changes ? storm_of_changes : usual_storm) + 3 * slowness;
     time_to_heal_ = usual_healing + 5 * slowness;
     // Up to 30 keys are on order. With vectors in large batches, each can cost nearly three times
     // the estimate, and so can each of the rotations that go first.
@@ -100,10 +109,61 @@ class Run {
       node.on_exit = [this, side] { restart(side, true); };
       world_.after(together ? 0s : within(300ms), [this, side] { start(side); });
     }
-    for (int i = 0; i < 8; ++i) world_.after(within(stormy_time_), [this] { act(); });
+    if (schedule_.changes) set_up_changes();
+    for (int i = 0; i < (schedule_.changes ? 4 : 8); ++i)
+      world_.after(within(stormy_time_), [this] { act(); });
     fault_odds_ = 10 + pick(150);
     world_.after_frame = [this](int host) { at_boundary(host); };
     world_.observer = [this] { collect(); };
+  }
+
+  void set_up_changes() {
+    operators_.emplace(world_,
+                       Operators::Hosts{[this](int host) { return serving(host); },
+                                        [this](int host) { restart(host, true); }},
+                       stormy_time_ / 2, schedule_.sabotage == Sabotage::hasty_switch);
+    operators_->after_step = [this] { check_changes(); };
+    // Where rotations are frequent they cross the changes. Where they are rare, no fault lasts long
+    // enough for the current key to lapse, so a gap would be the fault of a change.
+    rotations_are_rare_ = pick(4) != 0;
+    for (const int side : {0, 1}) {
+      Node& node = world_.node(side);
+      node.settings.machine = Settings(2, 3, 2, 100);
+      if (rotations_are_rare_) node.settings.rotate = 1h;
+      node.state.after_change = [this] { invariant_held_ &= operators_->invariant_holds(); };
+    }
+  }
+
+  void check_changes() {
+    require(invariant_held_ && operators_->invariant_holds(),
+            "the hosts have no credentials in common");
+    if (!rotations_are_rare_ || rebooted_[0] || rebooted_[1]) return;
+    for (const int side : {0, 1}) {
+      if (!serving(side)) continue;
+      const bool has_key = !world_.node(side).report().key_id().empty();
+      require(has_key || !had_key_.at(side), "the current key has a gap");
+      had_key_.at(side) = has_key;
+    }
+  }
+
+  /// A write that failed is tried again on the next link, so the changes end with a rotation.
+  void finish_changes() {
+    require(world_.run_until([&] { return operators_->are_done() && serving(0) && serving(1); },
+                             time_for_changes),
+            "a change did not end");
+    storm_end_ = world_.now();
+    require(world_.run_until([&] { return rotate_until_healed(); }, time_for_changes),
+            "the link did not recover from a change");
+    check_changes();
+  }
+
+  bool rotate_until_healed() {
+    if (healed()) return true;
+    if (world_.now() >= next_rotation_) {
+      next_rotation_ = world_.now() + 5s;
+      ask(0, rotate_request());
+    }
+    return false;
   }
 
   void start(int host) {
@@ -140,7 +200,8 @@ class Run {
     const std::uint64_t frame = verdict_.frames++;
     if (schedule_.frame ? frame != *schedule_.frame : pick(fault_odds_) != 0) return;
     ++verdict_.faults;
-    const Fault fault = schedule_.frame ? schedule_.fault : static_cast<Fault>(pick(fault_kinds));
+    const Fault fault =
+        schedule_.frame ? schedule_.fault : schedule_.faults()[pick(schedule_.faults().size())];
     const int side = world_.node(receiver).side();
     switch (fault) {
       case Fault::reset:
@@ -161,13 +222,53 @@ class Run {
         return;
       case Fault::delay_jumps:
         return jump_delay();
+      case Fault::reboot_receiver:
+        world_.node(receiver).settle();
+        return reboot(side);
+      case Fault::reboot_sender:
+        return reboot(1 - side);
+      case Fault::failed_state:
+        return fail_state_writes();
+    }
+  }
+
+  /// The promise does not cover the keys that a host had when it rebooted.
+  void reboot(int side) {
+    Node& node = world_.node(side);
+    restart(side, pick(2) == 0);
+    node.boot_id += '+';
+    if (schedule_.sabotage == Sabotage::state_forgets) node.state.files.clear();
+    rebooted_.at(side) = true;
+    handed_.remove_if([&](const Handed& key) { return key.holder == side; });
+  }
+
+  /// Whether the giver may still be serving keys that the holder has lost in a reboot.
+  bool misses_reboot(int giver, int holder) {
+    if (!rebooted_.at(holder)) return false;
+    if (!serving(giver) || !serving(holder)) return true;
+    const std::string current = world_.node(giver).report().key_id();
+    return current.empty() || world_.node(holder).call(get_request(current)).keys().empty();
+  }
+
+  void fail_state_writes() {
+    using Condition = StateDisk::Condition;
+    const std::uint64_t hosts = 1 + pick(3);
+    for (const int side : {0, 1}) {
+      if ((hosts >> side & 1) == 0 || operators_->is_read_only(side)) continue;
+      StateDisk& disk = world_.node(side).state;
+      disk.condition = pick(2) == 0 ? Condition::full : Condition::uncertain;
+      const Duration length = within(stormy_time_ / 4);
+      calm_at_ = std::max(calm_at_, world_.now() + length);
+      world_.after(length, [&disk] { disk.condition = Condition::sound; });
     }
   }
 
   void restart(int side, bool loud) {
     if (!world_.node(side).running()) return;
     world_.kill(side, loud);
-    if (schedule_.sabotage) std::filesystem::remove(world_.store_file(side));
+    if (schedule_.sabotage == Sabotage::store_forgets) {
+      std::filesystem::remove(world_.store_file(side));
+    }
     world_.after(within(pick(2) == 0 ? 5ms : 500ms), [this, side] { start(side); });
   }
 
@@ -231,6 +332,7 @@ class Run {
         require(!reply.has_failure() || expected, "a request failed");
         for (const v1::Key& key : reply.keys()) {
           const int holder = find_holder(waiting.host, key, waiting.one_time);
+          if (misses_reboot(waiting.host, holder)) continue;
           check(handed_.emplace_back(Handed{holder, key.id(), key.key(), waiting.one_time}));
           require(!waiting.one_time || one_time_ids_.insert(key.id()).second,
                   "new handed out one ID twice");
@@ -297,6 +399,12 @@ class Run {
   Time storm_end_;
   bool jumped_ = false;
   std::array<bool, 3> had_failed_writes_{};  // by host
+  std::optional<Operators> operators_;
+  bool invariant_held_ = true;  // after every write to either state_dir
+  bool rotations_are_rare_ = false;
+  std::array<bool, 2> had_key_{};
+  std::array<bool, 3> rebooted_{};
+  Time next_rotation_;
   Time next_look_;
   std::uint64_t fault_odds_ = 0;
   std::list<Waiting> waiting_;

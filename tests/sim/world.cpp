@@ -122,22 +122,30 @@ void World::dial(int host, Duration expected_round_trip) {
   const int side = node(host).side();
   const AttemptPtr attempt = dials_.at(host).current =
       std::make_shared<Attempt>(Attempt{host, now_});
-  const auto on_tls_answer = [=, this](Time hello_sent, Time hello_answered) {
+  const auto on_tls_answer = [=, this](Time hello_sent, Time hello_answered, PublicKey callee) {
     ++attempt->answers;
     if (partitioned || (host == clone_host && clone_unplugged_)) {
       return unless_ended(attempt, time_to_answer, [=, this] { fail_dial(attempt); });
     }
-    if (!node(1 - side).running()) return fail_dial(attempt);
+    if (!node(1 - side).running() || node(host).engine().peer_with(callee) == nullptr) {
+      return fail_dial(attempt);
+    }
     dials_.at(host) = {};
-    connect(host, attempt->started, hello_sent, hello_answered);
+    std::array<PublicKey, 2> keys;  // by side
+    keys.at(side) = node(host).engine().identity().key;
+    keys.at(1 - side) = callee;
+    connect(host, attempt->started, hello_sent, hello_answered, keys);
   };
   await_answer(attempt, expected_round_trip);
   unless_ended(attempt, delay() + delay(), [=, this] {
     ++attempt->answers;
     await_answer(attempt, std::max(expected_round_trip, now_ - attempt->started));
     unless_ended(attempt, cross(1 - side, handshake_flight) - now_, [=, this, sent = now_] {
+      Node& callee = node(1 - side);
+      const PublicKey key =
+          callee.running() ? callee.engine().identity().key : callee.credentials.own_key;
       unless_ended(attempt, cross(side, handshake_flight) - now_,
-                   [=, answered = now_] { on_tls_answer(sent, answered); });
+                   [=, answered = now_] { on_tls_answer(sent, answered, key); });
     });
   });
 }
@@ -164,7 +172,7 @@ void World::fail_dial(const AttemptPtr& attempt) {
   if (attempt != dials.current) return dials.late.reset();
   dials.current.reset();
   Node& dialler = node(attempt->host);
-  dialler.engine().dial_failed(dialler.peer_key(), {"cannot connect"});
+  dialler.engine().dial_failed("peer", {"cannot connect"});
   dialler.settle();
 }
 
@@ -176,16 +184,21 @@ Time World::cross(int to, std::size_t size) {
   return queue_end + delay();
 }
 
-void World::connect(int host, Time started, Time hello_sent, Time hello_answered) {
+void World::connect(int host, Time started, Time hello_sent, Time hello_answered,
+                    const std::array<PublicKey, 2>& keys) {
   const int side = node(host).side();
   const std::uint64_t number = connections_.size() + 1;
   Connection& connection = connections_.emplace_back(Connection{LinkId{number}});
   connection.ends.at(side).host = host;
   connection.ends.at(1 - side).host = 1 - side;
-  const auto open = [this, &connection, number](int end, bool dialled, Time since, Time sent) {
+  const auto open = [this, &connection, number, keys](int end, bool dialled, Time since,
+                                                      Time sent) {
     connection.ends.at(end).open = true;
     Node& at = node(connection.ends.at(end).host);
-    at.engine().link_opened(connection.id, at.handshake(number, dialled, since, now_ - sent));
+    Handshake handshake = at.handshake(number, dialled, since, now_ - sent);
+    handshake.own_key = keys.at(end);
+    handshake.peer_key = keys.at(1 - end);
+    at.engine().link_opened(connection.id, std::move(handshake));
     at.settle();
   };
   const auto finish = [=, this, &connection] {
@@ -216,10 +229,12 @@ void World::keep_to_release(std::string& frame) {
       message.abort().reason() > v1::Abort::REASON_STORE_FULL) {
     ++strays;
   }
+  if (message.body_case() > v1::PeerMessage::kClose) ++strays;
   if (!message.has_hello()) return;
   message.mutable_hello()->clear_seeds();
   message.mutable_hello()->clear_keepalive_ms();
   message.mutable_hello()->clear_run();
+  message.mutable_hello()->clear_changes();
   frame.clear();
   append_frame(message, frame);
 }

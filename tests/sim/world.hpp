@@ -10,7 +10,8 @@
 namespace treekey::testing {
 
 /// Two hosts on a virtual clock, joined by connections that delay, split, break and go silent. Host
-/// 0 leads and host 1 follows. A third host can be added as a clone of either.
+/// 0 leads and host 1 follows, until an identity changes. A third host can be added as a clone of
+/// either.
 class World {
  public:
   static constexpr int clone_host = 2;
@@ -102,7 +103,8 @@ class World {
   void await_answer(const AttemptPtr& attempt, Duration round_trip);
   void fail_dial(const AttemptPtr& attempt);
   Time cross(int to, std::size_t size);
-  void connect(int host, Time started, Time hello_sent, Time hello_answered);
+  void connect(int host, Time started, Time hello_sent, Time hello_answered,
+               const std::array<PublicKey, 2>& keys);
   void travel(Connection& connection, int to, const std::function<void()>& arrive,
               std::size_t size = 0);
   void keep_to_release(std::string& frame);

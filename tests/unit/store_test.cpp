@@ -259,7 +259,7 @@ TEST_F(Storing, AnOldStoreOfAnEarlierBootIsEmptied) {
 TEST_F(Storing, APairKeepsItsKeysWhenItsCredentialsChange) {
   const KeyId key = add();
   PairRecord pair = ring->record();
-  pair.credentials.fill(9);
+  pair.credentials = {Digest{9}, Digest{8}};
   store->put(pair);
   close();
   const StoredPairs pairs = Store(file, "boot").load();

@@ -38,7 +38,7 @@ void Clients::closed(ClientId id) {
 }
 
 void Clients::wake_waiting_for(Peer& peer) {
-  wake_all(For::order, peer.config().name);
+  wake_all(For::peer_event, peer.config().name);
   if (!peer.take_current_key_change()) return;
   wake_all(For::current_key, peer.config().name);
   woken_.insert(to_flush_.begin(), to_flush_.end());  // these have run, and are not filed yet

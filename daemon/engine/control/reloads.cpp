@@ -13,9 +13,8 @@ std::shared_ptr<const Reloads::Outcome> Reloads::request() {
 }
 
 void Reloads::apply(LiveConfig config) {
-  // This read may have seen such a peer's file before it was deleted.
-  for (const std::string& peer : cut_off_while_reading_) config.peers.erase(peer);
-  peers_.reconfigure(std::move(config.peers));
+  // This read may have seen the file of a peer that was cut off, before that file was deleted.
+  peers_.reconfigure(std::move(config.identity), std::move(config.peers), cut_off_while_reading_);
   access_.reconfigure(std::move(config.access));
   log::say(log::Level::info, "reloaded the configuration");
   end_read(std::nullopt);

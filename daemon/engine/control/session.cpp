@@ -94,10 +94,12 @@ Session::Wait Session::wait() const {
   if (!has_task()) return {};
   if (std::holds_alternative<Claim>(task_)) return {Wait::For::client_to_read};
   if (std::holds_alternative<Reload>(task_)) return {Wait::For::reload, "", deadline_};
+  if (std::holds_alternative<RenewPsk>(task_))
+    return {Wait::For::peer_event, peer_name_, deadline_};
   const auto* task = std::get_if<NewKeys>(&task_);
   if (task == nullptr) return {Wait::For::current_key, peer_name_, deadline_};
   if (unread_ > 0 && !task->order->ready.empty()) return {Wait::For::client_to_read};
-  return {Wait::For::order, peer_name_, deadline_};
+  return {Wait::For::peer_event, peer_name_, deadline_};
 }
 
 // Starting a request
@@ -153,6 +155,9 @@ void Session::begin_for_peer(const v1::Request& request, Peer& peer) {
     check_key_count(wanted.count());
     task_ = NewKeys{services_.peers.wake(peer).place_order(use_in(wanted), wanted.count()),
                     peer.ring().record().id, now()};
+  } else if (request.has_renew_psk()) {
+    services_.peers.wake(peer).renew_psk();
+    task_ = RenewPsk{peer.ring().record().id};
   } else if (request.has_claim()) {
     begin_claim(request.claim(), peer);
   } else {
@@ -166,6 +171,7 @@ void Session::begin_for_peer(const v1::Request& request, Peer& peer) {
 
 void Session::begin_claim(const v1::ClaimRequest& request, Peer& peer) {
   check_key_count(ids_.size());
+  for (const KeyId& id : ids_) services_.peers.wiped_keys().check(peer_name_, id, request.label());
   const auto may_see_label = [this](const std::string& label) {
     return services_.access.grants(caller_, {Operation::claim, peer_name_, label});
   };
@@ -178,6 +184,7 @@ void Session::get_by_id(const v1::GetRequest& request, Peer& peer) {
   const KeyId id = id_in(request.id());
   const KeyRecord* key = peer.ring().find_rotating(id, now());
   if (key == nullptr) {
+    services_.peers.wiped_keys().check(peer_name_, id, use.label());
     fail(ErrorCode::unknown_key,
          R"(there is no key {} for {}: it has expired or never was; a one-time key needs "claim")",
          to_string(id), peer_name_);
@@ -278,9 +285,7 @@ bool Session::resume(Rotate& task, Peer& peer) {
 }
 
 bool Session::resume(NewKeys& task, Peer& peer) {
-  if (peer.ring().record().id != task.pair) {
-    fail(ErrorCode::failed, "the entry for {} has changed, which wiped its keys", peer_name_);
-  }
+  fail_if_replaced(task.pair, peer);
   Order& order = *task.order;
   if (!order.ready.empty()) {
     if (unread_ > 0) return false;
@@ -318,6 +323,25 @@ bool Session::resume(Claim& task, Peer& peer) {
   send(reply.message, !complete);
   if (complete) answered_claim_ = std::move(task.ticket);
   return complete;
+}
+
+bool Session::resume(RenewPsk& task, Peer& peer) {
+  fail_if_replaced(task.pair, peer);
+  if (peer.has_renewed_psk()) {
+    send_done();
+    return true;
+  }
+  if (now() < deadline_) return false;
+  const std::string cause = peer.report().change_error();
+  fail(ErrorCode::timeout,
+       R"(no new PSK with {} within {}, but the renewal goes on, as "treekey status" shows: {})",
+       peer_name_, format_duration(timeout_),
+       cause.empty() ? explain_timeout(services_, caller_, peer) : cause);
+}
+
+void Session::fail_if_replaced(PairId pair, Peer& peer) const {
+  if (peer.ring().record().id == pair) return;
+  fail(ErrorCode::failed, "the entry for {} has changed, which wiped its keys", peer_name_);
 }
 
 void Session::fail_if_timed_out(const Peer& peer) const {

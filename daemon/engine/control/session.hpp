@@ -15,11 +15,11 @@ class Session {
     enum class For {
       request,         ///< there is no task
       current_key,     ///< the peer's current key must change
-      order,           ///< more one-time keys must become ready
+      peer_event,      ///< the peer must make more keys ready, or go on with a renewal
       reload,          ///< the configuration must have been read
       client_to_read,  ///< has no deadline; a claim holds its keys meanwhile
     } reason = For::request;
-    std::string peer;             ///< for `current_key` and `order`
+    std::string peer;             ///< for `current_key` and `peer_event`
     Time deadline = Time::max();  ///< when the task ends in any case
   };
 
@@ -67,6 +67,9 @@ class Session {
     std::size_t keys_sent = 0;
   };
 
+  struct RenewPsk {
+    PairId pair;
+  };
   struct Reload {
     std::shared_ptr<const Reloads::Outcome> outcome;
   };
@@ -100,6 +103,8 @@ class Session {
   bool resume(Rotate& task, Peer& peer);
   bool resume(NewKeys& task, Peer& peer);
   bool resume(Claim& task, Peer& peer);
+  bool resume(RenewPsk& task, Peer& peer);
+  void fail_if_replaced(PairId pair, Peer& peer) const;
   void fail_if_timed_out(const Peer& peer) const;
 
   v1::Key& add_key(KeyReply& reply, const KeyRecord& key, const KeyUse& use) const;
@@ -116,7 +121,7 @@ class Session {
   Grant grant_;             // of the latest request, as it was asked
   bool broken_ = false;
 
-  std::variant<Idle, Get, Watch, Rotate, NewKeys, Claim, Reload> task_;
+  std::variant<Idle, Get, Watch, Rotate, NewKeys, Claim, RenewPsk, Reload> task_;
   std::string peer_name_;
   Duration timeout_{};
   Time deadline_;

@@ -46,7 +46,10 @@ std::vector<v1::Reply> report_status(const Services& services, const Caller& cal
   for (v1::Reply& frame : frames) {
     v1::StatusReply& status = *frame.mutable_status();
     status.set_version(TREEKEY_VERSION);
-    status.mutable_public_key()->assign(as_chars(peers.own_key().bytes));
+    const OwnIdentity& own = peers.own_identity();
+    status.mutable_public_key()->assign(as_chars(own.key.bytes));
+    if (own.next) status.mutable_next_public_key()->assign(as_chars(own.next->public_key().bytes));
+    status.set_identity_is_managed(own.is_managed);
     status.set_denials(services.access.denials());
   }
   return frames;

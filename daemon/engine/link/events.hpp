@@ -17,6 +17,8 @@ enum class KeyPurpose {
 /// Names the client's request for which a link assigns keys. The link only passes it back.
 enum class OrderId : std::uint64_t {};
 
+using ChangeResult = v1::ChangeAnswer::Result;
+
 /// Everything that a link can report. Peer::on() has one overload for each event.
 namespace link_event {
 
@@ -54,6 +56,24 @@ struct AssignEnded {
 /// The peer wants a rotation, and asks this host to dial the new link.
 struct RedialRequested {};
 
+/// The peer has announced its next identity, with a right signature and MAC. This event and the
+/// next need Changes::answer(), and like the two after them they come only from an active link.
+struct Announced {
+  std::optional<PublicKey> next_key;  ///< empty if the peer has no next identity any more
+};
+
+/// The peer asks this host to store the next PSK that derives from this link.
+struct RenewalRequested {};
+
+struct AnnounceAnswered {
+  std::optional<PublicKey> next_key;  ///< as this host has announced it
+  ChangeResult result;
+};
+
+struct RenewalAnswered {
+  ChangeResult result;
+};
+
 /// The peer has given its links to another daemon with this host's identity. Closed follows.
 struct DisplacedByClone {};
 
@@ -68,6 +88,7 @@ struct Closed {
 using LinkEvent =
     std::variant<link_event::HelloReceived, link_event::Selected, link_event::KeyAgreed,
                  link_event::AgreementFailed, link_event::AssignEnded, link_event::RedialRequested,
-                 link_event::DisplacedByClone, link_event::Closed>;
+                 link_event::Announced, link_event::RenewalRequested, link_event::AnnounceAnswered,
+                 link_event::RenewalAnswered, link_event::DisplacedByClone, link_event::Closed>;
 
 }  // namespace treekey

@@ -13,6 +13,7 @@ enum class LinkId : std::uint64_t {};
 
 /// The result of a TLS handshake in which the other host has proved its identity.
 struct Handshake {
+  PublicKey own_key;  ///< this host may have switched to another since
   PublicKey peer_key;
   Secret tls_secret;
   std::string group;

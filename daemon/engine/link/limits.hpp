@@ -20,6 +20,8 @@ constexpr std::size_t max_ids_in_assign = 1024;
 constexpr std::size_t inputs_in_turn = 3 << 18;
 /// What any message costs on top of its inputs, in the same unit.
 constexpr std::size_t message_cost = 2048;
+/// What a message that changes credentials costs, with its signature and its write to the disk.
+constexpr std::size_t change_cost = inputs_in_turn;
 /// In one turn, the leader starts agreements until their first batches have this many inputs.
 constexpr std::size_t inputs_started_in_turn = 3 << 19;
 

@@ -5,48 +5,46 @@
 
 namespace treekey {
 
-Link::Link(const LinkContext& context, LinkId id, Handshake handshake, Role role,
-           std::uint64_t instance_id, Time now)
+Link::Link(const LinkContext& context, LinkId id, Handshake handshake, std::uint64_t instance_id,
+           Time now)
     : context_(context),
       id_(id),
-      role_(role),
+      role_(role_between(handshake.own_key, handshake.peer_key)),
       handshake_(std::move(handshake)),
       opened_at_(now),
       path_(handshake_.round_trip),
-      keys_(std::exchange(handshake_.tls_secret, {}).bytes(), context.config.psk.bytes()),
+      psk_choice_(std::exchange(handshake_.tls_secret, {}).bytes(), context.credentials.psk),
       own_greeting_{.settings = context.config.link.machine,
                     .rotate = context.config.link.rotate,
                     .keep = context.config.link.keep,
                     .store_id = context.ring.record().store_id,
-                    .has_psk = !context.config.psk.empty(),
+                    .has_psk = psk().exists(),
                     .sequence = context.ring.record().sequence,
                     .capabilities = Capabilities::all(),
                     .keepalive = context.config.link.keepalive,
-                    .instance_id = instance_id},
+                    .instance_id = instance_id,
+                    .next_proof = psk_choice_.next_proof(role_),
+                    .holds_next_key = context.credentials.key.has_learnt_next()},
       verified_(!own_greeting_.has_psk),
       liveness_(now),
       state_(AwaitingHello()) {
-  if (context_.config.require_post_quantum && !is_post_quantum()) {
-    refuse(fmt::format(
-        "require_post_quantum is set, but the link has {} and {}, or give both OpenSSL 3.5",
-        handshake_.group,
-        own_greeting_.has_psk
-            ? R"(a PSK that is no secret; give both hosts one from "treekey genpsk")"
-            : "no PSK; add a psk_file on both hosts"));
+  if (lacks_required_post_quantum()) {
+    refuse(explain_lack_of_post_quantum());
     return;
   }
   v1::PeerMessage message;
-  *message.mutable_hello() = encode_hello(own_greeting_, keys_, role_);
+  *message.mutable_hello() = encode_hello(own_greeting_, psk_choice_.keys(), role_);
   outbox_.send(message);
 }
 
-Link::Work::Work(Link& link, const LinkTerms& settled, std::uint64_t its_sequence, Time now)
-    : terms(settled),
+Link::Work::Work(Link& link, const AwaitingSelect& settled, std::uint64_t its_sequence, Time now)
+    : terms(settled.terms),
       sequence(its_sequence),
       selected_at(now),
-      agreements(link.context_, terms, link.own_greeting_.settings, link.keys_, link.path_,
-                 link.outbox_),
-      assignments(link.context_, terms, link.path_, link.outbox_) {}
+      agreements(link.context_, terms, link.own_greeting_.settings, link.psk_choice_.keys(),
+                 link.path_, link.outbox_),
+      assignments(link.context_, terms, link.path_, link.outbox_),
+      changes(link.psk_choice_.keys(), link.role_, settled.ends, link.outbox_) {}
 
 // Messages from the peer
 
@@ -107,6 +105,16 @@ std::size_t Link::on_work_message(const v1::PeerMessage& message, Time now) {
       liveness_.progress_made();
       work().assignments.on_assigned(message.assigned(), now);
       return 0;
+    case v1::PeerMessage::kAnnounce:
+    case v1::PeerMessage::kAnnounceAnswer:
+    case v1::PeerMessage::kRenewPsk:
+    case v1::PeerMessage::kRenewPskAnswer: {
+      if (!terms().capabilities.changes) break;
+      // Only the active link counts, so that both hosts see all changes in one order.
+      LinkEvent event = work().changes.on_message(message);
+      if (phase() == Phase::active) outbox_.report(std::move(event));
+      return change_cost;
+    }
     case v1::PeerMessage::kRedial:
       if (phase() == Phase::active) outbox_.report(link_event::RedialRequested());
       return 0;
@@ -122,10 +130,16 @@ std::size_t Link::on_work_message(const v1::PeerMessage& message, Time now) {
 }
 
 void Link::on_hello(const v1::Hello& hello, Time now) {
-  verified_ = verified_ || has_right_proof(hello, keys_, role_);
-  const Greeting theirs = accept_hello(hello, own_greeting_, keys_, role_);
+  psk_choice_.decide(hello, role_);
+  verified_ = verified_ || has_right_proof(hello, psk_choice_.keys(), role_);
+  const Greeting theirs = accept_hello(hello, own_greeting_, psk_choice_.keys(), role_);
+  if (lacks_required_post_quantum()) return refuse(explain_lack_of_post_quantum());
   state_ = AwaitingSelect{
-      settle_terms(role_, is_post_quantum(), context_.config.link, own_greeting_, theirs)};
+      settle_terms(role_, is_post_quantum(), context_.config.link, own_greeting_, theirs),
+      {.channel = psk_choice_.channel(),
+       .own = {handshake_.own_key, own_greeting_.next_proof},
+       .peer = {handshake_.peer_key, theirs.next_proof},
+       .peer_holds_next_key = theirs.holds_next_key}};
   liveness_.restart_silence_timer(now);
   outbox_.report(link_event::HelloReceived{theirs});
 }
@@ -182,8 +196,7 @@ void Link::select(std::uint64_t sequence, Time now) {
 
 void Link::activate(std::uint64_t sequence, Time now) {
   assert(phase() == Phase::awaiting_select);
-  state_ =
-      Active{std::make_unique<Work>(*this, std::get<AwaitingSelect>(state_).terms, sequence, now)};
+  state_ = Active{std::make_unique<Work>(*this, std::get<AwaitingSelect>(state_), sequence, now)};
   liveness_.restart_silence_timer(now);
   outbox_.report(link_event::Selected());
 }
@@ -334,7 +347,19 @@ std::size_t Link::keys_coming() const {
 bool Link::is_agreeing_current_key() const { return !work().agreements.current_key_settled(); }
 
 bool Link::is_post_quantum() const {
-  return handshake_.post_quantum || context_.config.has_secret_psk();
+  return handshake_.post_quantum || psk_choice_.may_be_strong();
+}
+
+bool Link::lacks_required_post_quantum() const {
+  return context_.config.require_post_quantum && !is_post_quantum();
+}
+
+std::string Link::explain_lack_of_post_quantum() const {
+  return fmt::format(
+      "require_post_quantum is set, but the link has {} and {}, or give both OpenSSL 3.5",
+      handshake_.group,
+      psk().exists() ? R"(a PSK that is no secret; give both hosts one from "treekey genpsk")"
+                     : "no PSK; add a psk_file on both hosts");
 }
 
 Link::Work* Link::find_work() const {

@@ -2,7 +2,9 @@
 
 #include "daemon/engine/link/agreements.hpp"
 #include "daemon/engine/link/assignments.hpp"
+#include "daemon/engine/link/changes.hpp"
 #include "daemon/engine/link/liveness.hpp"
+#include "daemon/engine/link/psk_choice.hpp"
 
 namespace treekey {
 
@@ -35,8 +37,8 @@ class Link {
   };
 
   /// Sends Hello, or refuses a link that is not post-quantum where the configuration requires that.
-  Link(const LinkContext& context, LinkId id, Handshake handshake, Role role,
-       std::uint64_t instance_id, Time now);
+  Link(const LinkContext& context, LinkId id, Handshake handshake, std::uint64_t instance_id,
+       Time now);
   Link(const Link&) = delete;
   Link& operator=(const Link&) = delete;
 
@@ -60,11 +62,13 @@ class Link {
   /// A newer link has replaced this active link. It finishes what it has begun, and then closes.
   void retire(Time now);
 
-  /// These four are for an active link.
+  /// These five are for an active link.
   void request_redial();
   void make_keys(std::size_t wanted, Time now);
   [[nodiscard]] std::size_t room_to_assign() const;
   void assign(OrderId order, const KeyUse& use, std::vector<KeyRecord> keys, Time now);
+  /// Use it only if terms() has the capability.
+  [[nodiscard]] Changes& changes() { return work().changes; }
 
   /// Tells the peer that this connection crossed another, which stays.
   void close_as_duplicate();
@@ -78,6 +82,11 @@ class Link {
   [[nodiscard]] Phase phase() const { return static_cast<Phase>(state_.index()); }
   [[nodiscard]] Role role() const { return role_; }
   [[nodiscard]] const Handshake& handshake() const { return handshake_; }
+  /// The PSK that the link uses, without its secret. It is settled once Hello has come.
+  [[nodiscard]] const Psk& psk() const { return psk_choice_.psk(); }
+  [[nodiscard]] bool is_starting() const {
+    return phase() == Phase::awaiting_hello || phase() == Phase::awaiting_select;
+  }
   [[nodiscard]] Time opened_at() const { return opened_at_; }
   [[nodiscard]] const PathEstimate& path() const { return path_; }
   /// The instance ID that this host gave in its Hello.
@@ -93,21 +102,24 @@ class Link {
   [[nodiscard]] bool is_agreeing_current_key() const;
 
  private:
+  struct AwaitingHello {};
+  struct AwaitingSelect {
+    LinkTerms terms;
+    Changes::Ends ends;
+  };
+
   /// What a link has once it is selected.
   struct Work {
-    Work(Link& link, const LinkTerms& settled, std::uint64_t its_sequence, Time now);
+    Work(Link& link, const AwaitingSelect& settled, std::uint64_t its_sequence, Time now);
 
     LinkTerms terms;
     std::uint64_t sequence;
     Time selected_at;
     Agreements agreements;
     Assignments assignments;
+    Changes changes;
   };
 
-  struct AwaitingHello {};
-  struct AwaitingSelect {
-    LinkTerms terms;
-  };
   struct Active {
     std::unique_ptr<Work> work;
   };
@@ -123,7 +135,10 @@ class Link {
   /// Null unless the link is active or retiring.
   [[nodiscard]] Work* find_work() const;
   [[nodiscard]] Work& work() const;
+  /// Until Hello has come, whether the link may become so.
   [[nodiscard]] bool is_post_quantum() const;
+  [[nodiscard]] bool lacks_required_post_quantum() const;
+  [[nodiscard]] std::string explain_lack_of_post_quantum() const;
   [[nodiscard]] Liveness::Activity activity() const;
 
   /// Both return the cost, as a number of inputs.
@@ -148,7 +163,7 @@ class Link {
   Handshake handshake_;
   Time opened_at_;
   PathEstimate path_;
-  LinkKeys keys_;
+  PskChoice psk_choice_;
   Greeting own_greeting_;
   /// Whether the other end has proved all its credentials. TLS proves the identity, but only Hello
   /// proves the PSK.

@@ -123,7 +123,6 @@ v1::PeerReport Health::report(const LinkSet& links, const Rotation& rotation, Ti
                    : error_.needs_operator ? "failed"
                    : connecting            ? "connecting"
                                            : "waiting");
-  report.mutable_public_key()->assign(as_chars(config.public_key.bytes));
   if (!config.addresses.empty()) report.set_address(to_string(config.addresses.front()));
   if (const KeyRecord* key = ring.current(now)) {
     report.mutable_key_id()->assign(as_chars(key->id.bytes));
@@ -131,7 +130,6 @@ v1::PeerReport Health::report(const LinkSet& links, const Rotation& rotation, Ti
   }
   report.set_last_error(problem(links, rotation, now));
   report.set_identity_shared(clone_seen_lately(now));
-  report.set_weak_psk(config.weak_psk);
   report.set_pool(static_cast<std::uint32_t>(ring.pool_size()));
   report.set_pool_target(static_cast<std::uint32_t>(config.pool));
   report.set_unclaimed(static_cast<std::uint32_t>(ring.unclaimed()));

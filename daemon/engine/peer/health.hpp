@@ -39,7 +39,7 @@ class Health {
   [[nodiscard]] DialPriority retry_priority(Time now) const;
   /// The one thing that is most wrong at present, for `last_error`. Empty if all is well.
   [[nodiscard]] std::string problem(const LinkSet& links, const Rotation& rotation, Time now) const;
-  /// Everything but the role, which only the Peer knows.
+  /// Everything but the role and the credentials.
   [[nodiscard]] v1::PeerReport report(const LinkSet& links, const Rotation& rotation,
                                       Time now) const;
 

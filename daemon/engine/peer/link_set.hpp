@@ -41,9 +41,7 @@ class LinkSet {
 
   /// Whether a link has opened that the leader has neither selected nor closed yet.
   [[nodiscard]] bool has_starting_link() const {
-    return std::ranges::any_of(links_, [](const Link& link) {
-      return link.phase() == Phase::awaiting_hello || link.phase() == Phase::awaiting_select;
-    });
+    return std::ranges::any_of(links_, &Link::is_starting);
   }
 
   /// The keys on their way to this host's pool, over any link.

@@ -14,29 +14,45 @@ std::uint64_t new_instance_id(Time now) {
 
 }  // namespace
 
-Peer::Peer(Io& io, Random& random, Store& store, const PublicKey& own_key, PeerConfig config,
+Peer::Peer(Io& io, Random& random, Store& store, Identities& identities, PeerSetup setup,
            StoredPair stored)
     : io_(io),
-      own_key_(own_key),
-      config_(std::move(config)),
+      identities_(identities),
+      config_(std::move(setup.config)),
+      credentials_(std::move(setup.credentials)),
       ring_(store, std::move(stored)),
-      context_{config_, ring_, random},
+      context_{config_, credentials_.state(), ring_, random},
       rotation_(path_, timers_),
       connector_(io, context_, path_, timers_),
       supply_(context_, timers_),
       health_(context_, path_, timers_, io.now()),
+      changes_({context_, credentials_, identities, links_, health_, timers_}),
       instance_id_(new_instance_id(io.now())) {
+  // treekey 0.1 did not mark its keys. With these credentials, all of them are post-quantum.
+  if (credentials_.has_released_digest(ring_.record(), identities.own.key) &&
+      (credentials_.state().psk.in_use.is_strong() || config_.require_post_quantum)) {
+    ring_.mark_pools_post_quantum();
+  }
+  ring_.note_credentials(credentials_.digests(identities.own));
   take_current_key_change();  // a stored current key is where the changes count from
 }
 
 // Calls from the engine
 
-void Peer::reconfigure(PeerConfig config) {
+void Peer::reconfigure(PeerSetup setup) {
+  PeerConfig& config = setup.config;
   const bool new_settings = config.link != config_.link;
   const bool new_machine = config.link.machine != config_.link.machine;
   const bool new_addresses = config.addresses != config_.addresses;
   config_ = std::move(config);
-  if (new_settings || new_addresses) connector_.configuration_changed();
+  const Credentials before = std::exchange(credentials_, std::move(setup.credentials));
+  ring_.note_credentials(credentials_.digests(identities_.own));
+  changes_.reconfigured(before.state());
+  handle_link_events();
+
+  const bool new_next_values = before.state().key.next != credentials_.state().key.next ||
+                               before.state().psk.next != credentials_.state().psk.next;
+  if (new_settings || new_addresses || new_next_values) connector_.configuration_changed();
   if (!new_settings) return;
   // Every link's Hello carried the old settings. A link with the old machine must make no more
   // keys, but an active link with the old lifetimes may serve until its replacement is there.
@@ -45,6 +61,16 @@ void Peer::reconfigure(PeerConfig config) {
   }
   handle_link_events();
   request_rotation();
+}
+
+void Peer::own_identity_changed(bool switched, Time when) {
+  if (switched) connector_.configuration_changed();  // a running dial has the old identity
+  changes_.own_identity_changed(switched, when);
+  handle_link_events();
+}
+
+bool Peer::accepts(const PublicKey& key) const {
+  return credentials_.fault().empty() && credentials_.state().key.accepts(key);
 }
 
 void Peer::inherit_counters(const Peer& earlier, const LinkError& error) {
@@ -56,8 +82,7 @@ void Peer::inherit_counters(const Peer& earlier, const LinkError& error) {
 void Peer::link_opened(LinkId id, Handshake handshake) {
   if (handshake.dialled) connector_.dial_ended();
   restart_sequences_if_used_up();
-  const Role role = role_between(own_key_, handshake.peer_key);
-  links_.add(context_, id, std::move(handshake), role, instance_id_, io_.now());
+  links_.add(context_, id, std::move(handshake), instance_id_, io_.now());
   handle_link_events();
 }
 
@@ -106,7 +131,14 @@ void Peer::advance() {
   for (Link& link : links_) link.advance(rotating, now);
   handle_link_events();
 
-  if (!links_.has_starting_link()) {
+  if (Link* active = links_.active()) {
+    changes_.advance(*active, now);
+    if (rotation_.request() == RotationRequest::none && changes_.wants_rotation(*active, now)) {
+      request_rotation();
+    }
+    handle_link_events();
+  }
+  if (!links_.has_starting_link() && credentials_.fault().empty()) {
     if (links_.active() == nullptr) note_all_links_down(now);
     connector_.seek_link(links_.active(), rotation_.request(), health_.retry_priority(now), now);
   }
@@ -154,8 +186,15 @@ bool Peer::take_current_key_change() {
 v1::PeerReport Peer::report() const {
   v1::PeerReport report = health_.report(links_, rotation_, io_.now());
   const Link* active = links_.active();
-  const Role role = active != nullptr ? active->role() : role_between(own_key_, config_.public_key);
+  const Role role = active != nullptr
+                        ? active->role()
+                        : role_between(identities_.own.key, credentials_.state().key.in_use);
   report.set_leader(role == Role::leader);
+  changes_.report(report);
+  if (!credentials_.fault().empty()) {
+    report.set_state("failed");
+    report.set_last_error(credentials_.fault());
+  }
   return report;
 }
 
@@ -178,6 +217,8 @@ void Peer::handle_link_events() {
 // the leader selects it, with a higher sequence number. A crossing dial that was much delayed looks
 // the same, and costs one extra rotation.
 void Peer::on(Link& link, const link_event::HelloReceived& event) {
+  changes_.hello_received(link, io_.now());
+  if (link.phase() == Link::Phase::closed) return;
   close_links_of_other_instances(link, event.theirs);
   if (link.phase() == Link::Phase::closed) return;
   ring_.note_remote_store(event.theirs.store_id);
@@ -199,10 +240,8 @@ void Peer::on(Link& link, const link_event::Selected& /*event*/) {
   for (Link& other : links_) {
     if (&other != &link && other.phase() == Link::Phase::active) other.retire(now);
   }
-  // With a secret PSK or require_post_quantum every stored key is post-quantum, though a key that
-  // was stored by treekey 0.1 is not marked so.
-  ring_.keep_only_post_quantum(link.terms().post_quantum && !config_.has_secret_psk() &&
-                               !config_.require_post_quantum);
+  ring_.keep_only_post_quantum(link.terms().post_quantum);
+  changes_.link_selected();
   rotation_.link_selected();
   connector_.cancel_dial();
 }
@@ -270,6 +309,7 @@ void Peer::on_timer(Timer timer, Time now) {
     case Timer::dial_backoff:
     case Timer::pool_pause:
     case Timer::clone_warning:
+    case Timer::identity_change:
     case Timer::links:
     case Timer::count:
       break;  // these only end a wait, and the rest of advance() does the work

@@ -2,28 +2,38 @@
 
 #include "daemon/engine/peer/clone_detector.hpp"
 #include "daemon/engine/peer/connector.hpp"
+#include "daemon/engine/peer/credential_changes.hpp"
 #include "daemon/engine/peer/health.hpp"
 #include "daemon/engine/peer/key_supply.hpp"
 
 namespace treekey {
 
+/// A peer's table, and the credentials that follow from it and from the peer's state file.
+struct PeerSetup {
+  PeerConfig config;
+  Credentials credentials;
+};
+
 /// One configured peer. It decides which of the peer's links counts, and passes their events and
 /// its timers on to its parts:
 ///
-///     Rotation       when to replace the current key
-///     Connector      when to dial, or to ask the peer to dial
-///     KeySupply      how many one-time keys to make, and which order gets them
-///     CloneDetector  which daemon gets the link, if two have the peer's identity
-///     Health         what the log and status say
+///     Rotation           when to replace the current key
+///     Connector          when to dial, or to ask the peer to dial
+///     KeySupply          how many one-time keys to make, and which order gets them
+///     CloneDetector      which daemon gets the link, if two have the peer's identity
+///     CredentialChanges  how the pair moves to a new identity or PSK
+///     Health             what the log and status say
 class Peer {
  public:
-  Peer(Io& io, Random& random, Store& store, const PublicKey& own_key, PeerConfig config,
+  Peer(Io& io, Random& random, Store& store, Identities& identities, PeerSetup setup,
        StoredPair stored);
   Peer(const Peer&) = delete;
   Peer& operator=(const Peer&) = delete;
 
   /// Applies a change of configuration that leaves the keys valid.
-  void reconfigure(PeerConfig config);
+  void reconfigure(PeerSetup setup);
+  /// See CredentialChanges. Call it after reconfigure().
+  void own_identity_changed(bool switched, Time when);
   /// Continues from the Peer that this object replaces after `error`, a failed write.
   void inherit_counters(const Peer& earlier, const LinkError& error);
 
@@ -36,6 +46,8 @@ class Peer {
   /// Returns a sequence number. The rotation is done when the current key's sequence is higher.
   std::uint64_t request_rotation();
   std::shared_ptr<Order> place_order(KeyUse use, std::size_t count);
+  void renew_psk() { changes_.renew_psk(io_.now()); }
+  [[nodiscard]] bool has_renewed_psk() const { return changes_.has_renewed_psk(); }
 
   /// Starts whatever is due. Call it after any event, and at next_deadline().
   void advance();
@@ -49,8 +61,11 @@ class Peer {
   /// Whether the current key has come, gone or been replaced since the last call.
   bool take_current_key_change();
   [[nodiscard]] const PeerConfig& config() const { return config_; }
+  [[nodiscard]] Credentials& credentials() { return credentials_; }
+  /// Whether a host with this identity may have a link as this peer.
+  [[nodiscard]] bool accepts(const PublicKey& key) const;
   /// Leaves the peer fit only for inherit_counters() and destruction.
-  PeerConfig take_config() { return std::move(config_); }
+  PeerSetup take_setup() { return {std::move(config_), std::move(credentials_)}; }
   [[nodiscard]] KeyRing& ring() { return ring_; }
   [[nodiscard]] const Health& health() const { return health_; }
   [[nodiscard]] v1::PeerReport report() const;
@@ -64,6 +79,11 @@ class Peer {
   void on(Link& link, const link_event::AgreementFailed& event);
   void on(Link& link, link_event::AssignEnded event);
   void on(Link& link, const link_event::RedialRequested& event);
+  /// The events of a change of credentials.
+  template <typename Event>
+  void on(Link& link, const Event& event) {
+    changes_.on(link, event, io_.now());
+  }
   void on(Link& link, const link_event::DisplacedByClone& event);
   void on(Link& link, const link_event::Closed& event);
   void on_timer(Timer timer, Time now);
@@ -74,8 +94,9 @@ class Peer {
   void restart_sequences_if_used_up();
 
   Io& io_;
-  PublicKey own_key_;
+  Identities& identities_;
   PeerConfig config_;
+  Credentials credentials_;
   KeyRing ring_;
   LinkContext context_;
   PathEstimate path_;  // a copy from the link that is or was last active
@@ -87,6 +108,7 @@ class Peer {
   KeySupply supply_;
   CloneDetector clone_detector_;
   Health health_;
+  CredentialChanges changes_;
 
   std::uint64_t instance_id_;  // lets the peer's CloneDetector tell this daemon from its clones
   KeyId last_current_key_;     // for take_current_key_change()

@@ -1,34 +1,70 @@
 #include "daemon/engine/peer/peers.hpp"
 
-#include "common/crypto/fields.hpp"
 #include "common/util/text.hpp"
 
 namespace treekey {
+namespace {
 
-Peers::Peers(Io& io, Random& random, Store& store, const PublicKey& own_key, PeerConfigs configs,
-             std::vector<SkippedFile> skipped)
+/// Each peer's answer to an announcement costs a write to the disk, and a switch costs a handshake
+/// with each. So the peers take turns, which leaves the daemon time for its clients.
+constexpr Duration time_between_peers = std::chrono::milliseconds(5);
+
+void log_own_identity(const OwnIdentity& own, const PublicKey& old_key,
+                      const std::optional<PublicKey>& old_next) {
+  if (own.key != old_key) {
+    log::say(log::Level::info, "this host's identity is now {}, in place of {}", to_string(own.key),
+             to_string(old_key));
+  } else if (old_next && old_next != own.next_key()) {
+    log::say(log::Level::info, "this host's next identity {} is withdrawn", to_string(*old_next));
+  }
+  if (own.next && old_next != own.next_key()) {
+    log::say(log::Level::info, "this host's next identity is {}, which the peers will be told",
+             to_string(own.next->public_key()));
+  }
+}
+
+}  // namespace
+
+Peers::Peers(Io& io, Random& random, Store& store, StateFiles& state_files, OwnIdentity own,
+             PeerConfigs configs, std::vector<SkippedFile> skipped)
     : io_(io),
       random_(random),
       store_(store),
-      own_key_(own_key),
+      state_files_(state_files),
+      identities_(std::move(own)),
       skipped_files_(std::move(skipped)) {
-  add_all(std::move(configs), store_.load());
+  StoredPairs stored = store_.load();  // first, so that a start that fails changes no state
+  log_own_identity(identities_.own, identities_.own.key, std::nullopt);
+  if (skipped_files_.empty()) delete_state_of_all_but(configs);
+  add_all(set_up(std::move(configs)), std::move(stored));
 }
 
-void Peers::reconfigure(PeerConfigs configs) {
+void Peers::reconfigure(OwnIdentity own, PeerConfigs configs,
+                        const std::set<std::string>& cut_off) {
+  assert(own.key == identities_.own.key || own.key == identities_.own.next_key());
+  const bool switched = own.key != identities_.own.key;
+  const bool new_identity = switched || own.next_key() != identities_.own.next_key();
+  log_own_identity(own, identities_.own.key, identities_.own.next_key());
+  identities_.own = std::move(own);
+
+  delete_state_of_all_but(configs);
+  for (const std::string& name : cut_off) configs.erase(name);
+  Setups setups = set_up(std::move(configs));
   woken_.clear();
   std::erase_if(peers_, [&](const auto& entry) {
     Peer& peer = *entry.second;
-    const auto kept = configs.find(entry.first);
-    if (kept != configs.end() && continues_pair(kept->second, peer.ring().record())) {
-      wake(peer).reconfigure(std::move(configs.extract(kept).mapped()));
+    const auto kept = setups.find(entry.first);
+    if (kept != setups.end() &&
+        kept->second.credentials.continues(peer.ring().record(), identities_.own.key)) {
+      wake(peer).reconfigure(std::move(setups.extract(kept).mapped()));
       return false;
     }
     end_pair(peer);
     return true;
   });
+  if (new_identity) spread_identity_change(switched);
   skipped_files_.clear();
-  add_all(std::move(configs), set_aside_.take_all());
+  add_all(std::move(setups), set_aside_.take_all());
 }
 
 void Peers::remove(const std::string& name) {
@@ -37,21 +73,21 @@ void Peers::remove(const std::string& name) {
   if (!entry) return;
   end_pair(*entry.mapped());
   std::erase(woken_, entry.mapped().get());
+  assign_public_keys();
   reserve_shares();
 }
 
 void Peers::restore_from_store(const LinkError& error) {
-  PeerConfigs configs;
+  Setups setups;
   for (const auto& [name, peer] : peers_) {
     disconnect(*peer, error);
-    configs.emplace(name, peer->take_config());
+    setups.emplace(name, peer->take_setup());
   }
   store_.roll_back();
   woken_.clear();
-  by_key_.clear();
   const auto before = std::exchange(peers_, {});
   set_aside_.take_all();
-  add_all(std::move(configs), store_.load());
+  add_all(std::move(setups), store_.load());
   for (const auto& [name, peer] : peers_) peer->inherit_counters(*before.at(name), error);
   woken_.clear();  // otherwise the peers would dial, and write to the store, at once
 }
@@ -61,6 +97,11 @@ Peer& Peers::requested(const std::string& name, const Filter& visible) {
   constexpr std::string_view mend =
       R"(the daemon has skipped a broken file; mend it as "sudo treekey status" says)";
   if (was_skipped(name)) fail(ErrorCode::unknown_peer, "peer {} is missing: {}", quote(name), mend);
+  if (wiped_keys_.has_any_of(name)) {
+    fail(ErrorCode::unknown_peer,
+         "there is no peer {} any more: a change of configuration wiped it and its keys",
+         quote(name));
+  }
   std::vector<std::string_view> names;
   Peer* last = nullptr;
   for (const auto& [known, peer] : peers_) {
@@ -87,8 +128,9 @@ Peer* Peers::with_name(const std::string& name) const {
 }
 
 Peer* Peers::with_key(const PublicKey& key) const {
-  const auto peer = by_key_.find(key);
-  return peer != by_key_.end() ? peer->second : nullptr;
+  const std::string* name = identities_.peer_with(key);
+  Peer* peer = name != nullptr ? with_name(*name) : nullptr;
+  return peer != nullptr && peer->accepts(key) ? peer : nullptr;
 }
 
 Peer* Peers::with_link(LinkId link) const {
@@ -112,15 +154,33 @@ void Peers::flush() {
   woken_.clear();
 }
 
-Digest Peers::credentials_of(const PeerConfig& config) const {
-  return sha256(Fields("treekey/1 peer", own_key_.bytes, config.public_key.bytes,
-                       config.psk.bytes(), config.require_post_quantum)
-                    .bytes());
+void Peers::expire_leftovers(Time now) {
+  set_aside_.expire(now);
+  wiped_keys_.expire(now);
 }
 
-/// The one place that decides whether a configured peer keeps a stored pair and its keys.
-bool Peers::continues_pair(const PeerConfig& config, const PairRecord& pair) const {
-  return credentials_of(config) == pair.credentials;
+Peers::Setups Peers::set_up(PeerConfigs configs) {
+  Setups setups;
+  for (auto& [name, config] : configs) {
+    Peer* running = with_name(name);
+    Credentials credentials =
+        running != nullptr ? running->credentials() : Credentials(state_files_, config);
+    if (running != nullptr) credentials.reconfigure(config);
+    setups.emplace(name, PeerSetup{std::move(config), std::move(credentials)});
+  }
+  return setups;
+}
+
+void Peers::delete_state_of_all_but(const PeerConfigs& configs) {
+  for (const std::string& name : state_files_.list()) {
+    if (configs.contains(name)) continue;
+    try {
+      state_files_.remove(name);
+      log::say(log::Level::info, "{}: removed, so its state is deleted", printable(name));
+    } catch (const Error& error) {
+      log::say(log::Level::warning, "the state of a removed peer stays: {}", error.what());
+    }
+  }
 }
 
 // After a reboot the store knows no names, and a broken file's own name is the only hint.
@@ -130,30 +190,67 @@ bool Peers::was_skipped(const std::string& name) const {
          });
 }
 
-/// Each of `configs` continues its pair in `stored` if it can, and otherwise starts a new pair.
-void Peers::add_all(PeerConfigs configs, StoredPairs stored) {
+/// Each of `setups` continues its pair in `stored` if it can, and otherwise starts a new pair.
+void Peers::add_all(Setups setups, StoredPairs stored) {
   for (auto& [name, pair] : stored) {
-    const auto config = configs.find(name);
-    if (config == configs.end() && !skipped_files_.empty()) {
+    const auto setup = setups.find(name);
+    if (setup == setups.end() && !skipped_files_.empty()) {
       set_aside_.add(std::move(pair));
-    } else if (config != configs.end() && continues_pair(config->second, pair.record)) {
-      add(std::move(configs.extract(config).mapped()), std::move(pair));
+    } else if (setup != setups.end() &&
+               setup->second.credentials.continues(pair.record, identities_.own.key)) {
+      add(std::move(setups.extract(setup).mapped()), std::move(pair));
     } else {
-      KeyRing(store_, std::move(pair)).wipe();
+      KeyRing ring(store_, std::move(pair));
+      wipe_keys(ring);
     }
   }
-  for (auto& [name, config] : configs) {
-    StoredPair pair = create_pair(config);
-    add(std::move(config), std::move(pair));
-  }
+  for (auto& [name, setup] : setups) add(std::move(setup), create_pair(name));
+  assign_public_keys();
   reserve_shares();
+}
+
+// The configuration names no key twice, but it may name a key that another peer has moved to. That
+// peer has proved that it has the key, so it goes first.
+void Peers::assign_public_keys() {
+  identities_.forget_peers();
+  for (const auto& [name, peer] : peers_) {
+    const Succession<PublicKey>& key = peer->credentials().state().key;
+    if (key.in_use != key.configured) identities_.give(key.in_use, name);
+  }
+  for (const auto& [name, peer] : peers_) {
+    Credentials& credentials = peer->credentials();
+    const PublicKey& key = credentials.state().key.in_use;
+    identities_.give(key, name);
+    const std::string& owner = *identities_.peer_with(key);
+    credentials.set_clash(
+        owner == name
+            ? ""
+            : fmt::format("peer {} has moved to the public key {}; remove one of the two peers",
+                          owner, to_string(key)));
+  }
+  for (const auto& [name, peer] : peers_) {
+    const Succession<PublicKey>& key = peer->credentials().state().key;
+    identities_.give(key.configured, name);
+    if (key.next) identities_.give(*key.next, name);
+  }
+}
+
+void Peers::spread_identity_change(bool switched) {
+  Time when = io_.now();
+  for (const auto& [name, peer] : peers_) {
+    peer->own_identity_changed(switched, when);
+    when += time_between_peers;
+  }
 }
 
 void Peers::end_pair(Peer& peer) {
   log::say(log::Level::info, "{}: removed or changed, so its keys are wiped", peer.config().name);
   disconnect(peer, {"the configuration has changed"});
-  peer.ring().wipe();
-  by_key_.erase(peer.config().public_key);
+  wipe_keys(peer.ring());
+}
+
+void Peers::wipe_keys(KeyRing& ring) {
+  ring.wipe([&](const KeyRecord& key) { wiped_keys_.add(ring.record().name, key); });
 }
 
 void Peers::reserve_shares() {
@@ -164,20 +261,19 @@ void Peers::reserve_shares() {
   store_.reserve(static_cast<std::int64_t>(total));
 }
 
-StoredPair Peers::create_pair(const PeerConfig& config) {
-  PairRecord pair{
-      .id = store_.new_pair_id(), .name = config.name, .credentials = credentials_of(config)};
+/// The Peer adds its credentials to the record, and so puts it in the store.
+StoredPair Peers::create_pair(const std::string& name) {
+  PairRecord pair{.id = store_.new_pair_id(), .name = name};
   random_.fill_secret(pair.store_id);
-  store_.put(pair);
   return {.record = std::move(pair)};
 }
 
-void Peers::add(PeerConfig config, StoredPair stored) {
-  std::unique_ptr<Peer>& peer = peers_[config.name];
+void Peers::add(PeerSetup setup, StoredPair stored) {
+  std::unique_ptr<Peer>& peer = peers_[setup.config.name];
   assert(peer == nullptr);
-  peer =
-      std::make_unique<Peer>(io_, random_, store_, own_key_, std::move(config), std::move(stored));
-  by_key_[peer->config().public_key] = &wake(*peer);
+  peer = std::make_unique<Peer>(io_, random_, store_, identities_, std::move(setup),
+                                std::move(stored));
+  wake(*peer);
 }
 
 void Peers::disconnect(Peer& peer, const LinkError& error) {

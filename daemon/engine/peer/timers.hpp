@@ -16,6 +16,7 @@ enum class Timer {
   dial_backoff,        ///< until then, no dial starts and no Redial is sent
   pool_pause,          ///< until then, the pool is not refilled after a failed agreement
   clone_warning,       ///< until then, status says that two hosts share an identity
+  identity_change,     ///< until then, the peer is not told of a change of this host's identity
   current_key_lapses,  ///< the current key is too old to serve
   key_expires,         ///< the next stored key must be erased
   links,               ///< the earliest timeout or keep-alive of any link

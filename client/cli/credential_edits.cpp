@@ -1,0 +1,127 @@
+#include "client/cli/credential_edits.hpp"
+
+#include "client/cli/peer_psks.hpp"
+#include "client/cli/state_access.hpp"
+#include "common/config/secret_files.hpp"
+#include "common/config/weak_psk.hpp"
+
+namespace treekey::cli {
+namespace {
+
+std::optional<PublicKey> parse_key(const std::optional<std::string>& text, std::string_view what) {
+  try {
+    return text ? std::optional(PublicKey::parse(*text)) : std::nullopt;
+  } catch (const Error& error) {
+    reject("the {} {}", what, error.what());
+  }
+}
+
+bool is_own_next_key(const PublicKey& key, const Config& config) {
+  try {
+    const auto next = load_next_identity(config.next_identity_file.path, config.secrets_dir);
+    return next && next->public_key() == key;
+  } catch (const Error&) {
+    return false;  // the reload finds it
+  }
+}
+
+void check_key_is_free(const Config& config, const std::string& name, const PublicKey& key,
+                       const RunningDaemon& daemon) {
+  for (const auto& [other, peer] : config.peers) {
+    if (other == name) continue;
+    if (peer.public_key == key || peer.next_public_key == key || has_learnt(config, other, key)) {
+      reject(
+          R"(peer {} at {} has that public key already; change it with "treekey peer set", or remove it)",
+          other, peer.origin);
+    }
+  }
+  if (daemon.own_key(config) == key || is_own_next_key(key, config)) {
+    reject(R"(that public key is this host's own; use the output of "treekey pubkey" on {})", name);
+  }
+}
+
+/// A daemon that cannot write its state uses a declared value without recording that.
+void move_on_as_daemon_has(PairState& state, const std::string& name, const RunningDaemon& daemon) {
+  if (!state.key.next_is_declared && !state.psk.next_is_declared) return;
+  const v1::StatusReply report = daemon.status().value_or(v1::StatusReply());
+  for (const v1::PeerReport& peer : report.peers()) {
+    if (peer.name() != name) continue;
+    const std::optional<PublicKey> key = state.key.next;
+    const std::optional<Psk> psk = state.psk.next;
+    if (key && as_chars(key->bytes) == peer.public_key()) state.key.move_on_to(*key);
+    if (psk && short_id(*psk) == peer.psk_id()) state.psk.move_on_to(*psk);
+  }
+}
+
+}  // namespace
+
+CredentialEdits::CredentialEdits(const Arguments& arguments)
+    : key(parse_key(arguments.public_key, "public key")),
+      next_key(parse_key(arguments.next_public_key, "next public key")),
+      drops_next_key(arguments.no_next),
+      drops_next_psk(arguments.no_next) {
+  if (arguments.no_next && (next_key || arguments.next_psk_file)) {
+    reject("give a next value or --no-next, not both");
+  }
+  if (arguments.adopt && (key || arguments.psk_file)) {
+    reject(
+        "--adopt writes the public key and the PSK in use; leave out --public-key and --psk-file");
+  }
+  if (arguments.psk_file == "-" && arguments.next_psk_file == "-") {
+    reject("only one of --psk-file and --next-psk-file can read standard input");
+  }
+  psk = read_psk(arguments.psk_file, "--psk-file");
+  next_psk = read_psk(arguments.next_psk_file, "--next-psk-file");
+}
+
+void CredentialEdits::check(const Config& config, const std::string& name,
+                            const RunningDaemon& daemon) const {
+  const auto old = config.peers.find(name);
+  WeakPskCheck weak(config);
+  for (const std::optional<PublicKey>& each : {key, next_key}) {
+    if (!each || (old != config.peers.end() && old->second.public_key == each)) continue;
+    check_key_is_free(config, name, *each, daemon);
+    weak.add_public_key(*each, name);
+  }
+  if (!psk.exists() && !next_psk.exists()) return;
+  if (const auto own = daemon.own_key(config)) weak.add_public_key(*own, "this host");
+  for (const Psk& each : {psk, next_psk}) {
+    if (const auto weakness = weak.weakness_of(each)) {
+      reject(R"(that PSK is {}, so it would protect nothing; make one with "treekey genpsk")",
+             *weakness);
+    }
+  }
+}
+
+void CredentialEdits::adopt(const Config& config, const PeerConfig& peer,
+                            const RunningDaemon& daemon) {
+  PairState state = read_credentials(config, peer);
+  // The PSK in use could be retired before the daemon reloads, and would then revoke the pair.
+  if (state.renewing_psk || state.psk.has_learnt_next()) {
+    fail(ErrorCode::failed,
+         R"(the PSK of {0} is being renewed, so nothing was changed; try again once "treekey peer )"
+         R"(renew-psk {0}" has succeeded)",
+         peer.name);
+  }
+  move_on_as_daemon_has(state, peer.name, daemon);
+  if (state.key.in_use != state.key.configured) key = state.key.in_use;
+  if (state.psk.in_use != state.psk.configured) psk = state.psk.in_use;
+  drops_next_key = drops_next_key || state.key.spent;
+  drops_next_psk = drops_next_psk || state.psk.spent;
+}
+
+void CredentialEdits::drop_fulfilled_next_values(const Config& config, const PeerConfig& peer) {
+  drops_next_key = drops_next_key || (key && key == peer.next_public_key);
+  drops_next_psk = drops_next_psk || (psk.exists() && holds(peer.next_psk_file, psk, config));
+}
+
+bool CredentialEdits::revokes(const Config& config, const PeerConfig& peer) const {
+  const std::optional<PairState> found = try_read_credentials(config, peer);
+  const bool keeps_key = !key || key == peer.public_key || key == peer.next_public_key ||
+                         (found && found->key.knows(*key));
+  const bool keeps_psk = !psk.exists() || holds(peer.psk_file, psk, config) ||
+                         holds(peer.next_psk_file, psk, config) || (found && found->psk.knows(psk));
+  return !keeps_key || !keeps_psk;
+}
+
+}  // namespace treekey::cli

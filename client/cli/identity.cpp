@@ -1,0 +1,232 @@
+// `treekey identity`, and its `next`, `switch` and `cancel`.
+//
+// The daemon may not write beside its configuration. So these commands change the two identity
+// files, and the daemon follows them at a reload.
+
+#include <fmt/ranges.h>
+
+#include <boost/json/serialize.hpp>
+#include <boost/json/value.hpp>
+
+#include "client/cli/config_lock.hpp"
+#include "client/cli/output.hpp"
+#include "client/cli/running_daemon.hpp"
+#include "client/cli/setup.hpp"
+#include "client/cli/state_access.hpp"
+#include "client/lib/connection.hpp"
+#include "client/lib/report.hpp"
+#include "common/config/secret_files.hpp"
+#include "common/util/encoding.hpp"
+#include "common/util/text.hpp"
+
+namespace treekey::cli {
+namespace {
+
+/// How far a change of this host's identity has come. The keys are in base64.
+struct IdentityChange {
+  struct WaitingPeer {
+    std::string name;
+    std::string cause;
+  };
+
+  std::string public_key;
+  std::string next_public_key;  ///< empty if there is no next identity
+  bool is_managed = false;
+  std::vector<WaitingPeer> waiting;
+
+  [[nodiscard]] std::vector<std::string> waiting_names() const {
+    std::vector<std::string> names;
+    names.reserve(waiting.size());
+    for (const WaitingPeer& peer : waiting) names.push_back(peer.name);
+    return names;
+  }
+};
+
+IdentityChange change_in(const v1::StatusReply& report) {
+  IdentityChange change{to_base64(as_bytes(report.public_key())),
+                        to_base64(as_bytes(report.next_public_key())),
+                        report.identity_is_managed()};
+  for (const v1::PeerReport& peer : report.peers()) {
+    if (!peer.lacks_next_identity()) continue;
+    const std::string by_state = peer.state() == "up" ? "it is being told" : "it is not connected";
+    change.waiting.push_back(
+        {peer.name(), peer.change_error().empty() ? by_state : peer.change_error()});
+  }
+  return change;
+}
+
+IdentityChange change_in_files(const Path& config_file) {
+  Config config = read_config(config_file);
+  load_identities(config);
+  IdentityChange change{.public_key = to_string(config.identity.value().public_key()),
+                        .is_managed = has_managed_identity(config)};
+  if (!config.next_identity) return change;
+  const PublicKey& next = config.next_identity->public_key();
+  change.next_public_key = to_string(next);
+  for (const auto& [name, peer] : config.peers) {
+    const std::optional<PairState> found = try_read_credentials(config, peer);
+    if (found && found->acknowledged == next) continue;
+    change.waiting.push_back({name, "the daemon is not running"});
+  }
+  return change;
+}
+
+IdentityChange current_change(const RunningDaemon& daemon, const Path& config_file) {
+  const std::optional<v1::StatusReply> report = daemon.status();
+  return report ? change_in(*report) : change_in_files(config_file);
+}
+
+void print_json(const IdentityChange& change) {
+  namespace json = boost::json;
+  const std::vector<std::string> names = change.waiting_names();
+  const std::string& next = change.next_public_key;
+  print_line(json::serialize(
+      json::object{{"public_key", change.public_key},
+                   {"next_public_key", next.empty() ? json::value() : json::value(next)},
+                   {"waiting_for", json::array(names.begin(), names.end())}}));
+}
+
+std::string as_text(const IdentityChange& change) {
+  const bool has_next = !change.next_public_key.empty();
+  const std::string keys =
+      format_table({{"public key:", change.public_key},
+                    {"next public key:", has_next ? change.next_public_key : "none"}});
+  if (!has_next) return keys;
+  if (change.waiting.empty()) {
+    return keys + "\nEvery peer has stored the next key. " +
+           (change.is_managed ? "Put the next identity in the identity's place, and restart.\n"
+                              : "Run \"treekey identity switch\".\n");
+  }
+  Rows rows{{"WAITING FOR", "CAUSE"}};
+  for (const auto& [name, cause] : change.waiting) rows.push_back({name, cause});
+  return keys + '\n' + format_table(rows);
+}
+
+/// A daemon that has reloaded and lacks the next identity is older, or reads other files.
+void check_daemon_has(const Identity& next, const IdentityChange& change, const Config& config) {
+  if (change.next_public_key == to_string(next.public_key())) return;
+  fail(ErrorCode::failed,
+       "the daemon does not have the next identity that is in {}; if treekey was upgraded, restart "
+       "the daemon, and otherwise check that it may read that file",
+       printable(config.next_identity_file.path.string()));
+}
+
+void check_may_switch(const IdentityChange& change, bool force) {
+  if (change.next_public_key.empty()) {
+    fail(ErrorCode::failed,
+         R"(there is no next identity to switch to; make one with "treekey identity next")");
+  }
+  if (change.is_managed) {
+    fail(ErrorCode::failed,
+         "the identity is a systemd credential or lies in secrets_dir, so treekey does not replace "
+         R"(it; once "treekey identity" waits for no peer, put the next identity in its place and )"
+         "restart the daemon, which keeps the keys");
+  }
+  if (change.waiting.empty() || force) return;
+  fail(ErrorCode::failed,
+       R"(nothing was changed, since these peers have not stored the next identity: {}; "treekey )"
+       R"(identity" says why, and --force switches without them, which cuts them off)",
+       fmt::join(change.waiting_names(), ", "));
+}
+
+std::optional<Identity> read_next_identity(const Config& config) {
+  return load_next_identity(config.next_identity_file.path, config.secrets_dir);
+}
+
+/// A switch that was cut short leaves the file of the identity in use, which counts as none.
+Identity make_next_identity(const Config& config, const Path& config_file,
+                            const RunningDaemon& daemon) {
+  std::optional<Identity> next = read_next_identity(config);
+  if (next && next->public_key() != daemon.own_key(config)) return std::move(*next);
+  check_daemon_could_read_secret(config);
+  SystemRandom random;
+  Identity made = Identity::generate(random);
+  const Path& path = config.next_identity_file.path;
+  write_file(path, made.to_pem().bytes(),
+             {.owner = secret_owner(config_file, config.identity_file.path)});
+  sync_folder_of(path);
+  return made;
+}
+
+}  // namespace
+
+void identity_show(const Arguments& arguments) {
+  IdentityChange change;
+  try {
+    change = change_in(fetch_report(arguments.client, ""));
+  } catch (const NoDaemon&) {
+    if (!arguments.client.socket.empty()) throw;
+    change = change_in_files(choose_config_file(arguments.client.config));
+  }
+  arguments.format == Format::json ? print_json(change) : print(as_bytes(as_text(change)));
+}
+
+void identity_next(const Arguments& arguments) {
+  const Path file = choose_config_file(arguments.client.config);
+  const ConfigLock lock(file);
+  const RunningDaemon daemon(arguments.client, file);
+  const Config config = read_config(file);
+  const Identity next = make_next_identity(config, file, daemon);
+  daemon.reload(fmt::format("the next identity is in {}",
+                            printable(config.next_identity_file.path.string())));
+  const IdentityChange change = current_change(daemon, file);
+  check_daemon_has(next, change, config);
+  note(R"(once "treekey identity" waits for no peer, run "treekey identity switch")");
+  arguments.format == Format::json ? print_json(change) : print_line(change.next_public_key);
+}
+
+void identity_switch(const Arguments& arguments) {
+  const Path file = choose_config_file(arguments.client.config);
+  const ConfigLock lock(file);
+  const RunningDaemon daemon(arguments.client, file);
+  const Config config = read_config(file);
+  // This shows that the reload after the switch will work, and that the daemon knows every peer.
+  daemon.reload_before("switch");
+  const IdentityChange before = current_change(daemon, file);
+  check_may_switch(before, arguments.force);
+  const std::optional<Identity> next = read_next_identity(config);
+  if (!next) reject("there is no {}", printable(config.next_identity_file.path.string()));
+  check_daemon_has(*next, before, config);
+
+  // Peers drop the old key as soon as they meet the new one, so the file must outlast a power cut.
+  prepare_rewrite(config.identity_file.path, as_chars(next->to_pem().bytes())).put_in_place();
+  sync_folder_of(std::filesystem::canonical(config.identity_file.path));
+  try {
+    delete_file(config.next_identity_file.path);
+  } catch (const Error& error) {
+    note(
+        fmt::format("a copy of the new identity is left, to be deleted by hand: {}", error.what()));
+  }
+  daemon.reload("switched to the next identity");
+  if (!before.waiting.empty()) {
+    note(fmt::format(
+        "these peers are cut off: {}. On each, run: treekey peer set NAME --next-public-key {} (on "
+        "treekey 0.2 and older, --public-key)",
+        fmt::join(before.waiting_names(), ", "), before.next_public_key));
+  }
+  const IdentityChange after{.public_key = before.next_public_key, .waiting = before.waiting};
+  arguments.format == Format::json ? print_json(after) : print_line(after.public_key);
+}
+
+void identity_cancel(const Arguments& arguments) {
+  const Path file = choose_config_file(arguments.client.config);
+  const ConfigLock lock(file);
+  const RunningDaemon daemon(arguments.client, file);
+  const Path next_file = read_main_file(file).next_identity_file.path;
+  const bool had_one = present(next_file);
+  if (had_one) {
+    delete_file(next_file);
+    sync_folder_of(next_file);
+  }
+  daemon.reload(had_one ? "deleted the next identity"
+                        : fmt::format("there is no {}", printable(next_file.string())));
+  const IdentityChange change = current_change(daemon, file);
+  if (!change.next_public_key.empty()) {
+    fail(ErrorCode::failed,
+         "the daemon still has a next identity, from a systemd credential; take that out of the "
+         "unit, and restart the daemon");
+  }
+  if (arguments.format == Format::json) print_json(change);
+}
+
+}  // namespace treekey::cli

@@ -1,0 +1,109 @@
+#include "client/cli/state_access.hpp"
+
+#include <grp.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#include <cstdlib>
+
+#include "common/config/state_folder.hpp"
+#include "common/config/state_format.hpp"
+#include "common/util/text.hpp"
+
+namespace treekey::cli {
+namespace {
+
+/// Whoever made a link to the folder could have aimed it anywhere, so that user counts first.
+std::optional<Owner> untrusted_owner_of(const Path& folder) {
+  const Path entry = folder.has_filename() ? folder : folder.parent_path();
+  for (const auto inspect : {lstat, stat}) {
+    struct stat status{};
+    if (inspect(entry.c_str(), &status) == 0 && status.st_uid != 0) {
+      return Owner{status.st_uid, status.st_gid};
+    }
+  }
+  return std::nullopt;
+}
+
+/// While this exists, root has only the privileges of a folder's owner. It does nothing for others.
+class AsOwnerOf {
+ public:
+  explicit AsOwnerOf(const Path& folder) {
+    const std::optional<Owner> owner = geteuid() == 0 ? untrusted_owner_of(folder) : std::nullopt;
+    if (!owner) return;
+    groups_.resize(static_cast<std::size_t>(std::max(getgroups(0, nullptr), 0)));
+    dropped_ = getgroups(static_cast<int>(groups_.size()), groups_.data()) >= 0 &&
+               setgroups(0, nullptr) == 0;
+    if (dropped_ && setegid(owner->group) == 0 && seteuid(owner->user) == 0) return;
+    const std::string cause = errno_text();
+    restore();
+    fail(ErrorCode::failed, "cannot act as the owner of {}: {}; run this as that user",
+         printable(folder.string()), cause);
+  }
+  AsOwnerOf(const AsOwnerOf&) = delete;
+  AsOwnerOf& operator=(const AsOwnerOf&) = delete;
+  ~AsOwnerOf() { restore(); }
+
+ private:
+  void restore() const {
+    if (!dropped_) return;
+    if (seteuid(0) != 0 || setegid(group_) != 0 || setgroups(groups_.size(), groups_.data()) != 0) {
+      std::abort();  // the command would go on to write files as the wrong user
+    }
+  }
+
+  gid_t group_ = getegid();
+  std::vector<gid_t> groups_;
+  bool dropped_ = false;
+};
+
+std::optional<PairState> read_state_file(const Path& state_dir, const std::string& peer) {
+  const AsOwnerOf owner(state_dir);
+  StateFolder folder(state_dir);
+  if (folder.is_closed()) {
+    fail(ErrorCode::failed, "cannot read {}, which has the credentials in use; use sudo",
+         printable(state_dir.string()));
+  }
+  const std::optional<WipedVector<std::uint8_t>> content = folder.read(peer);
+  return content ? std::optional(parse_state(*content, folder.name_of(peer))) : std::nullopt;
+}
+
+}  // namespace
+
+PairState read_credentials(const Config& config, PeerConfig peer) {
+  PairState state = read_state_file(config.state_dir, peer.name).value_or(PairState());
+  try {
+    load_psks(peer, config.secrets_dir);
+  } catch (const Error&) {
+    // The PSK may be a credential that only the service gets. The state has its ID, if there is
+    // any.
+    peer.psk = state.psk.configured;
+    peer.next_psk = state.psk.spent;
+  }
+  state.reconfigure(peer);
+  return state;
+}
+
+std::optional<PairState> try_read_credentials(const Config& config, const PeerConfig& peer) {
+  try {
+    return read_credentials(config, peer);
+  } catch (const Error&) {
+    return std::nullopt;
+  }
+}
+
+bool has_learnt(const Config& config, const std::string& peer, const PublicKey& key) {
+  try {
+    const std::optional<PairState> saved = read_state_file(config.state_dir, peer);
+    return saved && key != saved->key.configured && saved->key.accepts(key);
+  } catch (const Error&) {
+    return false;
+  }
+}
+
+void delete_state(const Path& state_dir, const std::string& peer) {
+  const AsOwnerOf owner(state_dir);
+  StateFolder(state_dir).remove(peer);
+}
+
+}  // namespace treekey::cli

@@ -1,0 +1,23 @@
+#pragma once
+
+#include "common/config/pair_state.hpp"
+
+/// What commands read from state_dir, and delete there.
+///
+/// The daemon's user writes that folder, so root does not trust it: these functions act with the
+/// privileges of the folder's owner.
+namespace treekey::cli {
+
+/// A pair's credentials, as the daemon has them once it has read this configuration. A PSK that
+/// this user cannot learn shows as none. Throws if this user cannot read the state, or if it is
+/// damaged.
+PairState read_credentials(const Config& config, PeerConfig peer);
+/// Empty where read_credentials() throws.
+std::optional<PairState> try_read_credentials(const Config& config, const PeerConfig& peer);
+
+/// Whether the peer has announced this key, or has moved to it, as far as this user can tell.
+bool has_learnt(const Config& config, const std::string& peer, const PublicKey& key);
+
+void delete_state(const Path& state_dir, const std::string& peer);
+
+}  // namespace treekey::cli

@@ -1,0 +1,87 @@
+#include "common/config/state_folder.hpp"
+
+#include <fcntl.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#include "common/util/fail.hpp"
+#include "common/util/file_changes.hpp"
+#include "common/util/text.hpp"
+
+namespace treekey {
+namespace {
+
+constexpr std::string_view state_extension = ".state";
+constexpr std::size_t max_state_size = 16384;
+
+}  // namespace
+
+bool StateFolder::is_closed() const {
+  return faccessat(AT_FDCWD, (folder_ / ".").c_str(), X_OK, AT_EACCESS) != 0 && errno == EACCES;
+}
+
+void StateFolder::remove_leftovers() const {
+  for (const Path& entry : entries()) {
+    if (entry.filename().string().starts_with(PendingFile::prefix)) unlink(entry.c_str());
+  }
+}
+
+std::optional<WipedVector<std::uint8_t>> StateFolder::read(const std::string& peer) {
+  const Descriptor file(
+      open(file_of(peer).c_str(), O_RDONLY | O_CLOEXEC | O_NONBLOCK | O_NOFOLLOW));
+  const int cause = file ? 0 : errno;
+  if (cause == ENOENT || cause == ENOTDIR || (cause == EACCES && is_closed())) return std::nullopt;
+  struct stat status{};
+  if (!file || fstat(file.get(), &status) != 0 || !S_ISREG(status.st_mode)) {
+    fail(ErrorCode::failed,
+         "cannot read the state file {}: {}; make it a plain file of the daemon's user, and run "
+         R"("treekey reload")",
+         name_of(peer),
+         file || cause == ELOOP ? "it is a link or a special file" : errno_text(cause));
+  }
+  return read_all(file.get(), "the state file " + name_of(peer), max_state_size);
+}
+
+void StateFolder::write(const std::string& peer, ByteView content) {
+  if (access(folder_.c_str(), F_OK) != 0) {
+    make_folder(folder_, mode);
+    sync_folder_of(folder_);
+  }
+  write_file(file_of(peer), content);
+  sync_folder_of(file_of(peer));
+}
+
+void StateFolder::remove(const std::string& peer) {
+  struct stat status{};
+  if (lstat(file_of(peer).c_str(), &status) != 0 && (errno == ENOENT || errno == ENOTDIR)) return;
+  delete_file(file_of(peer));
+  sync_folder_of(file_of(peer));
+}
+
+std::vector<std::string> StateFolder::list() {
+  std::vector<std::string> peers;
+  for (const Path& entry : entries()) {
+    if (entry.extension() == state_extension) peers.push_back(entry.stem());
+  }
+  return peers;
+}
+
+std::string StateFolder::name_of(const std::string& peer) const {
+  return printable(file_of(peer).string());
+}
+
+Path StateFolder::file_of(const std::string& peer) const {
+  return folder_ / (peer + std::string(state_extension));
+}
+
+std::vector<Path> StateFolder::entries() const {
+  std::vector<Path> found;
+  std::error_code unreadable;
+  for (std::filesystem::directory_iterator entry(folder_, unreadable), end;
+       !unreadable && entry != end; entry.increment(unreadable)) {
+    found.push_back(entry->path());
+  }
+  return found;
+}
+
+}  // namespace treekey

@@ -1,0 +1,59 @@
+#pragma once
+
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "common/util/files.hpp"
+
+namespace treekey {
+
+/// One file for each peer, which outlasts a reboot. The simulation has a faulty one of its own.
+/// Every function throws an Error that names the cause.
+class StateFiles {
+ public:
+  virtual ~StateFiles() = default;
+
+  /// Empty if the peer has no file.
+  virtual std::optional<WipedVector<std::uint8_t>> read(const std::string& peer) = 0;
+  /// The change is on the disk when these two return. If they throw, the file is whole, and has
+  /// either its old content or the new.
+  virtual void write(const std::string& peer, ByteView content) = 0;
+  virtual void remove(const std::string& peer) = 0;
+  /// The peers that have a file.
+  virtual std::vector<std::string> list() = 0;
+  /// For messages.
+  [[nodiscard]] virtual std::string name_of(const std::string& peer) const = 0;
+};
+
+/// The folder state_dir, with the files NAME.state. It follows no link in the folder.
+///
+/// A host that changes no credentials needs no such folder. So a folder that is absent, or closed
+/// to this user, reads as empty.
+class StateFolder final : public StateFiles {
+ public:
+  static constexpr mode_t mode = 0700;
+
+  explicit StateFolder(Path folder) : folder_(std::move(folder)) {}
+
+  [[nodiscard]] const Path& path() const { return folder_; }
+  /// Whether this user is kept out of a folder that may exist.
+  [[nodiscard]] bool is_closed() const;
+  /// Deletes the temporary files of writes that a crash has cut short. They may hold a PSK.
+  void remove_leftovers() const;
+
+  std::optional<WipedVector<std::uint8_t>> read(const std::string& peer) override;
+  /// Makes the folder if it is absent.
+  void write(const std::string& peer, ByteView content) override;
+  void remove(const std::string& peer) override;
+  std::vector<std::string> list() override;
+  [[nodiscard]] std::string name_of(const std::string& peer) const override;
+
+ private:
+  [[nodiscard]] Path file_of(const std::string& peer) const;
+  [[nodiscard]] std::vector<Path> entries() const;
+
+  Path folder_;
+};
+
+}  // namespace treekey

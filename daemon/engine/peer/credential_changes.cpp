@@ -1,0 +1,380 @@
+#include "daemon/engine/peer/credential_changes.hpp"
+
+namespace treekey {
+namespace {
+
+using Answer = v1::ChangeAnswer;
+
+/// A peer may cause a burst of writes, and after that one in each interval. A change takes two.
+constexpr int state_writes_in_burst = 60;
+constexpr Duration state_write_interval = std::chrono::minutes(1);
+constexpr Duration pause_after_refusal = std::chrono::seconds(10);
+
+/// Completes a sentence that starts with the peer's name.
+std::string_view explain(ChangeResult refusal) {
+  switch (refusal) {
+    case Answer::RESULT_CANNOT_STORE:
+      return "cannot write its state_dir; make room or make it writable there, or declare the next "
+             "value in its configuration";
+    case Answer::RESULT_TOO_FREQUENT:
+      return "has had too many changes from this host lately; wait a few minutes";
+    case Answer::RESULT_DECLARED_OTHERWISE:
+      return "has another next value in its configuration; correct it there, or take it out with "
+             R"("treekey peer set" and --no-next)";
+    case Answer::RESULT_KEY_IN_USE:
+      return "has that public key already, as its own or another peer's; remove that peer there, "
+             "or "
+             "make another next identity";
+    case Answer::RESULT_NO_SECRET_PSK:
+      return "finds that the PSK is no secret; give both hosts one with --next-psk-file";
+    default:
+      return "has refused, for a reason that this version does not know; see its log";
+  }
+}
+
+}  // namespace
+
+// What the operator does
+
+void CredentialChanges::reconfigured(const PairState& before) {
+  const PairState& now = state();
+  log_changes_since(before);
+  if (before.psk.next != now.psk.next || before.psk.in_use != now.psk.in_use) {
+    close_starting_links();
+    has_unoffered_psk_ = now.psk.next.has_value();
+    renewal_failure_.clear();
+  }
+  // A link goes when the configuration drops its credentials. Other links have retired by
+  // themselves.
+  for (Link& link : parts_.links) {
+    const PublicKey& key = link.handshake().peer_key;
+    if ((before.key.accepts(key) && !now.key.accepts(key)) ||
+        (before.psk.accepts(link.psk()) && !now.psk.accepts(link.psk()))) {
+      link.close();
+    }
+  }
+  if (!now.key.next && !now.psk.next) store_failure_.clear();
+}
+
+// A starting link has the old identity. Its leader may not be the leader of the next link, and two
+// leaders could give out one sequence number.
+void CredentialChanges::own_identity_changed(bool switched, Time when) {
+  refusal_.clear();
+  parts_.timers.set(Timer::identity_change, when);
+  if (!switched) return;
+  close_starting_links();
+  const PublicKey& own_key = parts_.identities.own.key;
+  if (state().acknowledged == own_key) return;
+  log::say(
+      log::Level::warning,
+      R"({}: it has not stored this host's new identity, and is cut off unless it has the key; )"
+      R"(there, run "treekey peer set" with --next-public-key {})",
+      name(), to_string(own_key));
+  for (Link& link : parts_.links) link.close();
+}
+
+void CredentialChanges::renew_psk(Time now) {
+  if (const std::string& fault = parts_.credentials.fault(); !fault.empty()) {
+    throw Error(ErrorCode::failed, fault);
+  }
+  if (state().psk.next_is_declared) {
+    reject(
+        "{0} has a next_psk_file that has not replaced its PSK yet; give it to both hosts, or take "
+        R"(it out with "treekey peer set {0} --no-next")",
+        name());
+  }
+  if (!state().psk.in_use.is_strong()) {
+    reject(
+        "{0} has {1}, so a renewed one would not be post-quantum; make one with \"treekey "
+        "genpsk\", "
+        R"(and on both hosts run: treekey peer set NAME --next-psk-file FILE)",
+        name(), state().psk.in_use.exists() ? "a PSK that is no secret" : "no PSK");
+  }
+  // The request is written down, so that it is carried through whatever crashes. That also shows a
+  // full disk before the peer has stored anything.
+  PairState changed = state();
+  changed.renewing_psk = true;
+  try {
+    parts_.credentials.change(std::move(changed));
+  } catch (const Error& error) {
+    fail(ErrorCode::failed, "the PSK of {} stays as it is, since state_dir is of no use: {}",
+         name(), error.what());
+  }
+  log::say(log::Level::info, "{}: renewing the PSK {}", name(), short_id(state().psk.in_use));
+  renew_after_ = now;
+  renewal_failure_.clear();
+}
+
+bool CredentialChanges::has_renewed_psk() const {
+  if (!renewal_failure_.empty()) throw Error(ErrorCode::failed, renewal_failure_);
+  const Link* active = parts_.links.active();
+  return !state().renewing_psk && !state().psk.has_learnt_next() && active != nullptr &&
+         active->psk() == state().psk.in_use && !active->is_agreeing_current_key();
+}
+
+// A new link
+
+// If the write fails, both values stay valid, and the next link tries again.
+void CredentialChanges::hello_received(Link& link, Time now) {
+  if (!accepts(link)) return link.close();  // its credentials were retired while it started
+  store_failure_.clear();
+  if (link.handshake().peer_key == state().key.in_use && link.psk() == state().psk.in_use) return;
+  PairState changed = state();
+  changed.key.move_on_to(link.handshake().peer_key);
+  changed.psk.move_on_to(link.psk());
+  store(std::move(changed), now);
+}
+
+void CredentialChanges::link_selected() {
+  has_unoffered_psk_ = false;
+  parts_.timers.stop(Timer::identity_change);
+}
+
+void CredentialChanges::advance(Link& active, Time now) {
+  const bool has_own_identity = active.handshake().own_key == parts_.identities.own.key;
+  if (has_own_identity && !parts_.timers.is_running(Timer::identity_change, now)) {
+    announce(active, now);
+  }
+  if (state().renewing_psk) ask_for_new_psk(active, now);
+}
+
+bool CredentialChanges::wants_rotation(const Link& active, Time now) const {
+  const bool has_old_identity = active.handshake().own_key != parts_.identities.own.key;
+  return (has_old_identity && !parts_.timers.is_running(Timer::identity_change, now)) ||
+         !accepts(active) || has_unoffered_psk_ || (state().renewing_psk && !is_fresh(active));
+}
+
+bool CredentialChanges::accepts(const Link& link) const {
+  return state().key.accepts(link.handshake().peer_key) && state().psk.accepts(link.psk());
+}
+
+// This host's identity
+
+void CredentialChanges::announce(Link& active, Time now) {
+  const OwnIdentity& own = parts_.identities.own;
+  const bool understood = active.terms().capabilities.changes;
+  // The peer is about to hear of another key or none, and will forget the one that it has stored.
+  if (!understood || state().acknowledged != own.next_key()) note_acknowledged(std::nullopt, now);
+  if (understood) return active.changes().announce(own.next);
+  if (!own.next) return;
+  note_refusal(
+      "runs an older treekey, which cannot learn it; upgrade that host, or give it the new key by "
+      "hand after a forced switch",
+      now);
+}
+
+void CredentialChanges::on(Link& /*link*/, const link_event::AnnounceAnswered& event, Time now) {
+  const bool stored = event.result == Answer::RESULT_STORED;
+  if (!stored) parts_.timers.set(Timer::identity_change, now + pause_after_refusal);
+  if (!event.next_key || event.next_key != parts_.identities.own.next_key()) return;
+  if (!stored) {
+    note_acknowledged(std::nullopt, now);
+    return note_refusal(std::string(explain(event.result)), now);
+  }
+  refusal_.clear();
+  if (state().acknowledged == event.next_key) return;
+  parts_.health.write_log(log::Level::info,
+                          "it has stored this host's next identity " + to_string(*event.next_key),
+                          now);
+  note_acknowledged(event.next_key, now);
+}
+
+void CredentialChanges::note_acknowledged(const std::optional<PublicKey>& key, Time now) {
+  if (state().acknowledged == key) return;
+  PairState changed = state();
+  changed.acknowledged = key;
+  store_if_possible(std::move(changed), now);  // the next link would tell again
+}
+
+void CredentialChanges::note_refusal(std::string cause, Time now) {
+  cause = fmt::format("this host's next identity is not stored, since {} {}", name(), cause);
+  if (cause != refusal_) parts_.health.write_log(log::Level::warning, cause, now);
+  refusal_ = std::move(cause);
+}
+
+// The peer's identity
+
+void CredentialChanges::on(Link& link, const link_event::Announced& event, Time now) {
+  if (!accepts(link))
+    return;  // a newer link has retired its credentials, and is about to take over
+  const ChangeResult result = store_next_key(link, event.next_key, now);
+  link.changes().answer(result);
+  if (result != Answer::RESULT_KEY_IN_USE && result != Answer::RESULT_DECLARED_OTHERWISE) return;
+  parts_.health.write_log(
+      log::Level::warning,
+      fmt::format("refused its next identity {}, since {}", to_string(event.next_key.value()),
+                  result == Answer::RESULT_KEY_IN_USE ? "this host or a peer has that key"
+                                                      : "next_public_key names another"),
+      now);
+}
+
+ChangeResult CredentialChanges::store_next_key(const Link& link,
+                                               const std::optional<PublicKey>& key, Time now) {
+  PairState changed = state();
+  changed.key.move_on_to(link.handshake().peer_key);
+  if (key && (key == changed.key.in_use || !parts_.identities.is_free_for(name(), *key))) {
+    return Answer::RESULT_KEY_IN_USE;
+  }
+  if (changed.key.next_is_declared) {
+    return !key || key == changed.key.next ? Answer::RESULT_STORED
+                                           : Answer::RESULT_DECLARED_OTHERWISE;
+  }
+  changed.key.next = key;
+  return store(std::move(changed), now);
+}
+
+// The PSK
+
+void CredentialChanges::ask_for_new_psk(Link& active, Time now) {
+  if (!active.terms().capabilities.changes) {
+    return give_up_renewal(fmt::format("{} runs an older treekey; upgrade that host first", name()),
+                           now);
+  }
+  if (state().psk.next_is_declared) {
+    return give_up_renewal("the configuration now has a next_psk_file", now);
+  }
+  if (is_fresh(active)) active.changes().ask_for_new_psk();
+}
+
+void CredentialChanges::on(Link& link, const link_event::RenewalRequested& /*event*/, Time now) {
+  if (accepts(link)) link.changes().answer(store_next_psk(link, now));
+}
+
+// The host that asks stores last. It may drop a next PSK from an earlier link only once the answer
+// has shown that this link is active on both hosts.
+void CredentialChanges::on(Link& link, const link_event::RenewalAnswered& event, Time now) {
+  if (event.result != Answer::RESULT_STORED) {
+    return give_up_renewal(fmt::format("{} {}", name(), explain(event.result)), now);
+  }
+  if (!accepts(link)) return;
+  if (store_next_psk(link, now) == Answer::RESULT_STORED) {
+    has_unoffered_psk_ = true;
+  } else {
+    renewal_failure_ =
+        fmt::format("the PSK of {} is not renewed yet, and each new link will try again: {}",
+                    name(), store_failure_);
+  }
+}
+
+ChangeResult CredentialChanges::store_next_psk(Link& link, Time now) {
+  if (!link.psk().is_strong()) return Answer::RESULT_NO_SECRET_PSK;
+  PairState changed = state();
+  changed.psk.move_on_to(link.psk());
+  if (changed.psk.next_is_declared) return Answer::RESULT_DECLARED_OTHERWISE;
+  changed.psk.next = link.changes().next_psk();
+  if (is_fresh(link)) changed.renewing_psk = false;
+  const bool is_new = changed.psk.next != state().psk.next;
+  const ChangeResult result = store(std::move(changed), now);
+  if (result == Answer::RESULT_STORED && is_new) close_starting_links();
+  return result;
+}
+
+void CredentialChanges::give_up_renewal(const std::string& cause, Time now) {
+  renewal_failure_ = fmt::format("the PSK of {} stays as it is, since {}", name(), cause);
+  parts_.health.write_log(log::Level::error, renewal_failure_, now);
+  PairState changed = state();
+  changed.renewing_psk = false;
+  store_if_possible(std::move(changed), now);
+}
+
+// Storing
+
+ChangeResult CredentialChanges::store(PairState changed, Time now) {
+  const auto refuse = [&](ChangeResult result, std::string_view cause) {
+    store_failure_ =
+        fmt::format("cannot record a change of credentials, so the old ones stay valid: {}", cause);
+    if (std::exchange(logged_store_failure_, store_failure_) != store_failure_) {
+      parts_.health.write_log(log::Level::warning, store_failure_, now);
+    }
+    return result;
+  };
+  const bool writes = parts_.credentials.needs_write(changed);
+  const Time paid_until = std::max(writes_paid_until_, now) + state_write_interval;
+  if (writes && paid_until > now + state_writes_in_burst * state_write_interval) {
+    return refuse(Answer::RESULT_TOO_FREQUENT,
+                  "there have been too many lately; wait a few minutes");
+  }
+  const PairState before = state();
+  try {
+    parts_.credentials.change(std::move(changed));
+  } catch (const Error& error) {
+    return refuse(Answer::RESULT_CANNOT_STORE, error.what());
+  }
+  if (writes) writes_paid_until_ = paid_until;
+  store_failure_.clear();
+  logged_store_failure_.clear();
+  follow(before);
+  return Answer::RESULT_STORED;
+}
+
+void CredentialChanges::store_if_possible(PairState changed, Time now) {
+  parts_.credentials.change_in_memory(std::move(changed));
+  const std::string earlier_failure = store_failure_;
+  store(state(), now);
+  store_failure_ = earlier_failure;
+}
+
+/// Brings the rest of the daemon in line with a new state.
+void CredentialChanges::follow(const PairState& before) {
+  Identities& identities = parts_.identities;
+  identities.take_back(before.key.in_use, name());
+  if (before.key.next) identities.take_back(*before.key.next, name());
+  identities.give(state().key.in_use, name());
+  identities.give(state().key.configured, name());
+  if (state().key.next) identities.give(*state().key.next, name());
+  parts_.context.ring.note_credentials(parts_.credentials.digests(identities.own));
+  if (before.psk.in_use != state().psk.in_use) renewal_failure_.clear();
+  log_changes_since(before);
+}
+
+// These lines need no rate limit, since the allowance of writes bounds them.
+void CredentialChanges::log_changes_since(const PairState& before) const {
+  const auto log_steps = [&](std::string_view what, const auto& was, const auto& is,
+                             const auto& show) {
+    if (was.in_use != is.in_use) {
+      log::say(log::Level::info, "{}: its {} is now {}, in place of {}", name(), what,
+               show(is.in_use), show(was.in_use));
+    }
+    if (is.next && was.next != is.next) {
+      log::say(log::Level::info, "{}: its next {} is {}, as {}", name(), what, show(*is.next),
+               is.next_is_declared ? "configured" : "agreed over the link");
+    }
+    if (was.next && !is.next && was.next != is.in_use) {
+      log::say(log::Level::info, "{}: its next {} {} is withdrawn", name(), what, show(*was.next));
+    }
+  };
+  log_steps("public key", before.key, state().key,
+            [](const PublicKey& key) { return to_string(key); });
+  log_steps("PSK", before.psk, state().psk, [](const Psk& psk) {
+    return psk.exists() ? "the one with the ID " + short_id(psk) : "none";
+  });
+}
+
+void CredentialChanges::close_starting_links() {
+  for (Link& link : parts_.links) {
+    if (link.is_starting()) link.close();
+  }
+}
+
+// Where the state cannot be written, a link uses a next value that stays the next value.
+void CredentialChanges::report(v1::PeerReport& report) const {
+  PairState shown = state();
+  if (const Link* active = parts_.links.active()) {
+    shown.key.move_on_to(active->handshake().peer_key);
+    shown.psk.move_on_to(active->psk());
+  }
+  report.mutable_public_key()->assign(as_chars(shown.key.in_use.bytes));
+  if (shown.key.next) report.mutable_next_public_key()->assign(as_chars(shown.key.next->bytes));
+  report.set_psk_id(short_id(shown.psk.in_use));
+  report.set_next_psk_id(short_id(shown.psk.next.value_or(Psk())));
+  report.set_weak_psk(shown.psk.in_use.is_weak());
+  report.set_renewing_psk(shown.renewing_psk);
+  report.set_config_outdated(shown.is_outdated());
+  const std::optional<PublicKey> own_next = parts_.identities.own.next_key();
+  report.set_lacks_next_identity(own_next && shown.acknowledged != own_next);
+  report.set_change_error(!refusal_.empty()           ? refusal_
+                          : !renewal_failure_.empty() ? renewal_failure_
+                                                      : store_failure_);
+}
+
+}  // namespace treekey
