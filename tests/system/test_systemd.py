@@ -366,7 +366,8 @@ def test_an_identity_that_is_a_credential_changes_by_a_restart(system):
             assert "credential" in system.cli("identity", "switch", status=1).stderr
             assert system.out("pubkey") == old
             system.as_admin(switch)
-        assert system.out("pubkey") == system.peer.status()["public_key"] == key != old
+        assert system.out("pubkey") == key != old
+        system.peer.wait_for(public_key=key)
     finally:
         system.sh("""cd /etc; rm -r systemd/system/treekeyd.service.d
             install -o treekey -m 600 credstore/treekey-identity treekey/identity.key
