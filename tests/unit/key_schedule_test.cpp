@@ -58,6 +58,36 @@ TEST(KeySchedule, MatchesTheDocumentedVectors) {
             documented("key, label wireguard, 128 bits"));
 }
 
+TEST(KeySchedule, MatchesTheDocumentedVectorsOfAChange) {
+  const Ingredients given;
+  const LinkKeys link = given.link();
+  const PublicKey follower = Identity(counting(128, 32)).public_key();
+  const PublicKey leader = Identity(counting(160, 32)).public_key();
+  const Identity next(counting(192, 32));
+
+  const Announcement announcement{leader, next.public_key(), follower};
+  const Digest channel = channel_binding(given.tls.bytes());
+  const Signature signature = next.sign(as_bytes(announcement.signed_text(channel)));
+  const Digest announce_mac = link.announce_mac(Role::leader, 0, announcement, signature);
+  EXPECT_EQ(to_hex(channel), documented("channel"));
+  EXPECT_EQ(to_hex(signature), documented("signature"));
+  EXPECT_EQ(to_hex(announce_mac), documented("announce MAC"));
+  EXPECT_EQ(to_hex(link.answer_mac(Role::follower, announce_mac, 1)),
+            documented("answer MAC, announcement stored"));
+  EXPECT_EQ(to_hex(link.announce_mac(Role::leader, 1, {leader, std::nullopt, follower}, {})),
+            documented("announce MAC, withdrawal"));
+
+  const Digest next_proof =
+      LinkKeys(given.tls.bytes(), counting(224, 32).bytes()).proof(Role::leader);
+  const Digest renew_mac = link.renew_mac(Role::follower, {leader, next_proof}, {follower});
+  EXPECT_EQ(to_hex(next_proof), documented("leader's next_proof"));
+  EXPECT_EQ(to_hex(renew_mac), documented("renew MAC"));
+  EXPECT_EQ(to_hex(link.answer_mac(Role::leader, renew_mac, 3)),
+            documented("answer MAC, renewal refused"));
+  EXPECT_EQ(to_hex(link.next_psk(leader, follower).bytes()), documented("next PSK"));
+  EXPECT_EQ(to_hex(Psk(counting(32, 32)).id()), documented("PSK ID"));
+}
+
 TEST(KeySchedule, TheKeyChangesWithEachIngredientOnItsOwn) {
   using Change = void (*)(Ingredients&);
   const std::vector<Change> changes{

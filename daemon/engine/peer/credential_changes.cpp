@@ -114,15 +114,21 @@ bool CredentialChanges::has_renewed_psk() const {
 
 // A new link
 
+// The proof in Hello covers no public key, so someone who breaks TLS during the handshake could put
+// the next key in place of the one that the peer has presented. A learnt key therefore takes over
+// only at the peer's Announce, whose MAC covers it. A declared key cannot wait for that, since its
+// owner may be too old to send one.
+//
 // If the write fails, both values stay valid, and the next link tries again.
 void CredentialChanges::hello_received(Link& link, Time now) {
   if (!accepts(link)) return link.close();  // its credentials were retired while it started
   store_failure_.clear();
-  if (link.handshake().peer_key == state().key.in_use && link.psk() == state().psk.in_use) return;
   PairState changed = state();
-  changed.key.move_on_to(link.handshake().peer_key);
+  if (changed.key.next_is_declared) changed.key.move_on_to(link.handshake().peer_key);
   changed.psk.move_on_to(link.psk());
-  store(std::move(changed), now);
+  if (changed.key.in_use != state().key.in_use || changed.psk.in_use != state().psk.in_use) {
+    store(std::move(changed), now);
+  }
 }
 
 void CredentialChanges::link_selected() {
