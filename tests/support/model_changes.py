@@ -12,11 +12,12 @@ STORED = pb.ChangeAnswer.RESULT_STORED
 class ChangingPeer(ModelPeer):
     """Answers the daemon's changes by itself. A test starts the model's own changes.
 
-    To switch identities, assign to `identity`.
+    To switch identities, assign to `identity`, and announce on the next link.
     """
 
     changes = True  # what it says in Hello
     next_psk = None
+    latest_link = None
     refusal = None  # a result to give to every request
 
     def _open(self, stream):
@@ -53,8 +54,6 @@ class ChangingLink(Link):
         self.key = math.link_key(self.tls_secret, self.psk)
         if self.psk == peer.next_psk:
             peer.psk, peer.next_psk = self.psk, None
-        if self.their_key == peer.next_pinned:
-            peer.pinned, peer.next_pinned = self.their_key, None
         return self
 
     def select(self):
@@ -161,6 +160,8 @@ class ChangingLink(Link):
 
     def _store_change(self, kind, body):
         if kind == "announce":
+            if self.their_key == self.peer.next_pinned:
+                self.peer.pinned, self.peer.next_pinned = self.their_key, None
             if body.public_key == self.our_key:
                 return pb.ChangeAnswer.RESULT_KEY_IN_USE
             self.peer.next_pinned = body.public_key or None
