@@ -52,7 +52,12 @@ def test_status_equals_the_commands_also_across_frames(alice):
     for i in range(1200):
         key = base64.b64encode(hashlib.sha256(b"%d" % i).digest()).decode()
         alice.configure(f'[peers.p{i}]\npublic_key = "{key}"')
-    with treekey.Client(alice.start().socket) as client:
+    next_key = alice.start().out("identity", "next")
+    with treekey.Client(alice.socket) as client:
+        assert (client.status().next_public_key, len(client.status().waiting_for)) == (
+            next_key,
+            1200,
+        )
         assert dataclasses.asdict(client.status()) == json.loads(alice.out("status", "--json"))
         assert [peer.name for peer in client.status("p7").peers] == ["p7"]
 
@@ -78,6 +83,26 @@ def test_status_of_a_live_peer_equals_the_commands(paired, clients):
     for name in "key_age_ms", "bytes_sent", "bytes_received":
         assert 0 <= ours.pop(name) <= theirs.pop(name)
     assert ours == theirs
+
+
+def test_status_shows_a_change_of_credentials_as_the_command_does(alice, bob):
+    pair(alice, bob, psk=base64.b64encode(os.urandom(32)).decode())
+    with treekey.Client(alice.socket) as client:
+        before = client.status()
+        alice.cli("peer", "renew-psk", "bob", "--timeout", PATIENCE)
+        bobs_next = bob.out("identity", "next")
+        alice.wait_for(next_public_key=bobs_next)
+        bob.stop()
+        alice.cli("peer", "renew-psk", "bob", "--timeout", 0.1, status=4)
+        alices_next = alice.out("identity", "next")
+        status = client.status()
+    assert (before.next_public_key, before.waiting_for) == (None, [])
+    assert (status.next_public_key, status.waiting_for) == (alices_next, ["bob"])
+    (peer,), printed = status.peers, alice.status()
+    assert peer.renewing_psk and peer.lacks_next_identity and peer.config_outdated
+    assert peer.psk_id != before.peers[0].psk_id
+    for name in "next_public_key", "psk_id", "next_psk_id", "change_error":
+        assert getattr(peer, name) == printed[name]
 
 
 def test_a_claim_is_all_or_none_and_once(paired, clients):

@@ -82,15 +82,18 @@ def decode_keys(reply: Message) -> list[Key]:
 
 def decode_status(frames: list[Message]) -> Status:
     parts = [frame.status for frame in frames]
+    peers = [_decode_peer(peer) for part in parts for peer in part.peers]
     return Status(
         version=parts[-1].version,
         public_key=base64.b64encode(parts[-1].public_key).decode(),
         denials=parts[-1].denials,
-        peers=[_decode_peer(peer) for part in parts for peer in part.peers],
+        peers=peers,
         refused_callers=[_decode_caller(each) for part in parts for each in part.refused_callers],
         skipped_files=[
             SkippedFile(file.path, file.error) for part in parts for file in part.skipped_files
         ],
+        next_public_key=base64.b64encode(parts[-1].next_public_key).decode() or None,
+        waiting_for=[peer.name for peer in peers if peer.lacks_next_identity],
     )
 
 
@@ -127,4 +130,11 @@ def _decode_peer(report: Message) -> PeerStatus:
         inputs=report.inputs or None,
         identity_shared=report.identity_shared,
         weak_psk=report.weak_psk,
+        next_public_key=base64.b64encode(report.next_public_key).decode() or None,
+        psk_id=report.psk_id or None,
+        next_psk_id=report.next_psk_id or None,
+        renewing_psk=report.renewing_psk,
+        lacks_next_identity=report.lacks_next_identity,
+        config_outdated=report.config_outdated,
+        change_error=report.change_error or None,
     )

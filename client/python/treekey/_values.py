@@ -47,6 +47,13 @@ class PeerStatus:
     inputs: str | None
     identity_shared: bool
     weak_psk: bool = False
+    next_public_key: str | None = None
+    psk_id: str | None = None
+    next_psk_id: str | None = None
+    renewing_psk: bool = False
+    lacks_next_identity: bool = False
+    config_outdated: bool = False
+    change_error: str | None = None
 
 
 @dataclass(frozen=True)
@@ -76,3 +83,5 @@ class Status:
     peers: list[PeerStatus]
     refused_callers: list[RefusedCaller] = field(default_factory=list)
     skipped_files: list[SkippedFile] = field(default_factory=list)
+    next_public_key: str | None = None
+    waiting_for: list[str] = field(default_factory=list)
