@@ -8,7 +8,8 @@ from pathlib import Path
 
 import model_math as math
 import pytest
-from hosts import eventually, need_root, pair, stored_roots
+from changes import adopted_psk, change_identity, holds, link, renew_psk, spellings, state_of
+from hosts import eventually, need_root, pair, same_key, stored_roots
 from model_math import FOLLOWER, LEADER
 from model_peer import ModelPeer
 
@@ -82,3 +83,50 @@ def test_a_links_secrets_end_with_it(alice, role, listen):
         old.close()
         check_gone(alice, [old.key, math.tag_key(old.key)])
         assert found(alice, [new.key]) == {new.key}
+
+
+def test_a_retired_identity_leaves_its_daemon(alice, bob):
+    keys = link(alice, bob)
+    for _ in "the first identity", "an identity that was once the next":
+        encoded = alice.identity_file.read_text().split("\n")[1]
+        private_key = base64.b64decode(encoded)[-32:]
+        assert found(alice, [private_key]) == {private_key}
+        change_identity(alice, bob)
+        alice.cli("reload")
+        in_base64 = base64.b64encode(private_key).decode()
+        check_gone(alice, {encoded.encode(), *spellings(in_base64)})
+        assert not holds(state_of(alice), encoded) and not holds(state_of(alice), in_base64)
+    keys.check()
+
+
+def test_a_cancelled_identity_leaves_its_daemon(paired):
+    alice, bob = paired
+    bob.wait_for(next_public_key=alice.out("identity", "next"))
+    encoded = alice.next_identity_file.read_text().split("\n")[1]
+    private_key = base64.b64decode(encoded)[-32:]
+    assert found(alice, [private_key]) == {private_key}
+    alice.cli("identity", "cancel")
+    check_gone(alice, [private_key, encoded.encode()])
+
+
+@pytest.mark.parametrize("restart", [False, True], ids=["running on", "restarted"])
+def test_a_retired_psk_leaves_both_daemons_and_their_state(alice, bob, restart):
+    def renew_and_check(old):
+        raw = base64.b64decode(old)
+        assert found(alice, [raw]) == found(bob, [raw]) == {raw}
+        renew_psk(alice, bob)
+        if restart:
+            alice.stop()
+            same_key(alice.start(), bob)
+        for host in alice, bob:
+            host.cli("reload")  # which reads the configured PSK again
+            check_gone(host, spellings(old))
+            assert not holds(state_of(host), old)
+
+    configured = alice.out("genpsk")
+    keys = link(alice, bob, psk=configured)
+    renew_and_check(configured)
+    derived = adopted_psk(bob, alice)
+    assert holds(state_of(alice), derived)
+    renew_and_check(derived)
+    keys.check()

@@ -5,6 +5,7 @@ import fcntl
 import functools
 import json
 import os
+import shutil
 import signal
 import socket
 import sqlite3
@@ -117,6 +118,9 @@ class Host:
         self.folder = Path(folder) / name
         self.config = self.folder / "treekeyd.toml"
         self.socket = self.folder / "run/control.sock"
+        self.identity_file = self.folder / "identity.key"
+        self.next_identity_file = self.folder / "identity.key.next"
+        self.state_dir = self.folder / "state"
         self.log_file = Path(folder) / f"{name}.log"
         self.process = None
         self.children = []
@@ -145,6 +149,9 @@ class Host:
 
     def peer_file(self, name):
         return self.folder / f"peers.d/{name}.toml"
+
+    def state_file(self, name):
+        return self.state_dir / f"{name}.state"
 
     def add_peer(self, other, *lines, dial=True, address=None, psk=None, public_key=None):
         """`lines` go to the end of the peer's file, and take effect at the next start or reload."""
@@ -185,6 +192,11 @@ class Host:
         self.process.wait()
         self.process = None
 
+    def power_off(self):
+        """Kills the daemon and deletes its runtime folder, so that the next start is a boot."""
+        self.kill()
+        shutil.rmtree(self.socket.parent)
+
     def close(self):
         for child in self.children:
             child.kill()
@@ -214,6 +226,15 @@ class Host:
         peers = json.loads(self.out("status", "--json"))["peers"]
         (entry,) = (entry for entry in peers if peer in (None, entry["name"]))
         return entry
+
+    def listed(self, peer, **options):
+        """The peer's entry in `peer list`."""
+        peers = json.loads(self.out("peer", "list", "--json", **options))["peers"]
+        (entry,) = (entry for entry in peers if entry["name"] == peer)
+        return entry
+
+    def identity(self, *arguments, **options):
+        return json.loads(self.out("identity", *arguments, "--json", **options))
 
     def peer_names(self):
         return [peer["name"] for peer in json.loads(self.out("status", "--json"))["peers"]]
