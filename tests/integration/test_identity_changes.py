@@ -498,8 +498,8 @@ def test_only_a_wiped_key_is_said_to_be_wiped(alice, bob, keys):
     assert WIPED not in alice.start().cli("claim", "bob", wiped, status=5).stderr
 
 
-def test_a_wiped_key_is_forgotten_when_it_would_have_expired(alice, bob):
-    pair(alice, bob, 'keep = "2s"')
+def test_wiped_keys_are_forgotten_when_all_would_have_expired(alice, bob):
+    pair(alice, bob, 'rotate = "2s"', 'keep = "2s"')
     ids = [uuid.UUID(key_id).bytes for key_id in bob.new()]
     alice.cli("peer", "set", "bob", "--psk-file", "-", input=alice.out("genpsk"))
     with Control(alice) as client:
