@@ -36,12 +36,18 @@ LiveConfig take_live_part(Config& config) {
           std::move(config.skipped)};
 }
 
+StateFolder claim_state_folder(const Path& path) {
+  StateFolder folder(path);
+  folder.claim();
+  return folder;
+}
+
 /// Connects the engine to sockets, signals and the clock. It decides nothing.
 class Daemon final : private Io {
  public:
   Daemon(Path config_file, Config config)
       : listen_(config.listen),
-        state_folder_(config.state_dir),
+        state_folder_(claim_state_folder(config.state_dir)),
         folder_(config.runtime_dir, boot_id_),
         store_(folder_.store_file(), boot_id_, folder_.store_looks_older(),
                [this] { folder_.reclaim(); }),
@@ -82,10 +88,12 @@ class Daemon final : private Io {
                "this OpenSSL has no ML-KEM, so a link is post-quantum only with a PSK");
     }
     if (state_folder_.is_closed()) {
-      log::say(Level::warning,
-               "state_dir {} is closed to this user, so the configured credentials count, and none "
-               "can change; make this user its owner, and restart",
-               printable(state_folder_.path().string()));
+      log::say(
+          Level::warning,
+          "state_dir {} is closed to this user, is no folder, or belongs to another daemon, so the "
+          "configured credentials count, and none can change; give this daemon a folder of its "
+          "own, and reload",
+          printable(state_folder_.path().string()));
     }
     if (!folder_.in_memory()) {
       log::say(Level::warning,
@@ -169,6 +177,7 @@ class Daemon final : private Io {
     }
     log_problems(config);
     network_.dialler().forget_all_but(config.peers);
+    state_folder_.claim();
     const Identity& identity = config.identity.value();
     if (identity.public_key() != engine_.identity().key) network_.present(identity);
     engine_.config_read(take_live_part(config));

@@ -44,7 +44,8 @@ target_link_libraries(treekey_simulation PUBLIC treekey_engine PRIVATE PkgConfig
 treekey_test(engine_test
   SOURCES sim/bulk_test.cpp sim/clients_test.cpp sim/engine_test.cpp sim/long_path_test.cpp
           sim/slow_path_test.cpp
-          unit/access_test.cpp unit/gate_test.cpp unit/store_test.cpp unit/stream_test.cpp
+          unit/access_test.cpp unit/gate_test.cpp unit/pair_state_test.cpp unit/store_test.cpp
+          unit/stream_test.cpp
   LIBRARIES treekey_simulation treekey_daemon_net)
 set_tests_properties(engine_test PROPERTIES COST 1)  # the longest starts first
 treekey_test(simulation_test SOURCES sim/simulation_test.cpp LIBRARIES treekey_simulation)

@@ -1,5 +1,6 @@
 #include "client/cli/credential_edits.hpp"
 
+#include "client/cli/output.hpp"
 #include "client/cli/peer_psks.hpp"
 #include "client/cli/state_access.hpp"
 #include "common/config/secret_files.hpp"
@@ -95,8 +96,10 @@ void CredentialEdits::check(const Config& config, const std::string& name,
 
 void CredentialEdits::adopt(const Config& config, const PeerConfig& peer,
                             const RunningDaemon& daemon) {
+  // Until it reloads, the daemon may retire a value that is written here, which would then revoke
+  // the pair. So the reload must be known to work, and no renewal may be under way.
+  daemon.reload_before("change of credentials");
   PairState state = read_credentials(config, peer);
-  // The PSK in use could be retired before the daemon reloads, and would then revoke the pair.
   if (state.renewing_psk || state.psk.has_learnt_next()) {
     fail(ErrorCode::failed,
          R"(the PSK of {0} is being renewed, so nothing was changed; try again once "treekey peer )"
@@ -110,18 +113,63 @@ void CredentialEdits::adopt(const Config& config, const PeerConfig& peer,
   drops_next_psk = drops_next_psk || state.psk.spent;
 }
 
-void CredentialEdits::drop_fulfilled_next_values(const Config& config, const PeerConfig& peer) {
-  drops_next_key = drops_next_key || (key && key == peer.next_public_key);
-  drops_next_psk = drops_next_psk || (psk.exists() && holds(peer.next_psk_file, psk, config));
+void CredentialEdits::check_keeps_values_in_use(const Config& config, const PeerConfig& peer,
+                                                const RunningDaemon& daemon) const {
+  const bool touches_key = !key && (drops_next_key || next_key);
+  const bool touches_psk = !psk.exists() && (drops_next_psk || next_psk.exists());
+  if (!touches_key && !touches_psk) return;
+  const std::optional<PairState> recorded = try_read_credentials(config, peer);
+  if (!recorded) return;
+  PairState used = *recorded;
+  move_on_as_daemon_has(used, peer.name, daemon);
+  if ((touches_key && used.key.in_use != recorded->key.in_use && used.key.in_use != next_key) ||
+      (touches_psk && used.psk.in_use != recorded->psk.in_use && used.psk.in_use != next_psk)) {
+    fail(ErrorCode::failed,
+         "nothing was changed, since the declared next value of {} is in use, and the daemon has "
+         "not "
+         "been able to record that; add --adopt, which puts it in place",
+         peer.name);
+  }
+}
+
+void CredentialEdits::drop_moot_next_values(const Config& config, const PeerConfig& peer) {
+  if (key && peer.next_public_key) {
+    drops_next_key = drops_next_key || key == peer.next_public_key || revokes_key(config, peer);
+  }
+  if (psk.exists() && peer.next_psk_file) {
+    drops_next_psk =
+        drops_next_psk || holds(peer.next_psk_file, psk, config) || revokes_psk(config, peer);
+  }
+}
+
+void CredentialEdits::note_retired_values(const Config& config, const PeerConfig& peer) const {
+  const std::optional<PairState> state = try_read_credentials(config, peer);
+  if (!state) return;
+  if (key && state->key.knows(*key) && !state->key.accepts(*key)) {
+    note("that public key is retired, and stays so; --next-public-key would accept it again");
+  }
+  if (psk.exists() && state->psk.knows(psk) && !state->psk.accepts(psk)) {
+    note("that PSK is retired, and stays so; --next-psk-file would accept it again");
+  }
 }
 
 bool CredentialEdits::revokes(const Config& config, const PeerConfig& peer) const {
-  const std::optional<PairState> found = try_read_credentials(config, peer);
-  const bool keeps_key = !key || key == peer.public_key || key == peer.next_public_key ||
-                         (found && found->key.knows(*key));
-  const bool keeps_psk = !psk.exists() || holds(peer.psk_file, psk, config) ||
-                         holds(peer.next_psk_file, psk, config) || (found && found->psk.knows(psk));
-  return !keeps_key || !keeps_psk;
+  return revokes_key(config, peer) || revokes_psk(config, peer);
+}
+
+bool CredentialEdits::revokes_key(const Config& config, const PeerConfig& peer) const {
+  if (!key || key == peer.public_key || key == peer.next_public_key) return false;
+  const std::optional<PairState> state = try_read_credentials(config, peer);
+  return !state || !state->key.knows(*key);
+}
+
+bool CredentialEdits::revokes_psk(const Config& config, const PeerConfig& peer) const {
+  if (!psk.exists() || holds(peer.psk_file, psk, config) ||
+      holds(peer.next_psk_file, psk, config)) {
+    return false;
+  }
+  const std::optional<PairState> state = try_read_credentials(config, peer);
+  return !state || !state->psk.knows(psk);
 }
 
 }  // namespace treekey::cli

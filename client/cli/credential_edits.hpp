@@ -14,8 +14,14 @@ struct CredentialEdits {
   void check(const Config& config, const std::string& name, const RunningDaemon& daemon) const;
   /// Adds the values in use, where they are not the configured ones.
   void adopt(const Config& config, const PeerConfig& peer, const RunningDaemon& daemon);
-  /// Has a declared next value taken out, if that value is being put in place.
-  void drop_fulfilled_next_values(const Config& config, const PeerConfig& peer);
+  /// Throws if this would take out a declared value that is in use and is recorded nowhere else.
+  void check_keeps_values_in_use(const Config& config, const PeerConfig& peer,
+                                 const RunningDaemon& daemon) const;
+  /// Has a declared next value taken out if it is being put in place, or if the credential is being
+  /// revoked, which the next value would otherwise undo.
+  void drop_moot_next_values(const Config& config, const PeerConfig& peer);
+  /// Tells the user if a value is retired, since writing it does not bring it back.
+  void note_retired_values(const Config& config, const PeerConfig& peer) const;
   /// Whether a public key or PSK is new to the pair, so that the daemon wipes its keys.
   [[nodiscard]] bool revokes(const Config& config, const PeerConfig& peer) const;
 
@@ -25,6 +31,10 @@ struct CredentialEdits {
   Psk next_psk;
   bool drops_next_key = false;
   bool drops_next_psk = false;
+
+ private:
+  [[nodiscard]] bool revokes_key(const Config& config, const PeerConfig& peer) const;
+  [[nodiscard]] bool revokes_psk(const Config& config, const PeerConfig& peer) const;
 };
 
 }  // namespace treekey::cli

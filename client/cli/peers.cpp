@@ -11,7 +11,6 @@
 #include "client/cli/state_access.hpp"
 #include "client/lib/report.hpp"
 #include "common/config/zones.hpp"
-#include "common/util/log.hpp"
 #include "common/util/text.hpp"
 
 namespace treekey::cli {
@@ -107,13 +106,13 @@ void check_daemon_would_accept(std::string_view text, const Path& entry, const C
   }
 }
 
-/// A daemon that has reloaded has done this already. Otherwise the state would pass to a new peer
-/// of the same name.
-void delete_state_of_removed(const std::string& name, const Path& config_file) {
+/// A daemon deletes the state of a peer that is gone. But if it has not reloaded in between, that
+/// state would pass to a new peer of the same name.
+void delete_leftover_state(const std::string& name, const Path& config_file) {
   try {
     delete_state(read_main_file(config_file).state_dir, name);
   } catch (const Error& error) {
-    log::say(log::Level::debug, "the state of {} is left to the daemon: {}", name, error.what());
+    note(fmt::format("any earlier state of {} is left in state_dir: {}", name, error.what()));
   }
 }
 
@@ -171,6 +170,7 @@ void peer_add(const Arguments& arguments) {
   make_folder(entry.parent_path(), 0755);
   PendingFile pending(entry, as_bytes(text), new_public_file);
   if (edits.psk.exists()) copy_psk(edits.psk, files.psk, name, config, file);
+  delete_leftover_state(name, file);
   pending.put_in_place();
   daemon.reload(fmt::format("added {}", name));
 }
@@ -192,7 +192,9 @@ void peer_set(const Arguments& arguments) {
   const PeerConfig& old = find_peer(config, name);
   if (arguments.adopt) edits.adopt(config, old, daemon);
   edits.check(config, name, daemon);
-  edits.drop_fulfilled_next_values(config, old);
+  edits.check_keeps_values_in_use(config, old, daemon);
+  edits.drop_moot_next_values(config, old);
+  edits.note_retired_values(config, old);
   if (settings.empty() && changes_in(edits, files).empty()) {
     return daemon.reload(fmt::format("the configuration of {} has the credentials in use", name));
   }
@@ -236,6 +238,7 @@ void peer_remove(const Arguments& arguments) {
   // A PSK that cannot be deleted must not keep the peer connected.
   std::optional<std::string> psk_failure;
   try {
+    sync_folder_of(entry);  // or a power cut could bring the entry back without its state
     for (const Path& psk : {files.psk, files.next_psk}) delete_unused_psk(psk, file);
   } catch (const Error& error) {
     psk_failure = error.what();
@@ -252,7 +255,7 @@ void peer_remove(const Arguments& arguments) {
          R"(peer {} is also defined in {}; delete it there and run "treekey reload")", name,
          printable(other_file->string()));
   }
-  delete_state_of_removed(name, file);
+  delete_leftover_state(name, file);
   if (psk_failure) {
     fail(ErrorCode::failed, "the PSK of {} is left, to be deleted by hand: {}", name, *psk_failure);
   }

@@ -93,6 +93,15 @@ void make_state_folder(const Path& folder, const std::optional<Owner>& owner) {
   }
 }
 
+/// A new identity would announce it, though whoever has the earlier identity may have this one too.
+void check_no_next_identity(const Path& next_file) {
+  if (!present(next_file)) return;
+  fail(ErrorCode::failed,
+       "{} is the next identity of an earlier one; delete it, or if the peers know it and it is "
+       "still secret, put it in the identity's place",
+       printable(next_file.string()));
+}
+
 void print_public_key(const std::string& key, Format format) {
   print_line(format == Format::json ? fmt::format(R"({{"public_key":"{}"}})", key) : key);
 }
@@ -160,6 +169,11 @@ void init(const Arguments& arguments) {
     fail(ErrorCode::failed,
          R"({} exists already, and init never overwrites; "treekey pubkey" prints the public key)",
          printable(file.string()));
+  }
+
+  if (!identified) {
+    check_no_next_identity(configured ? read_main_file(file).next_identity_file.path
+                                      : default_next_identity_file(identity_file));
   }
 
   // Whichever half an earlier attempt left is kept.

@@ -1,10 +1,9 @@
 #include "client/cli/state_access.hpp"
 
 #include <grp.h>
+#include <sys/fsuid.h>
 #include <sys/stat.h>
 #include <unistd.h>
-
-#include <cstdlib>
 
 #include "common/config/state_folder.hpp"
 #include "common/config/state_format.hpp"
@@ -25,7 +24,14 @@ std::optional<Owner> untrusted_owner_of(const Path& folder) {
   return std::nullopt;
 }
 
-/// While this exists, root has only the privileges of a folder's owner. It does nothing for others.
+/// Such a folder has no owner to act as, and somebody could put a link in its place at any moment.
+bool is_absent(const Path& folder) {
+  struct stat status{};
+  return stat(folder.c_str(), &status) != 0 && (errno == ENOENT || errno == ENOTDIR);
+}
+
+/// While this exists, root has only the rights of a folder's owner to any file. It does nothing for
+/// other users. seteuid() would also take away the right to locked memory, and fail allocations.
 class AsOwnerOf {
  public:
   explicit AsOwnerOf(const Path& folder) {
@@ -34,30 +40,36 @@ class AsOwnerOf {
     groups_.resize(static_cast<std::size_t>(std::max(getgroups(0, nullptr), 0)));
     dropped_ = getgroups(static_cast<int>(groups_.size()), groups_.data()) >= 0 &&
                setgroups(0, nullptr) == 0;
-    if (dropped_ && setegid(owner->group) == 0 && seteuid(owner->user) == 0) return;
-    const std::string cause = errno_text();
+    if (dropped_ && act_as(*owner)) return;
     restore();
-    fail(ErrorCode::failed, "cannot act as the owner of {}: {}; run this as that user",
-         printable(folder.string()), cause);
+    fail(ErrorCode::failed, "root cannot act as the owner of {} here; run this as that user",
+         printable(folder.string()));
   }
   AsOwnerOf(const AsOwnerOf&) = delete;
   AsOwnerOf& operator=(const AsOwnerOf&) = delete;
   ~AsOwnerOf() { restore(); }
 
  private:
-  void restore() const {
-    if (!dropped_) return;
-    if (seteuid(0) != 0 || setegid(group_) != 0 || setgroups(groups_.size(), groups_.data()) != 0) {
-      std::abort();  // the command would go on to write files as the wrong user
-    }
+  /// These two calls report no failure, but each returns the ID that was in force before it.
+  static bool act_as(const Owner& owner) {
+    setfsgid(owner.group);
+    setfsuid(owner.user);
+    return static_cast<gid_t>(setfsgid(owner.group)) == owner.group &&
+           static_cast<uid_t>(setfsuid(owner.user)) == owner.user;
   }
 
-  gid_t group_ = getegid();
+  void restore() const {
+    if (!dropped_) return;
+    act_as({geteuid(), getegid()});
+    setgroups(groups_.size(), groups_.data());
+  }
+
   std::vector<gid_t> groups_;
   bool dropped_ = false;
 };
 
 std::optional<PairState> read_state_file(const Path& state_dir, const std::string& peer) {
+  if (is_absent(state_dir)) return std::nullopt;
   const AsOwnerOf owner(state_dir);
   StateFolder folder(state_dir);
   if (folder.is_closed()) {
@@ -102,8 +114,10 @@ bool has_learnt(const Config& config, const std::string& peer, const PublicKey& 
 }
 
 void delete_state(const Path& state_dir, const std::string& peer) {
+  if (is_absent(state_dir)) return;
   const AsOwnerOf owner(state_dir);
-  StateFolder(state_dir).remove(peer);
+  StateFolder folder(state_dir);
+  if (!folder.is_closed()) folder.remove(peer);
 }
 
 }  // namespace treekey::cli

@@ -18,6 +18,7 @@ std::optional<PairState> try_read_credentials(const Config& config, const PeerCo
 /// Whether the peer has announced this key, or has moved to it, as far as this user can tell.
 bool has_learnt(const Config& config, const std::string& peer, const PublicKey& key);
 
+/// It leaves a folder that is closed to this user to the daemon.
 void delete_state(const Path& state_dir, const std::string& peer);
 
 }  // namespace treekey::cli

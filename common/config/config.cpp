@@ -128,9 +128,9 @@ Config parse_config(const TomlTable& main, const Path& folder) {
   }
   config.identity_file = {main.path("identity", folder).value_or(folder / default_identity_file),
                           main.where("identity")};
-  config.next_identity_file = {
-      main.path("next_identity", folder).value_or(config.identity_file.path.string() + ".next"),
-      main.where("next_identity")};
+  config.next_identity_file = {main.path("next_identity", folder)
+                                   .value_or(default_next_identity_file(config.identity_file.path)),
+                               main.where("next_identity")};
   if (config.next_identity_file.path.lexically_normal() ==
       config.identity_file.path.lexically_normal()) {
     main.refuse("next_identity", "next_identity names the identity's own file; name another");

@@ -77,6 +77,10 @@ struct Config {
   std::vector<std::string> warnings;  ///< about settings that are unwise but still accepted
 };
 
+inline Path default_next_identity_file(const Path& identity_file) {
+  return identity_file.string() + ".next";
+}
+
 /// `named` unless it is empty, else $TREEKEY_CONFIG, else the default, with `~` expanded.
 Path choose_config_file(const Path& named);
 

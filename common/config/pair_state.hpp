@@ -37,7 +37,7 @@ struct Succession {
     if (next_is_declared || !continues) next.reset();
     configured = for_comparing(present);
 
-    const bool is_spent = declared && (declared == in_use || (continues && declared == spent));
+    const bool is_spent = declared && (declared == in_use || declared == spent);
     spent = is_spent ? std::optional(for_comparing(*declared)) : std::nullopt;
     next_is_declared = declared && !is_spent;
     if (next_is_declared) next = declared;

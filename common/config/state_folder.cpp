@@ -1,6 +1,7 @@
 #include "common/config/state_folder.hpp"
 
 #include <fcntl.h>
+#include <sys/file.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
@@ -17,7 +18,16 @@ constexpr std::size_t max_state_size = 16384;
 }  // namespace
 
 bool StateFolder::is_closed() const {
-  return faccessat(AT_FDCWD, (folder_ / ".").c_str(), X_OK, AT_EACCESS) != 0 && errno == EACCES;
+  if (has_other_daemon_) return true;
+  const Descriptor folder(open((folder_ / ".").c_str(), O_PATH | O_CLOEXEC));
+  return !folder && (errno == EACCES || errno == ENOTDIR);
+}
+
+// The folder may have been made or replaced since the last call.
+void StateFolder::claim() {
+  lock_ = Descriptor();
+  lock_ = Descriptor(open(folder_.c_str(), O_RDONLY | O_DIRECTORY | O_CLOEXEC));
+  has_other_daemon_ = lock_ && flock(lock_.get(), LOCK_EX | LOCK_NB) != 0 && errno == EWOULDBLOCK;
 }
 
 void StateFolder::remove_leftovers() const {
@@ -27,6 +37,7 @@ void StateFolder::remove_leftovers() const {
 }
 
 std::optional<WipedVector<std::uint8_t>> StateFolder::read(const std::string& peer) {
+  if (has_other_daemon_) return std::nullopt;
   const Descriptor file(
       open(file_of(peer).c_str(), O_RDONLY | O_CLOEXEC | O_NONBLOCK | O_NOFOLLOW));
   const int cause = file ? 0 : errno;
@@ -46,6 +57,7 @@ void StateFolder::write(const std::string& peer, ByteView content) {
   if (access(folder_.c_str(), F_OK) != 0) {
     make_folder(folder_, mode);
     sync_folder_of(folder_);
+    claim();
   }
   write_file(file_of(peer), content);
   sync_folder_of(file_of(peer));
@@ -76,6 +88,7 @@ Path StateFolder::file_of(const std::string& peer) const {
 
 std::vector<Path> StateFolder::entries() const {
   std::vector<Path> found;
+  if (has_other_daemon_) return found;
   std::error_code unreadable;
   for (std::filesystem::directory_iterator entry(folder_, unreadable), end;
        !unreadable && entry != end; entry.increment(unreadable)) {

@@ -14,6 +14,8 @@ class StateFiles {
  public:
   virtual ~StateFiles() = default;
 
+  /// Whether this process is kept out of a folder that may exist. It then reads as empty.
+  [[nodiscard]] virtual bool is_closed() const = 0;
   /// Empty if the peer has no file.
   virtual std::optional<WipedVector<std::uint8_t>> read(const std::string& peer) = 0;
   /// The change is on the disk when these two return. If they throw, the file is whole, and has
@@ -37,11 +39,13 @@ class StateFolder final : public StateFiles {
   explicit StateFolder(Path folder) : folder_(std::move(folder)) {}
 
   [[nodiscard]] const Path& path() const { return folder_; }
-  /// Whether this user is kept out of a folder that may exist.
-  [[nodiscard]] bool is_closed() const;
+  /// For a daemon: locks the folder, if that exists. If another daemon has the lock, the folder is
+  /// closed to this one, which would take the other's files for those of removed peers.
+  void claim();
   /// Deletes the temporary files of writes that a crash has cut short. They may hold a PSK.
   void remove_leftovers() const;
 
+  [[nodiscard]] bool is_closed() const override;
   std::optional<WipedVector<std::uint8_t>> read(const std::string& peer) override;
   /// Makes the folder if it is absent.
   void write(const std::string& peer, ByteView content) override;
@@ -54,6 +58,8 @@ class StateFolder final : public StateFiles {
   [[nodiscard]] std::vector<Path> entries() const;
 
   Path folder_;
+  Descriptor lock_;
+  bool has_other_daemon_ = false;
 };
 
 }  // namespace treekey

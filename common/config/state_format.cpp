@@ -113,8 +113,9 @@ class StateReader {
   std::string_view rest_;
 };
 
-/// Every line but the checksum. A configured PSK is never copied here, since the configuration may
-/// keep it in a safer place.
+/// Every line but the checksum. The PSK of psk_file is not copied here, since the configuration may
+/// keep it in a safer place. That of next_psk_file is, once it is in use, since it is then the only
+/// one that the peer accepts.
 WipedVector<char> lines_of(const PairState& state) {
   const auto& [key, psk, acknowledged, renewing_psk] = state;
   WipedVector<char> text;

@@ -10,6 +10,9 @@
 /// that the key which it shows belongs in the configuration.
 namespace treekey {
 
+constexpr std::string_view missed_switch_advice =
+    R"(if the peer has a new identity, "treekey peer set" with --next-public-key keeps the keys)";
+
 /// For a connection that this host dialled, or that has authenticated.
 inline LinkError describe_link_failure(const TlsSession::Failure& failure,
                                        const std::string& remote) {
@@ -18,8 +21,9 @@ inline LinkError describe_link_failure(const TlsSession::Failure& failure,
     case Kind::identity_unknown:
       return {fmt::format(R"(wrong identity: {} claims the public key {}, not the configured one; )"
                           R"(check the address, and trust only the key that "treekey pubkey" )"
-                          R"(prints on the peer itself; {})",
-                          remote, to_string(failure.unknown_key.value()), restored_backup_advice),
+                          R"(prints on the peer itself; {}; {})",
+                          remote, to_string(failure.unknown_key.value()), missed_switch_advice,
+                          restored_backup_advice),
               true};
     case Kind::identity_rejected:
       return {fmt::format(R"({} does not know this host's identity; if the two should be peers, )"
@@ -47,8 +51,9 @@ inline std::string describe_caller_failure(const TlsSession::Failure& failure,
   if (failure.kind == Kind::identity_unknown) {
     return fmt::format(
         R"(refused a caller from {} with an unknown identity, {}; if you expect a )"
-        R"(peer, trust only the key that "treekey pubkey" prints on the peer itself; {})",
-        remote, to_string(failure.unknown_key.value()), restored_backup_advice);
+        R"(peer, trust only the key that "treekey pubkey" prints on the peer itself; {}; {})",
+        remote, to_string(failure.unknown_key.value()), missed_switch_advice,
+        restored_backup_advice);
   }
   if (failure.kind == Kind::identity_rejected) {
     return fmt::format(R"(a caller from {} rejected this host's identity; if you expect a peer, )"

@@ -14,7 +14,8 @@ class Pair {
  public:
   static constexpr LinkId link{1};
 
-  Pair() {
+  /// A `changing` pair has a PSK, which both sides renew while they announce a next identity.
+  explicit Pair(bool changing = false) {
     static const TemporaryFolder folder;
     static std::uint64_t boots = 0;  // a new boot ID empties the stores
     ++boots;
@@ -26,12 +27,19 @@ class Pair {
       node.on_send = [this, side](LinkId, ByteView bytes) {
         for (std::string& frame : split_frames(bytes)) to.at(1 - side).push_back(std::move(frame));
       };
+      if (changing) {
+        node.credentials.psk = test_psk(0);
+        node.credentials.make_next_identity(random_);
+      }
       node.start();
+      if (changing) node.ask(renew_psk_request());
+      now += std::chrono::milliseconds(1);  // only a link that opens later can renew the PSK
       node.engine().link_opened(link, node.handshake(1, side == 0, now));
       node.settle();
     }
   }
 
+  Random& random() { return random_; }
   Node& node(int side) { return nodes_.at(side); }
 
   void deliver(int side, std::string_view bytes) {

@@ -1,5 +1,6 @@
 // Runs both peers, and lets the input damage, drop, repeat and invent the messages between them.
-// Whatever it does, an ID that both sides serve must name one key.
+// Whatever it does, an ID that both sides serve must name one key, and the two must have
+// credentials in common.
 
 #include "tests/fuzz/pair.hpp"
 
@@ -8,9 +9,36 @@ using namespace treekey::testing;
 
 namespace {
 
+/// Bytes from this one up choose a step of an operator. As the first byte, they also start the pair
+/// in the middle of a change.
+constexpr std::uint8_t first_operator_step = 0xf0;
+
+void operate(Pair& pair, Node& node, int step) {
+  switch (step) {
+    case 0:
+      node.credentials.make_next_identity(pair.random());
+      break;
+    case 1:
+      node.credentials.next_identity.reset();
+      break;
+    case 2:
+      if (node.credentials.next_identity && !node.report().lacks_next_identity()) {
+        node.credentials.switch_identity();
+      }
+      break;
+    case 3:
+      node.state.condition = StateDisk::Condition::full;
+      break;
+    default:
+      node.state.condition = StateDisk::Condition::sound;
+  }
+  node.reload();
+}
+
 void step(Pair& pair, Script& script) {
   const std::uint8_t choice = script.byte();
   const int side = choice & 1;
+  if (choice >= first_operator_step) return operate(pair, pair.node(side), choice >> 1 & 7);
   std::deque<std::string>& waiting = pair.to.at(side);
   switch (choice >> 1 & 7) {
     case 0:
@@ -43,10 +71,11 @@ void step(Pair& pair, Script& script) {
 }  // namespace
 
 extern "C" int LLVMFuzzerTestOneInput(const std::uint8_t* data, std::size_t size) {
-  Pair pair;
+  Pair pair(size > 0 && data[0] >= first_operator_step);
   Script script(data, size);
   for (int steps = 0; steps < 32 && !script.ended(); ++steps) step(pair, script);
   pair.pass(16);
+  assert(have_credentials_in_common(pair.node(0), pair.node(1)));
   for (const int side : {0, 1}) {
     const v1::Reply ours = pair.node(side).call(get_request());
     if (ours.keys().empty()) continue;

@@ -79,13 +79,13 @@ def test_a_change_that_wipes_the_keys_says_so(paired, host, option):
 
 def test_the_advice_in_status_makes_a_link_post_quantum(paired):
     alice, bob = paired
-    advice = "treekey peer set bob --psk-file FILE"
+    advice = "treekey peer set bob --next-psk-file FILE"
     assert (advice in alice.out("status")) != alice.status()["post_quantum"]
     psk = alice.out("genpsk")
     for one, other in (alice, bob), (bob, alice):
-        one.cli("peer", "set", other.name, "--psk-file", "-", input=psk)
-    same_key(alice, bob)
-    assert alice.status()["post_quantum"] and advice not in alice.out("status")
+        one.cli("peer", "set", other.name, "--next-psk-file", "-", input=psk)
+    alice.wait_for(post_quantum=True)
+    assert advice not in alice.out("status")
 
 
 def test_a_psk_that_another_peer_uses_is_not_replaced_and_the_remedy_works(alice, bob, host):

@@ -160,6 +160,15 @@ LiveConfig Node::config() const {
   return {std::move(own), {{"peer", peer_config()}}, rules};
 }
 
+bool have_credentials_in_common(const Node& first, const Node& second) {
+  const PairState ours = first.state_on_disk();
+  const PairState theirs = second.state_on_disk();
+  return ours.key.accepts(second.credentials.own_key) &&
+         theirs.key.accepts(first.credentials.own_key) &&
+         (ours.psk.accepts(theirs.psk.in_use) ||
+          (theirs.psk.next && ours.psk.accepts(*theirs.psk.next)));
+}
+
 std::vector<std::string> split_frames(ByteView bytes) {
   std::vector<std::string> frames;
   while (!bytes.empty()) {

@@ -131,6 +131,9 @@ class Node final : public Io {
   std::set<ClientId> undrained_;
 };
 
+/// The invariant of a change: whether the two could make a link if both rebooted now.
+bool have_credentials_in_common(const Node& first, const Node& second);
+
 /// Cuts whole frames apart, each with its header.
 std::vector<std::string> split_frames(ByteView bytes);
 

@@ -128,15 +128,6 @@ Operators::Step Operators::adopt(int host) {
 
 bool Operators::are_done() const { return std::ranges::all_of(tasks_, &std::deque<Step>::empty); }
 
-bool Operators::invariant_holds() const {
-  const PairState first = world_.node(0).state_on_disk();
-  const PairState second = world_.node(1).state_on_disk();
-  return first.key.accepts(world_.node(1).credentials.own_key) &&
-         second.key.accepts(world_.node(0).credentials.own_key) &&
-         (first.psk.accepts(second.psk.in_use) ||
-          (second.psk.next && first.psk.accepts(*second.psk.next)));
-}
-
 bool Operators::is_retired_value_accepted() const {
   return std::ranges::any_of(std::array{0, 1}, [&](int host) {
     if (is_read_only(host)) return false;

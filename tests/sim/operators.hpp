@@ -22,8 +22,6 @@ class Operators {
   /// Whether this host's state_dir is read-only for good, so that next values are declared there.
   [[nodiscard]] bool is_read_only(int host) const { return read_only_ == host; }
   [[nodiscard]] bool are_done() const;
-  /// Whether the hosts would have one set of credentials in common if both rebooted now.
-  [[nodiscard]] bool invariant_holds() const;
   /// Whether a host that could write its state would still accept a retired key or PSK.
   [[nodiscard]] bool is_retired_value_accepted() const;
   /// Runs after each step.

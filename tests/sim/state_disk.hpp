@@ -20,8 +20,8 @@ class StateDisk final : public StateFiles {
   Condition condition = Condition::sound;
   std::map<std::string, std::string> files;
   std::function<void()> after_change = [] {};
-  std::size_t changes = 0;
 
+  [[nodiscard]] bool is_closed() const override { return false; }
   std::optional<WipedVector<std::uint8_t>> read(const std::string& peer) override {
     const auto file = files.find(peer);
     if (file == files.end()) return std::nullopt;
@@ -45,7 +45,6 @@ class StateDisk final : public StateFiles {
   void change(const std::function<void()>& apply) {
     if (condition != Condition::full) {
       apply();
-      ++changes;
       after_change();
     }
     if (condition != Condition::sound) fail(ErrorCode::failed, "the disk has failed");

@@ -41,9 +41,11 @@ void CredentialChanges::reconfigured(const PairState& before) {
   log_changes_since(before);
   if (before.psk.next != now.psk.next || before.psk.in_use != now.psk.in_use) {
     close_starting_links();
-    has_unoffered_psk_ = now.psk.next.has_value();
+    needs_new_link_ = needs_new_link_ || now.psk.next;
     renewal_failure_.clear();
   }
+  // The peer may have been told that this host has stored its next key.
+  if (before.key.next && !now.key.accepts(*before.key.next)) needs_new_link_ = true;
   // A link goes when the configuration drops its credentials. Other links have retired by
   // themselves.
   for (Link& link : parts_.links) {
@@ -132,7 +134,7 @@ void CredentialChanges::hello_received(Link& link, Time now) {
 }
 
 void CredentialChanges::link_selected() {
-  has_unoffered_psk_ = false;
+  needs_new_link_ = false;
   parts_.timers.stop(Timer::identity_change);
 }
 
@@ -142,12 +144,14 @@ void CredentialChanges::advance(Link& active, Time now) {
     announce(active, now);
   }
   if (state().renewing_psk) ask_for_new_psk(active, now);
+  if (state().psk.has_learnt_next() && active.psk() == state().psk.next)
+    retry_dropping_old_psk(now);
 }
 
 bool CredentialChanges::wants_rotation(const Link& active, Time now) const {
   const bool has_old_identity = active.handshake().own_key != parts_.identities.own.key;
   return (has_old_identity && !parts_.timers.is_running(Timer::identity_change, now)) ||
-         !accepts(active) || has_unoffered_psk_ || (state().renewing_psk && !is_fresh(active));
+         !accepts(active) || needs_new_link_ || (state().renewing_psk && !is_fresh(active));
 }
 
 bool CredentialChanges::accepts(const Link& link) const {
@@ -219,6 +223,7 @@ ChangeResult CredentialChanges::store_next_key(const Link& link,
   PairState changed = state();
   changed.key.move_on_to(link.handshake().peer_key);
   if (key && (key == changed.key.in_use || !parts_.identities.is_free_for(name(), *key))) {
+    store(std::move(changed), now);  // the key of this link takes over all the same
     return Answer::RESULT_KEY_IN_USE;
   }
   if (changed.key.next_is_declared) {
@@ -254,7 +259,7 @@ void CredentialChanges::on(Link& link, const link_event::RenewalAnswered& event,
   }
   if (!accepts(link)) return;
   if (store_next_psk(link, now) == Answer::RESULT_STORED) {
-    has_unoffered_psk_ = true;
+    needs_new_link_ = true;
   } else {
     renewal_failure_ =
         fmt::format("the PSK of {} is not renewed yet, and each new link will try again: {}",
@@ -273,6 +278,15 @@ ChangeResult CredentialChanges::store_next_psk(Link& link, Time now) {
   const ChangeResult result = store(std::move(changed), now);
   if (result == Answer::RESULT_STORED && is_new) close_starting_links();
   return result;
+}
+
+/// For a link that uses the renewed PSK, although the write at its Hello has failed.
+void CredentialChanges::retry_dropping_old_psk(Time now) {
+  if (parts_.timers.is_running(Timer::state_write_pause, now)) return;
+  PairState changed = state();
+  changed.psk.move_on_to(state().psk.next.value());
+  if (store(std::move(changed), now) == Answer::RESULT_STORED) return;
+  parts_.timers.set(Timer::state_write_pause, now + pause_after_refusal);
 }
 
 void CredentialChanges::give_up_renewal(const std::string& cause, Time now) {

@@ -62,6 +62,7 @@ class CredentialChanges {
   ChangeResult store_next_key(const Link& link, const std::optional<PublicKey>& key, Time now);
   void ask_for_new_psk(Link& active, Time now);
   ChangeResult store_next_psk(Link& link, Time now);
+  void retry_dropping_old_psk(Time now);
   void give_up_renewal(const std::string& cause, Time now);
   void note_acknowledged(const std::optional<PublicKey>& key, Time now);
   void note_refusal(std::string cause, Time now);
@@ -77,7 +78,7 @@ class CredentialChanges {
   Parts parts_;
   Time writes_paid_until_;          // see store()
   Time renew_after_ = Time::min();  // only a link that opens later may give the new PSK
-  bool has_unoffered_psk_ = false;  // the peer is thought to hold the next PSK, and no Hello has it
+  bool needs_new_link_ = false;     // to prove a next PSK, or to have a next key announced again
   std::string refusal_;             // why the peer has not stored this host's next identity
   std::string renewal_failure_;     // until the next renewal
   std::string store_failure_;       // until the next link

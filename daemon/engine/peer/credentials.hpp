@@ -14,7 +14,8 @@ class Credentials {
   Credentials(StateFiles& files, PeerConfig& config);
 
   /// Follows the peer's table. It takes the PSKs out of `config`, so that a retired PSK does not
-  /// stay in memory. If the file could not be read before, this tries again.
+  /// stay in memory. It reads a file that has appeared or has been mended, and writes
+  /// again a file that has been deleted.
   void reconfigure(PeerConfig& config);
 
   [[nodiscard]] const PairState& state() const { return state_; }
@@ -43,8 +44,11 @@ class Credentials {
 
  private:
   void read_file();
-  [[nodiscard]] Digest digest_of(const PublicKey& own_key, const PublicKey& peer_key,
-                                 const Psk& psk) const;
+  void notice_deleted_file();
+  [[nodiscard]] bool knows_of_no_file() const;
+  void check_overwrites_nothing_unread() const;
+  [[nodiscard]] Digest digest_of(const PublicKey& own_key, const Digest& peer_key,
+                                 const Digest& psk_id) const;
 
   StateFiles* files_;
   std::string name_;

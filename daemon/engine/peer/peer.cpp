@@ -310,6 +310,7 @@ void Peer::on_timer(Timer timer, Time now) {
     case Timer::pool_pause:
     case Timer::clone_warning:
     case Timer::identity_change:
+    case Timer::state_write_pause:
     case Timer::links:
     case Timer::count:
       break;  // these only end a wait, and the rest of advance() does the work

@@ -17,6 +17,7 @@ enum class Timer {
   pool_pause,          ///< until then, the pool is not refilled after a failed agreement
   clone_warning,       ///< until then, status says that two hosts share an identity
   identity_change,     ///< until then, the peer is not told of a change of this host's identity
+  state_write_pause,   ///< until then, a renewed PSK that could not be recorded is not tried again
   current_key_lapses,  ///< the current key is too old to serve
   key_expires,         ///< the next stored key must be erased
   links,               ///< the earliest timeout or keep-alive of any link
