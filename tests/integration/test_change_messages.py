@@ -5,6 +5,7 @@ import contextlib
 import hashlib
 import json
 import os
+import socket
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -106,11 +107,11 @@ def assert_psk_opens_nothing(peer, psk):
 
 
 def start_renewal(peer):
-    """The running command, and the fresh link on which the daemon has sent RenewPsk."""
+    """The running command, and the greeted link that the daemon has sought for it."""
     old = connect(peer)
     command = peer.host.spawn("peer", "renew-psk", "model", "--timeout", PATIENCE)
     old.wait_for("redial")
-    return command, peer.dial().greet().select()
+    return command, peer.dial().greet()
 
 
 def take_request(link, wanted):
@@ -122,6 +123,12 @@ def take_request(link, wanted):
 
 def without_answers(message):
     return [] if message.WhichOneof("body").endswith("_answer") else [message.SerializeToString()]
+
+
+def send_answer(link, kind, request):
+    """The answer that without_answers() has held back."""
+    message = pb.PeerMessage(**{f"{kind}_answer": link.answer(request.mac)})
+    link.stream.write_frame(message.SerializeToString())
 
 
 # A new identity of the model's
@@ -325,7 +332,7 @@ def test_a_new_next_psk_closes_the_links_whose_hello_does_not_prove_it(alice, mo
 def test_the_daemon_renews_the_psk(model, role):
     peer = model(role)
     command, link = start_renewal(peer)
-    link.agree().wait_for("renew_psk")
+    link.select().agree().wait_for("renew_psk")
     link.wait_for("redial")
     assert command.poll() is None
     assert_moves_to_next_psk(peer)
@@ -337,9 +344,22 @@ def test_the_daemon_renews_the_psk(model, role):
 def test_both_renew_on_one_link_and_derive_one_psk(model, role):
     peer = model(role)
     command, link = start_renewal(peer)
-    answer = link.request(link.renewal())
-    link.agree().wait_for("renew_psk")
-    assert link.wait_for(answer).result == STORED
+    link.encode = without_answers
+    request = link.select().agree().wait_for("renew_psk")
+    assert link.renew() == STORED
+    send_answer(link, "renew_psk", request)
+    link.wait_for("redial")
+    assert_moves_to_next_psk(peer)
+    assert command.wait(PATIENCE) == 0
+
+
+def test_the_daemons_renewal_ends_well_if_the_models_request_arrives_with_select(model):
+    peer = model(LEADER)
+    command, link = start_renewal(peer)
+    link.stream.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_CORK, 1)
+    answer = link.select().request(link.renewal())
+    link.stream.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_CORK, 0)
+    assert link.agree().wait_for(answer).result == STORED
     assert_moves_to_next_psk(peer)
     assert command.wait(PATIENCE) == 0
 
@@ -379,7 +399,7 @@ def test_the_daemon_asks_again_after_a_lost_answer_and_a_restart(alice, model, r
     peer = model(role)
     command, link = start_renewal(peer)
     link.encode = without_answers
-    link.agree().wait_for("renew_psk")
+    link.select().agree().wait_for("renew_psk")
     stale = peer.next_psk
     command.kill()
     alice.kill()
@@ -775,9 +795,7 @@ def test_an_answer_on_a_retiring_link_does_not_count(alice, model, role):
     new = peer.dial()
     new.encode = without_answers
     new.establish().wait_for("announce")
-    old.stream.write_frame(
-        pb.PeerMessage(announce_answer=old.answer(request.mac)).SerializeToString()
-    )
+    send_answer(old, "announce", request)
     settle(old)
     assert waiting_for(alice) == ["model"]
 

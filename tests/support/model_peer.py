@@ -8,6 +8,7 @@ import contextlib
 import os
 import socket
 import threading
+import time
 
 import model_math as math
 import model_tls
@@ -112,7 +113,9 @@ class Link:
 
     def receive(self):
         """The next message's kind and body."""
+        deadline = time.monotonic() + PATIENCE
         while True:
+            assert time.monotonic() < deadline, "the daemon sends nothing but KeepAlive"
             message = pb.PeerMessage.FromString(self.stream.read_frame())
             if kind := message.WhichOneof("body"):
                 self.received[kind] = body = getattr(message, kind)
@@ -176,7 +179,9 @@ class Link:
 
     def serve(self, until):
         """Answers the daemon until the condition holds."""
+        deadline = time.monotonic() + PATIENCE
         while not until():
+            assert time.monotonic() < deadline, "gave up serving the daemon"
             kind, body = self.receive()
             if kind == "inputs" and body.round == 0:
                 assert self.role == FOLLOWER and body.agreement > self.last_agreement
