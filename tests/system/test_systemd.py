@@ -25,6 +25,7 @@ from machines import (
 PACKAGES = Path(os.environ["TREEKEY_PACKAGES"])
 PAIRING = section("README.md", "Pair two hosts")
 NAMES = ["alice", "bob"]
+CAROL = base64.b64encode(bytes(range(32))).decode()  # a public key
 STATE_FOLDERS = ["/etc/treekey/state", "/var/lib/treekey"]
 
 
@@ -218,8 +219,7 @@ def test_a_group_member_gets_a_key_and_another_user_is_refused(system):
 
 
 def test_secrets_are_for_the_service_alone(system):
-    carol = base64.b64encode(bytes(range(32))).decode()
-    system.as_admin(f"treekey genpsk | sudo treekey peer add carol {carol} --psk-file -")
+    system.as_admin(f"treekey genpsk | sudo treekey peer add carol {CAROL} --psk-file -")
     try:
         assert system.status("carol")["state"] == "waiting"
         files = (
@@ -257,9 +257,9 @@ def test_the_service_starts_without_a_broken_file_of_peers_d(system):
         system.sh(f"rm {file}; systemctl reload treekeyd")
 
 
-def test_a_peer_is_removed_though_the_main_file_has_a_typo(system, host):
+def test_a_peer_is_removed_though_the_main_file_has_a_typo(system):
     file = "/etc/treekey/treekeyd.toml"
-    system.sh(f"treekey peer add carol {host('carol').public_key}; sed -i '1i [' {file}")
+    system.sh(f"treekey peer add carol {CAROL}; sed -i '1i [' {file}")
     try:
         system.sh("treekey peer remove carol")
     finally:
