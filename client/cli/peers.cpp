@@ -22,26 +22,10 @@ using Changes = std::vector<std::pair<std::string_view, std::optional<std::strin
 /// A peer's name has no character that TOML would need escaped.
 std::string in_quotes(const Path& file) { return fmt::format("\"{}\"", file.string()); }
 
-Changes changes_in(const CredentialEdits& edits, const PeerFiles& files) {
+Changes changes_in(const Arguments& arguments, const CredentialEdits& edits) {
+  const PeerFiles files(arguments.peer);
   Changes changes;
   if (edits.key) changes.emplace_back("public_key", quote(to_string(*edits.key)));
-  if (edits.next_key) {
-    changes.emplace_back("next_public_key", quote(to_string(*edits.next_key)));
-  } else if (edits.drops_next_key) {
-    changes.emplace_back("next_public_key", std::nullopt);
-  }
-  if (edits.psk.exists()) changes.emplace_back("psk_file", in_quotes(files.psk));
-  if (edits.next_psk.exists()) {
-    changes.emplace_back("next_psk_file", in_quotes(files.next_psk));
-  } else if (edits.drops_next_psk) {
-    changes.emplace_back("next_psk_file", std::nullopt);
-  }
-  return changes;
-}
-
-/// All but the credentials.
-Changes changes_in(const Arguments& arguments) {
-  Changes changes;
   std::vector<std::string> addresses;
   addresses.reserve(arguments.addresses.size());
   for (const std::string& each : arguments.addresses) {
@@ -55,6 +39,17 @@ Changes changes_in(const Arguments& arguments) {
   if (addresses.size() == 1) changes.emplace_back("address", addresses.front());
   if (addresses.size() > 1)
     changes.emplace_back("address", fmt::format("[{}]", fmt::join(addresses, ", ")));
+  if (edits.psk.exists()) changes.emplace_back("psk_file", in_quotes(files.psk));
+  if (edits.next_key) {
+    changes.emplace_back("next_public_key", quote(to_string(*edits.next_key)));
+  } else if (edits.drops_next_key) {
+    changes.emplace_back("next_public_key", std::nullopt);
+  }
+  if (edits.next_psk.exists()) {
+    changes.emplace_back("next_psk_file", in_quotes(files.next_psk));
+  } else if (edits.drops_next_psk) {
+    changes.emplace_back("next_psk_file", std::nullopt);
+  }
   if (arguments.pool > max_pool) reject("--pool is too large; choose 0 to {}", max_pool);
   if (arguments.pool) changes.emplace_back("pool", std::to_string(*arguments.pool));
   if (arguments.require_post_quantum) {
@@ -140,12 +135,11 @@ void peer_add(const Arguments& arguments) {
   const std::string& name = arguments.peer;
   check_peer_name(name);
   const PeerFiles files(name);
-  const Changes settings = changes_in(arguments);
   const CredentialEdits edits(arguments);
   std::string text =
       fmt::format("[peers.{}]\n", name.find('.') == std::string::npos ? name : quote(name));
-  for (const Changes& changes : {changes_in(edits, files), settings}) {
-    for (const auto& [key, value] : changes) text += fmt::format("{} = {}\n", key, value.value());
+  for (const auto& [key, value] : changes_in(arguments, edits)) {
+    text += fmt::format("{} = {}\n", key, value.value());
   }
 
   const Path file = choose_config_file(arguments.client.config);
@@ -179,9 +173,8 @@ void peer_set(const Arguments& arguments) {
   const std::string& name = arguments.peer;
   check_peer_name(name);
   const PeerFiles files(name);
-  const Changes settings = changes_in(arguments);
   CredentialEdits edits(arguments);
-  if (settings.empty() && changes_in(edits, files).empty() && !arguments.adopt) {
+  if (changes_in(arguments, edits).empty() && !arguments.adopt) {
     reject(R"(name something to change; see "treekey peer set --help")");
   }
 
@@ -195,16 +188,15 @@ void peer_set(const Arguments& arguments) {
   edits.check_keeps_values_in_use(config, old, daemon);
   edits.drop_moot_next_values(config, old);
   edits.note_retired_values(config, old);
-  if (settings.empty() && changes_in(edits, files).empty()) {
+  const Changes changes = changes_in(arguments, edits);
+  if (changes.empty()) {
     return daemon.reload(fmt::format("the configuration of {} has the credentials in use", name));
   }
   const bool wipes =
       edits.revokes(config, old) || arguments.require_post_quantum == !old.require_post_quantum;
   const Path entry = file_defining(name, file).value_or(file);
   PeerText text(entry, name);
-  for (const Changes& changes : {changes_in(edits, files), settings}) {
-    for (const auto& [setting, value] : changes) text.set(setting, value);
-  }
+  for (const auto& [setting, value] : changes) text.set(setting, value);
   check_daemon_would_accept(text.whole(), entry, config, file);
 
   PendingFile pending = prepare_rewrite(entry, text.whole());

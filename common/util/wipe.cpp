@@ -1,10 +1,12 @@
 #include "common/util/wipe.hpp"
 
+#include <malloc.h>
 #include <openssl/crypto.h>
 #include <sys/mman.h>
 #include <sys/prctl.h>
 #include <sys/resource.h>
 
+#include <algorithm>
 #include <cstdlib>
 #include <cstring>
 #include <new>
@@ -44,6 +46,28 @@ bool lock_secure_heap() {
   return locked;
 }
 
+// OpenSSL frees some copies of a private key without wiping them, as when it reads PEM. These three
+// stand in for its allocator, and like it they treat a size of 0 as no memory.
+
+void* allocate_for_openssl(std::size_t size, const char* /*file*/, int /*line*/) {
+  return size != 0 ? std::malloc(size) : nullptr;
+}
+
+void wipe_and_free(void* memory, const char* /*file*/, int /*line*/) {
+  if (memory != nullptr) explicit_bzero(memory, malloc_usable_size(memory));
+  std::free(memory);
+}
+
+void* move_and_wipe(void* memory, std::size_t size, const char* file, int line) {
+  void* moved = allocate_for_openssl(size, file, line);
+  if (moved == nullptr && size != 0) return nullptr;
+  if (moved != nullptr && memory != nullptr) {
+    std::memcpy(moved, memory, std::min(size, malloc_usable_size(memory)));
+  }
+  wipe_and_free(memory, file, line);
+  return moved;
+}
+
 }  // namespace
 
 void* allocate_secret(std::size_t size) {
@@ -81,6 +105,7 @@ Locked protect_process() {
   const rlimit none{0, 0};
   setrlimit(RLIMIT_CORE, &none);
   prctl(PR_SET_DUMPABLE, 0);
+  CRYPTO_set_mem_functions(allocate_for_openssl, move_and_wipe, wipe_and_free);
   if (lock_all_memory()) return Locked::everything;
   return lock_secure_heap() ? Locked::secrets : Locked::nothing;
 }

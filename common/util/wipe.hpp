@@ -38,8 +38,8 @@ bool equal_in_constant_time(ByteView a, ByteView b) noexcept;
 /// How much of a process is kept out of swap.
 enum class Locked { nothing, secrets, everything };
 
-/// Turns core dumps and same-user debugging off, and locks as much memory as the limit allows. Call
-/// it first in main().
+/// Turns core dumps and same-user debugging off, has OpenSSL wipe all that it frees, and locks as
+/// much memory as the limit allows. Call it first in main().
 Locked protect_process();
 
 }  // namespace treekey

@@ -602,7 +602,7 @@ for name, make in ("Announce", announcement), ("RenewPsk", renewal):
             MAC,
         ),
         f"{name} of another link": (from_another_link(make), MAC),
-        f"{name} not negotiated": (not_negotiated(make), "out-of-order"),
+        f"{name} not negotiated": (not_negotiated(make), "did not negotiate"),
         f"{name} before Select": (before_select(make), "Select must come first"),
     }
 

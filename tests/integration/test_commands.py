@@ -26,9 +26,12 @@ def test_both_programs_have_a_version_and_help(program):
 
 
 def test_init_never_overwrites(alice):
-    before = {file: file.read_bytes() for file in alice.folder.iterdir()}
+    def content():
+        return {file: file.is_file() and file.read_bytes() for file in alice.folder.rglob("*")}
+
+    before = content()
     assert "never overwrites" in alice.cli("init", status=1).stderr
-    assert {file: file.read_bytes() for file in alice.folder.iterdir()} == before
+    assert content() == before
     assert alice.out("pubkey") == alice.public_key
     assert len(base64.b64decode(alice.public_key)) == 32
 

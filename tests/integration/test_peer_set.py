@@ -3,6 +3,7 @@
 import json
 
 import pytest
+from changes import psk_id
 from hosts import pair, run, same_key
 
 # Each becomes the second by: --address new.example --pool 5
@@ -147,6 +148,10 @@ def test_list_shows_what_add_and_set_wrote_with_no_daemon(alice, bob):
         "psk": True,
         "require_post_quantum": False,
         "pool": 0,
+        "next_public_key": None,
+        "psk_id": psk_id(psk),
+        "next_psk_id": None,
+        "config_outdated": False,
     }
     run("treekeyd", "--check", "-c", alice.config)
 

@@ -130,13 +130,14 @@ class Run {
       Node& node = world_.node(side);
       node.settings.machine = Settings(2, 3, 2, 100);
       if (rotations_are_rare_) node.settings.rotate = 1h;
-      node.state.after_change = [this] { invariant_held_ &= operators_->invariant_holds(); };
+      node.state.after_change = [this] { invariant_held_ &= invariant_holds(); };
     }
   }
 
+  bool invariant_holds() { return have_credentials_in_common(world_.node(0), world_.node(1)); }
+
   void check_changes() {
-    require(invariant_held_ && operators_->invariant_holds(),
-            "the hosts have no credentials in common");
+    require(invariant_held_ && invariant_holds(), "the hosts have no credentials in common");
     if (!rotations_are_rare_ || rebooted_[0] || rebooted_[1]) return;
     for (const int side : {0, 1}) {
       if (!serving(side)) continue;

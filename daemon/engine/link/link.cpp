@@ -109,7 +109,10 @@ std::size_t Link::on_work_message(const v1::PeerMessage& message, Time now) {
     case v1::PeerMessage::kAnnounceAnswer:
     case v1::PeerMessage::kRenewPsk:
     case v1::PeerMessage::kRenewPskAnswer: {
-      if (!terms().capabilities.changes) break;
+      if (!terms().capabilities.changes) {
+        throw ProtocolError(
+            "malformed message: a change of credentials that Hello did not negotiate");
+      }
       // Only the active link counts, so that both hosts see all changes in one order.
       LinkEvent event = work().changes.on_message(message);
       if (phase() == Phase::active) outbox_.report(std::move(event));

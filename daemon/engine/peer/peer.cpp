@@ -33,7 +33,6 @@ Peer::Peer(Io& io, Random& random, Store& store, Identities& identities, PeerSet
       (credentials_.state().psk.in_use.is_strong() || config_.require_post_quantum)) {
     ring_.mark_pools_post_quantum();
   }
-  ring_.note_credentials(credentials_.digests(identities.own));
   take_current_key_change();  // a stored current key is where the changes count from
 }
 
@@ -124,6 +123,10 @@ std::shared_ptr<Order> Peer::place_order(KeyUse use, std::size_t count) {
 
 void Peer::advance() {
   const Time now = io_.now();
+  // Not in the constructor, since a Peer that is made after a failed commit must not write at once.
+  if (!std::exchange(has_advanced_, true)) {
+    ring_.note_credentials(credentials_.digests(identities_.own));
+  }
   if (const Link* active = links_.active()) path_ = active->path();
   while (const std::optional<Timer> timer = timers_.take_expired(now)) on_timer(*timer, now);
 

@@ -112,6 +112,7 @@ class Peer {
 
   std::uint64_t instance_id_;  // lets the peer's CloneDetector tell this daemon from its clones
   KeyId last_current_key_;     // for take_current_key_change()
+  bool has_advanced_ = false;
 };
 
 }  // namespace treekey

@@ -204,7 +204,10 @@ void Peers::add_all(Setups setups, StoredPairs stored) {
       wipe_keys(ring);
     }
   }
-  for (auto& [name, setup] : setups) add(std::move(setup), create_pair(name));
+  for (auto& [name, setup] : setups) {
+    StoredPair pair = create_pair(setup);
+    add(std::move(setup), std::move(pair));
+  }
   assign_public_keys();
   reserve_shares();
 }
@@ -261,10 +264,12 @@ void Peers::reserve_shares() {
   store_.reserve(static_cast<std::int64_t>(total));
 }
 
-/// The Peer adds its credentials to the record, and so puts it in the store.
-StoredPair Peers::create_pair(const std::string& name) {
-  PairRecord pair{.id = store_.new_pair_id(), .name = name};
+StoredPair Peers::create_pair(const PeerSetup& setup) {
+  PairRecord pair{.id = store_.new_pair_id(),
+                  .name = setup.config.name,
+                  .credentials = setup.credentials.digests(identities_.own)};
   random_.fill_secret(pair.store_id);
+  store_.put(pair);
   return {.record = std::move(pair)};
 }
 

@@ -67,7 +67,7 @@ class Peers {
   void end_pair(Peer& peer);
   void wipe_keys(KeyRing& ring);
   void reserve_shares();
-  StoredPair create_pair(const std::string& name);
+  StoredPair create_pair(const PeerSetup& setup);
   void add(PeerSetup setup, StoredPair stored);
   void disconnect(Peer& peer, const LinkError& error);
 
