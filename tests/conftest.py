@@ -53,6 +53,11 @@ def bob(host):
 
 
 @pytest.fixture
+def psk(bob):
+    return bob.out("genpsk")
+
+
+@pytest.fixture
 def paired(alice, bob):
     """alice and bob, running, with a key."""
     pair(alice, bob)

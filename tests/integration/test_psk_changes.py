@@ -34,11 +34,6 @@ either_running = pytest.mark.parametrize("running", [True, False], ids=["running
 
 
 @pytest.fixture
-def psk(alice):
-    return alice.out("genpsk")
-
-
-@pytest.fixture
 def next_psk(alice):
     return alice.out("genpsk")
 

@@ -36,11 +36,6 @@ def mode(path):
 
 
 @pytest.fixture
-def psk(bob):
-    return bob.out("genpsk")
-
-
-@pytest.fixture
 def keys(alice, bob, psk):
     """Links alice and bob under the PSK, with alice dialling."""
     return link(alice, bob, psk=psk)
