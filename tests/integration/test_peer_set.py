@@ -4,7 +4,7 @@ import json
 
 import pytest
 from changes import psk_id
-from hosts import pair, run, same_key
+from hosts import pair, run
 
 # Each becomes the second by: --address new.example --pool 5
 LAYOUTS = {
