@@ -88,7 +88,7 @@ void print_json(const IdentityChange& change) {
 
 std::string as_text(const IdentityChange& change) {
   const bool has_next = !change.next_public_key.empty();
-  const std::string keys =
+  std::string keys =
       format_table({{"public key:", change.public_key},
                     {"next public key:", has_next ? change.next_public_key : "none"}});
   if (!has_next) return keys;

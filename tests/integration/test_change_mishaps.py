@@ -76,6 +76,18 @@ def test_a_state_file_that_appears_late_is_not_overwritten_and_a_reload_reads_it
     assert alice.status()["psk_id"] == renewed
 
 
+def test_a_damaged_file_that_appears_under_a_running_peer_ends_its_link(alice, bob):
+    keys = link(alice, bob)
+    alice.state_file("bob").write_text("garbage\n")
+    alice.cli("reload")
+    bob.cli("identity", "next")
+    eventually(lambda: bob.status()["state"] != "up", "the link to end")
+    assert "is damaged" in alice.wait_for(state="failed")["last_error"]
+    alice.state_file("bob").unlink()
+    alice.cli("reload")
+    keys.check_on_a_new_link()
+
+
 def test_a_reload_writes_again_a_state_file_that_was_deleted(alice, bob, psks):
     link(alice, bob, psk=psks[0])
     renew_psk(alice, bob)

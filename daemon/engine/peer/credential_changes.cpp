@@ -50,7 +50,7 @@ void CredentialChanges::reconfigured(const PairState& before) {
   // themselves.
   for (Link& link : parts_.links) {
     const PublicKey& key = link.handshake().peer_key;
-    if ((before.key.accepts(key) && !now.key.accepts(key)) ||
+    if (!parts_.credentials.fault().empty() || (before.key.accepts(key) && !now.key.accepts(key)) ||
         (before.psk.accepts(link.psk()) && !now.psk.accepts(link.psk()))) {
       link.close();
     }

@@ -49,9 +49,12 @@ void Peer::reconfigure(PeerSetup setup) {
   changes_.reconfigured(before.state());
   handle_link_events();
 
-  const bool new_next_values = before.state().key.next != credentials_.state().key.next ||
-                               before.state().psk.next != credentials_.state().psk.next;
-  if (new_settings || new_addresses || new_next_values) connector_.configuration_changed();
+  const PairState& was = before.state();
+  const PairState& is = credentials_.state();
+  const bool new_credentials = was.key.in_use != is.key.in_use || was.key.next != is.key.next ||
+                               was.psk.next != is.psk.next ||
+                               before.fault() != credentials_.fault();
+  if (new_settings || new_addresses || new_credentials) connector_.configuration_changed();
   if (!new_settings) return;
   // Every link's Hello carried the old settings. A link with the old machine must make no more
   // keys, but an active link with the old lifetimes may serve until its replacement is there.
@@ -141,9 +144,11 @@ void Peer::advance() {
     }
     handle_link_events();
   }
-  if (!links_.has_starting_link() && credentials_.fault().empty()) {
+  if (!links_.has_starting_link()) {
     if (links_.active() == nullptr) note_all_links_down(now);
-    connector_.seek_link(links_.active(), rotation_.request(), health_.retry_priority(now), now);
+    if (credentials_.fault().empty()) {
+      connector_.seek_link(links_.active(), rotation_.request(), health_.retry_priority(now), now);
+    }
   }
   supply_.advance(links_, now);
   assert(links_.with_events() == nullptr);
