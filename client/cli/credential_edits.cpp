@@ -126,8 +126,7 @@ void CredentialEdits::check_keeps_values_in_use(const Config& config, const Peer
       (touches_psk && used.psk.in_use != recorded->psk.in_use && used.psk.in_use != next_psk)) {
     fail(ErrorCode::failed,
          "nothing was changed, since the declared next value of {} is in use, and the daemon has "
-         "not "
-         "been able to record that; add --adopt, which puts it in place",
+         "not been able to record that; add --adopt, which puts it in place",
          peer.name);
   }
 }
@@ -143,6 +142,7 @@ void CredentialEdits::drop_moot_next_values(const Config& config, const PeerConf
 }
 
 void CredentialEdits::note_retired_values(const Config& config, const PeerConfig& peer) const {
+  if (!key && !psk.exists()) return;
   const std::optional<PairState> state = try_read_credentials(config, peer);
   if (!state) return;
   if (key && state->key.knows(*key) && !state->key.accepts(*key)) {

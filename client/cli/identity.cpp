@@ -9,6 +9,7 @@
 #include <boost/json/value.hpp>
 
 #include "client/cli/config_lock.hpp"
+#include "client/cli/json_values.hpp"
 #include "client/cli/output.hpp"
 #include "client/cli/running_daemon.hpp"
 #include "client/cli/setup.hpp"
@@ -79,11 +80,10 @@ IdentityChange current_change(const RunningDaemon& daemon, const Path& config_fi
 void print_json(const IdentityChange& change) {
   namespace json = boost::json;
   const std::vector<std::string> names = change.waiting_names();
-  const std::string& next = change.next_public_key;
-  print_line(json::serialize(
-      json::object{{"public_key", change.public_key},
-                   {"next_public_key", next.empty() ? json::value() : json::value(next)},
-                   {"waiting_for", json::array(names.begin(), names.end())}}));
+  print_line(
+      json::serialize(json::object{{"public_key", change.public_key},
+                                   {"next_public_key", text_or_null(change.next_public_key)},
+                                   {"waiting_for", json::array(names.begin(), names.end())}}));
 }
 
 std::string as_text(const IdentityChange& change) {

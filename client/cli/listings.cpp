@@ -8,6 +8,7 @@
 #include <boost/json/serialize.hpp>
 #include <boost/json/value.hpp>
 
+#include "client/cli/json_values.hpp"
 #include "client/cli/output.hpp"
 #include "client/cli/state_access.hpp"
 #include "client/lib/connection.hpp"
@@ -69,11 +70,7 @@ std::string as_text(const v1::AccessReply& access, bool reaches) {
   return text + " may do what one of these rules grants:\n" + format_table(rows);
 }
 
-json::value text_or_null(const std::string& text) {
-  return text.empty() ? json::value() : json::value(text);
-}
-
-/// The fields that take the peer's state, and so are null without access to it.
+/// These fields come from the peer's state file, and so are null without access to it.
 void add_change(json::object& entry, const std::optional<PairState>& found) {
   for (const char* field : {"next_public_key", "psk_id", "next_psk_id", "config_outdated"}) {
     entry[field] = nullptr;

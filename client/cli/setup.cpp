@@ -93,7 +93,8 @@ void make_state_folder(const Path& folder, const std::optional<Owner>& owner) {
   }
 }
 
-/// A new identity would announce it, though whoever has the earlier identity may have this one too.
+/// The daemon would announce a leftover next identity to the new identity's peers, although a thief
+/// or a clone may have a copy of it.
 void check_no_next_identity(const Path& next_file) {
   if (!present(next_file)) return;
   fail(ErrorCode::failed,

@@ -24,7 +24,8 @@ std::optional<Owner> untrusted_owner_of(const Path& folder) {
   return std::nullopt;
 }
 
-/// Such a folder has no owner to act as, and somebody could put a link in its place at any moment.
+/// An absent folder must not be touched: it has no owner to act as, and somebody could put a link
+/// in its place at any moment.
 bool is_absent(const Path& folder) {
   struct stat status{};
   return stat(folder.c_str(), &status) != 0 && (errno == ENOENT || errno == ENOTDIR);

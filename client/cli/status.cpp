@@ -6,6 +6,7 @@
 #include <boost/json/serialize.hpp>
 #include <boost/json/value.hpp>
 
+#include "client/cli/json_values.hpp"
 #include "client/cli/output.hpp"
 #include "client/lib/report.hpp"
 #include "common/protocol/hello.hpp"
@@ -127,9 +128,7 @@ std::string as_text(const Status& status, const v1::StatusReply& report) {
 }
 
 struct ToJson {
-  json::value operator()(const std::string& text) const {
-    return text.empty() ? json::value() : json::value(text);
-  }
+  json::value operator()(const std::string& text) const { return text_or_null(text); }
   json::value operator()(StatusField::Number number) const {
     return number ? json::value(*number) : json::value();
   }
@@ -150,7 +149,7 @@ std::string as_json(const Status& status, const v1::StatusReply& report) {
     refused.push_back(
         json::object{{"address", caller.address()},
                      {"cause", caller.public_key().empty() ? "rejected_this_host" : "unknown_key"},
-                     {"claimed_key", ToJson()(to_base64(as_bytes(caller.public_key())))},
+                     {"claimed_key", text_or_null(to_base64(as_bytes(caller.public_key())))},
                      {"calls", caller.calls()},
                      {"age_ms", caller.age_ms()}});
   }
@@ -162,7 +161,7 @@ std::string as_json(const Status& status, const v1::StatusReply& report) {
   return json::serialize(json::object{
              {"version", status.version},
              {"public_key", status.public_key},
-             {"next_public_key", ToJson()(to_base64(as_bytes(report.next_public_key())))},
+             {"next_public_key", text_or_null(to_base64(as_bytes(report.next_public_key())))},
              {"waiting_for", json::array(waiting.begin(), waiting.end())},
              {"denials", report.denials()},
              {"peers", std::move(peers)},

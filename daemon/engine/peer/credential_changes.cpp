@@ -23,8 +23,7 @@ std::string_view explain(ChangeResult refusal) {
              R"("treekey peer set" and --no-next)";
     case Answer::RESULT_KEY_IN_USE:
       return "has that public key already, as its own or another peer's; remove that peer there, "
-             "or "
-             "make another next identity";
+             "or make another next identity";
     case Answer::RESULT_NO_SECRET_PSK:
       return "finds that the PSK is no secret; give both hosts one with --next-psk-file";
     default:
@@ -37,25 +36,24 @@ std::string_view explain(ChangeResult refusal) {
 // What the operator does
 
 void CredentialChanges::reconfigured(const PairState& before) {
-  const PairState& now = state();
+  const PairState& after = state();
   log_changes_since(before);
-  if (before.psk.next != now.psk.next || before.psk.in_use != now.psk.in_use) {
+  if (before.psk.next != after.psk.next || before.psk.in_use != after.psk.in_use) {
     close_starting_links();
-    needs_new_link_ = needs_new_link_ || now.psk.next;
+    needs_new_link_ = needs_new_link_ || after.psk.next;
     renewal_failure_.clear();
   }
-  // The peer may have been told that this host has stored its next key.
-  if (before.key.next && !now.key.accepts(*before.key.next)) needs_new_link_ = true;
-  // A link goes when the configuration drops its credentials. Other links have retired by
-  // themselves.
+  // The peer may still believe that this host has stored its next key. On a new link it announces
+  // that key again.
+  if (before.key.next && !after.key.accepts(*before.key.next)) needs_new_link_ = true;
+  // A link ends if the reload has dropped its public key or PSK, or has found the state unreadable.
   for (Link& link : parts_.links) {
     const PublicKey& key = link.handshake().peer_key;
-    if (!parts_.credentials.fault().empty() || (before.key.accepts(key) && !now.key.accepts(key)) ||
-        (before.psk.accepts(link.psk()) && !now.psk.accepts(link.psk()))) {
-      link.close();
-    }
+    const bool dropped = (before.key.accepts(key) && !after.key.accepts(key)) ||
+                         (before.psk.accepts(link.psk()) && !after.psk.accepts(link.psk()));
+    if (dropped || !parts_.credentials.fault().empty()) link.close();
   }
-  if (!now.key.next && !now.psk.next) store_failure_.clear();
+  if (!after.key.next && !after.psk.next) store_failure_.clear();
 }
 
 // A starting link has the old identity. Its leader may not be the leader of the next link, and two
@@ -87,9 +85,8 @@ void CredentialChanges::renew_psk(Time now) {
   }
   if (!state().psk.in_use.is_strong()) {
     reject(
-        "{0} has {1}, so a renewed one would not be post-quantum; make one with \"treekey "
-        "genpsk\", "
-        R"(and on both hosts run: treekey peer set NAME --next-psk-file FILE)",
+        "{0} has {1}, so a renewed one would not be post-quantum; make one with "
+        R"("treekey genpsk", and on both hosts run: treekey peer set NAME --next-psk-file FILE)",
         name(), state().psk.in_use.exists() ? "a PSK that is no secret" : "no PSK");
   }
   // The request is written down, so that it is carried through whatever crashes. That also shows a
@@ -205,8 +202,8 @@ void CredentialChanges::note_refusal(std::string cause, Time now) {
 // The peer's identity
 
 void CredentialChanges::on(Link& link, const link_event::Announced& event, Time now) {
-  if (!accepts(link))
-    return;  // a newer link has retired its credentials, and is about to take over
+  // A newer link may have retired this link's credentials, and is then about to take over.
+  if (!accepts(link)) return;
   const ChangeResult result = store_next_key(link, event.next_key, now);
   link.changes().answer(result);
   if (result != Answer::RESULT_KEY_IN_USE && result != Answer::RESULT_DECLARED_OTHERWISE) return;
@@ -376,7 +373,8 @@ void CredentialChanges::close_starting_links() {
   }
 }
 
-// Where the state cannot be written, a link uses a next value that stays the next value.
+// A host that cannot write its state goes on holding a value as the next one while its link uses
+// that value. So the active link decides what is reported as in use.
 void CredentialChanges::report(v1::PeerReport& report) const {
   PairState shown = state();
   if (const Link* active = parts_.links.active()) {
