@@ -9,6 +9,7 @@ import uuid
 
 import model_math as math
 import pytest
+import tokens
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from hosts import PATIENCE, ROOT
@@ -94,6 +95,26 @@ def test_the_pages_vectors_for_a_change_follow_from_its_key_schedule():
         "answer MAC, renewal refused": math.answer_mac(link_key, LEADER, renew, 3),
         "next PSK": math.next_psk(link_key, (leader, follower)),
         "PSK ID": math.psk_id(psk),
+    }
+
+
+def test_the_pages_vectors_for_an_invitation_follow_from_its_key_schedule():
+    tls_secret, secret, *seeds = (bytes(range(first, first + 32)) for first in (0, 64, 128, 160))
+    joiner, inviter = (raw(Ed25519PrivateKey.from_private_bytes(s).public_key()) for s in seeds)
+    addresses = b"alice.example:7423", b"[2001:db8::1]:7423"
+    token = tokens.encode(tokens.Token(secret, b"alice", addresses, inviter, 1_800_000_000))
+    key = math.invitation_key(secret, inviter)
+    identity, psk = math.temporary_identity(key), math.temporary_psk(key)
+    link_key = math.link_key(tls_secret, psk)
+    assert vectors_under("Vectors for an invitation") == {
+        "token, after its prefix": bytes.fromhex(token.removeprefix("treekey1-")),
+        "invitation key": key,
+        "invitation ID": math.invitation_id(key),
+        "temporary identity": identity,
+        "temporary public key": raw(Ed25519PrivateKey.from_private_bytes(identity).public_key()),
+        "temporary PSK": psk,
+        "joining link's key": link_key,
+        "pair's PSK": math.pair_psk(link_key, inviter, joiner),
     }
 
 

@@ -230,3 +230,23 @@ def next_psk(link_key, keys):
 
 def psk_id(psk):
     return hashlib.sha256(_fields(b"treekey/1 psk id", psk)).digest()
+
+
+def invitation_key(secret, inviter):
+    return _extract(b"treekey/1 invitation", _fields(secret, inviter))
+
+
+def invitation_id(invitation_key):
+    return _expand(invitation_key, 8, b"treekey/1 invitation id")
+
+
+def temporary_identity(invitation_key):
+    return _expand(invitation_key, 32, b"treekey/1 invitation identity")
+
+
+def temporary_psk(invitation_key):
+    return _expand(invitation_key, 32, b"treekey/1 invitation psk")
+
+
+def pair_psk(link_key, inviter, joiner):
+    return _expand(link_key, 32, b"treekey/1 pair psk", inviter, joiner)

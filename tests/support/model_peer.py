@@ -28,6 +28,12 @@ def public_text(identity):
     return base64_text(model_tls.raw(identity.public_key()))
 
 
+def machine_lines(settings):
+    """The content of the daemon's `machine` table."""
+    values = settings._asdict() | {"batch": 128, "inputs": "seed"}
+    return [f"{name} = {value!r}" for name, value in values.items()]
+
+
 class Closed(Exception):
     """The daemon sent Close."""
 
@@ -62,9 +68,7 @@ class ModelPeer:
             self.listener = self._cleanup.enter_context(socket.create_server(("127.0.0.1", 0)))
             self.listener.settimeout(PATIENCE)
             self.address = f"127.0.0.1:{self.listener.getsockname()[1]}"
-        machine = (f"{name} = {value!r}" for name, value in settings._asdict().items())
-        table = f"machine = {{ {', '.join(machine)}, batch = 128, inputs = 'seed' }}"
-        host.add_peer(self, *lines, table, dial=listen, psk=base64_text(psk))
+        self._add_to_host(lines, listen)
 
     def new_identity(self, role):
         """A private key that gives this peer that role."""
@@ -81,6 +85,10 @@ class ModelPeer:
 
     def close(self):
         self._cleanup.close()
+
+    def _add_to_host(self, lines, listen):
+        table = f"machine = {{ {', '.join(machine_lines(self.settings))} }}"
+        self.host.add_peer(self, *lines, table, dial=listen, psk=base64_text(self.psk))
 
     def _link(self, connection, dialled, tls):
         self._cleanup.enter_context(connection)

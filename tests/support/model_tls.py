@@ -11,6 +11,7 @@ from hosts import PATIENCE
 from OpenSSL import SSL, crypto
 
 ALPN = b"treekey/1"
+X509_V_ERR_CERT_REJECTED = 28  # for which OpenSSL sends the alert bad_certificate
 
 
 def raw(public_key):
@@ -32,19 +33,31 @@ def certificate(key, name="model", years=(2000, 2999), padding=0):
     return signed.public_bytes(serialization.Encoding.PEM)
 
 
+def _pin(context, pinned):
+    """pyOpenSSL's own set_verify cannot choose the alert for an unknown key."""
+    lib = SSL._lib
+
+    @SSL._ffi.callback("int (*)(int, X509_STORE_CTX *)")
+    def verify(_valid, store):
+        theirs = lib.X509_dup(lib.X509_STORE_CTX_get_current_cert(store))
+        known = _key_in(crypto.X509._from_raw_x509_ptr(theirs)) in pinned
+        lib.X509_STORE_CTX_set_error(store, 0 if known else X509_V_ERR_CERT_REJECTED)
+        return known
+
+    context.verify = verify  # keeps the callback alive
+    mode = SSL.VERIFY_PEER | SSL.VERIFY_FAIL_IF_NO_PEER_CERT
+    lib.SSL_CTX_set_verify(context._context, mode, verify)
+
+
 def context(key, pinned, version=SSL.TLS1_3_VERSION, alpn=ALPN, **certificate_options):
     """Accepts any of the `pinned` keys.
 
     With no `key` it sends no certificate, and with no `alpn` it names no protocol.
     """
-
-    def is_pinned(_connection, theirs, *_):
-        return _key_in(theirs) in pinned
-
     result = SSL.Context(SSL.TLS_METHOD)
     result.set_min_proto_version(version)
     result.set_max_proto_version(version)
-    result.set_verify(SSL.VERIFY_PEER | SSL.VERIFY_FAIL_IF_NO_PEER_CERT, is_pinned)
+    _pin(result, pinned)
     if key:
         pem = key.private_bytes(
             serialization.Encoding.PEM,
