@@ -59,10 +59,12 @@ def released_bin(version="0.1"):
     return release_prefix(version) / "bin"
 
 
-def run(program, *arguments, status=0, input=None, env=None, text=True, bin=None, **options):
+def run(
+    program, *arguments, status=0, input=None, env=None, text=True, bin=None, prefix=(), **options
+):
     """Runs a program of `bin`, or of today's. Unless `status` is None, it must exit with that."""
     result = subprocess.run(
-        [(bin or BIN) / program, *map(str, arguments)],
+        [*prefix, (bin or BIN) / program, *map(str, arguments)],
         input=input if input is not None else ("" if text else b""),
         capture_output=True,
         text=text,
@@ -108,11 +110,12 @@ class Host:
     """One host's configuration folder and, once started, its daemon.
 
     Its programs are those in `bin`, or today's. Assigning to `bin` is an upgrade.
+    With `init` false, the host has no configuration yet.
     """
 
     level = "trace"  # of the log
 
-    def __init__(self, folder, name, listen="127.0.0.1", bin=None):
+    def __init__(self, folder, name, listen="127.0.0.1", bin=None, init=True):
         self.name = name
         self.bin = bin or BIN
         self.folder = Path(folder) / name
@@ -127,7 +130,7 @@ class Host:
         self._reservation = reserve_port()
         self.port = self._reservation.getsockname()[1]
         self.address = f"{listen}:{self.port}"
-        self.public_key = self.out("init", "--listen", self.address)
+        self.public_key = self.out("init", "--listen", self.address) if init else None
 
     def cli(self, *arguments, **options):
         return run("treekey", "--config", self.config, *arguments, bin=self.bin, **options)
