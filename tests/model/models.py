@@ -5,15 +5,11 @@ import re
 from verifpal import Model, part
 
 
-def link(n, client="alice", alice_identity="alice", next_psk="stale", use=""):
-    """TLS and Hello for link `n`.
-
-    `alice_identity` is "alice", or "alice_next" after her switch. The hosts' next PSKs are "stale",
-    or "next" after a renewal. `use` is "next_" if the link uses the next PSK.
-    """
+def tls(n, client="alice", alice_identity="alice"):
+    """The handshake of link `n`. `alice_identity` is "alice", or "alice_next" after her switch."""
     server = "bob" if client == "alice" else "alice"
     identity = {"alice": alice_identity, "bob": "bob"}
-    tls = part(
+    return part(
         "tls",
         n=n,
         client=client,
@@ -23,7 +19,15 @@ def link(n, client="alice", alice_identity="alice", next_psk="stale", use=""):
         server_identity=f"{identity[server]}_identity",
         server_public=f"{identity[server]}_public",
     )
-    return tls + part("hello", n=n, next_psk=next_psk, use=use)
+
+
+def link(n, client="alice", alice_identity="alice", next_psk="stale", use=""):
+    """TLS and Hello for link `n`.
+
+    The hosts' next PSKs are "stale", or "next" after a renewal. `use` is "next_" if the link uses
+    the next PSK.
+    """
+    return tls(n, client, alice_identity) + part("hello", n=n, next_psk=next_psk, use=use)
 
 
 def authentic(message, once):
@@ -38,12 +42,12 @@ def secret(value, once):
 
 def break_x25519(model, *links):
     """The attacker knows both ephemeral keys of those links, while they are open."""
-    return model.leak(*(f"{host}_ephemeral{n}" for n in links for host in ("alice", "bob")))
+    return model.leak(*(key for n in links for key in model.secrets(rf"\w+_ephemeral{n}")))
 
 
 def break_ed25519(model):
     """The attacker can sign as every identity of the model."""
-    return model.leak(*sorted(set(re.findall(r"\b(?:alice|bob)\w*_identity\b", model.text))))
+    return model.leak(*model.secrets(r"\w+_identity"))
 
 
 def without_psk(model):
@@ -60,13 +64,15 @@ SECRET_KEYS = {
     "follower's key": secret("bob_key", BOB_STORES_KEY),
 }
 
+GENUINE_CONFIRMATIONS = {
+    "leader's confirmation": authentic(ALICE_STORES_KEY, BOB_STORES_KEY),
+    "follower's confirmation": authentic(BOB_STORES_KEY, "Alice -> Bob: alice_has_key"),
+}
+
 
 def key_schedule(client="alice"):
     """A link, and a key that is made on it."""
-    queries = SECRET_KEYS | {
-        "leader's confirmation": authentic(ALICE_STORES_KEY, BOB_STORES_KEY),
-        "follower's confirmation": authentic(BOB_STORES_KEY, "Alice -> Bob: alice_has_key"),
-    }
+    queries = SECRET_KEYS | GENUINE_CONFIRMATIONS
     return Model(part("hosts") + link(1, client) + part("agreement", n=1, use=""), queries)
 
 

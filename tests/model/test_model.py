@@ -35,7 +35,7 @@ def test_the_psk_withstands_broken_x25519_and_ed25519(build, client, tmp_path):
     check(break_ed25519(break_x25519(build(client), 1)), tmp_path)
 
 
-@pytest.mark.parametrize("build", [key_schedule, announcement])
+@one_link
 def test_tls_alone_is_enough_while_it_holds(build, tmp_path):
     check(without_psk(build()), tmp_path)
 

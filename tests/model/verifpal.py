@@ -34,12 +34,21 @@ class Model:
         """The receiver of `value` no longer compares it with anything."""
         return self._substitute(rf"^\t_ = ASSERT\({value},.*\n", "")
 
+    def asking(self, *names):
+        """Keeps only those queries."""
+        return replace(self, queries={name: self.queries[name] for name in names})
+
+    def secrets(self, pattern):
+        """The names that match `pattern`, of the values that a host makes or knows in private."""
+        names = re.findall(_declaration(pattern), self.text, flags=re.MULTILINE)
+        assert names, f"the model has no {pattern!r}"
+        return sorted(set(names))
+
     def leak(self, *secrets):
         """The attacker knows each secret from the moment at which it exists."""
         model = self
         for secret in secrets:
-            declaration = rf"^\t(generates|knows private) {secret}\n"
-            model = model._substitute(declaration, rf"\g<0>\tleaks {secret}\n")
+            model = model._substitute(_declaration(secret), rf"\g<0>\tleaks {secret}\n")
         return model
 
     def _substitute(self, pattern, replacement):
@@ -71,6 +80,10 @@ def check(model, folder, broken=(), sessions=1, may_truncate=False):
     for name in queries.keys() - attacked:
         search = results[name]["envelope"]
         assert search["exhausted"] or may_truncate, f"{name}: {search['summary']}"
+
+
+def _declaration(name):
+    return rf"^\t(?:generates |knows private )?({name})(?: = .*)?\n"
 
 
 def _analyse(path, sessions):
