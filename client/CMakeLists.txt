@@ -15,11 +15,16 @@ add_executable(treekey
   cli/credential_edits.cpp
   cli/hook.cpp
   cli/identity.cpp
+  cli/invite.cpp
+  cli/invited_entry.cpp
+  cli/join.cpp
   cli/key_printer.cpp
   cli/keys.cpp
   cli/listings.cpp
   cli/main.cpp
   cli/output.cpp
+  cli/own_addresses.cpp
+  cli/peer_entries.cpp
   cli/peer_psks.cpp
   cli/peer_text.cpp
   cli/peers.cpp
@@ -29,6 +34,7 @@ add_executable(treekey
   cli/signals.cpp
   cli/state_access.cpp
   cli/status.cpp
+  cli/token_input.cpp
   cli/watch.cpp
   cli/wireguard.cpp)
 target_link_libraries(treekey PRIVATE treekey_client CLI11::CLI11 Boost::json)

@@ -54,9 +54,11 @@ add_library(treekey_config STATIC
   config/address.cpp
   config/config.cpp
   config/loading.cpp
+  config/pair_state.cpp
   config/secret_files.cpp
   config/state_folder.cpp
   config/state_format.cpp
+  config/token.cpp
   config/toml_table.cpp
   config/weak_psk.cpp
   config/zones.cpp)

@@ -24,11 +24,13 @@ add_library(treekey_peer STATIC
   engine/peer/credential_changes.cpp
   engine/peer/credentials.cpp
   engine/peer/health.cpp
+  engine/peer/joining.cpp
   engine/peer/key_supply.cpp
   engine/peer/peer.cpp
   engine/peer/peers.cpp
   engine/peer/rotation.cpp
   engine/peer/set_aside_pairs.cpp
+  engine/peer/state_writes.cpp
   engine/peer/wiped_keys.cpp)
 target_link_libraries(treekey_peer PUBLIC treekey_link)
 

@@ -30,15 +30,15 @@ void leave_signals_to_other_threads() {
 }  // namespace
 
 struct ConfigReader::Mailbox {
-  void deliver(Result read) {
+  void deliver(Reading read) {
     const std::scoped_lock lock(mutex);
-    result.emplace(std::move(read));
+    reading.emplace(std::move(read));
     if (notify) notify();
   }
 
   std::mutex mutex;
   std::function<void()> notify;
-  std::optional<Result> result;
+  std::optional<Reading> reading;
 };
 
 ConfigReader::ConfigReader(Path file, std::function<void()> notify)
@@ -61,19 +61,21 @@ void ConfigReader::start() {
   try {
     thread_ = std::thread([mailbox = mailbox_, file = file_] {
       leave_signals_to_other_threads();
-      mailbox->deliver(try_load_config(file));
+      mailbox->deliver({ConfigSnapshot(file), try_load_config(file)});
     });
   } catch (const std::system_error& error) {
-    mailbox_->deliver(Error(
-        ErrorCode::failed,
-        fmt::format("cannot start a thread to read the configuration: {}; raise the limit on tasks",
-                    error.what())));
+    mailbox_->deliver(
+        {ConfigSnapshot(file_),
+         Error(ErrorCode::failed,
+               fmt::format(
+                   "cannot start a thread to read the configuration: {}; raise the limit on tasks",
+                   error.what()))});
   }
 }
 
-ConfigReader::Result ConfigReader::take_result() {
+ConfigReader::Reading ConfigReader::take_reading() {
   if (thread_.joinable()) thread_.join();
-  return std::exchange(mailbox_->result, std::nullopt).value();
+  return std::exchange(mailbox_->reading, std::nullopt).value();
 }
 
 }  // namespace treekey

@@ -4,7 +4,7 @@
 #include <thread>
 #include <variant>
 
-#include "common/config/config.hpp"
+#include "daemon/config_snapshot.hpp"
 
 namespace treekey {
 
@@ -13,6 +13,10 @@ namespace treekey {
 class ConfigReader {
  public:
   using Result = std::variant<Config, Error>;
+  struct Reading {
+    ConfigSnapshot snapshot;  ///< from just before the read
+    Result result;
+  };
 
   /// `notify` is called on the reading thread when a result is ready, and never after this object
   /// has ended.
@@ -26,7 +30,7 @@ class ConfigReader {
   /// The result of the last read must have been taken.
   void start();
   /// Call it once for each `notify`.
-  Result take_result();
+  Reading take_reading();
 
  private:
   struct Mailbox;

@@ -27,12 +27,17 @@ void log_problems(const Config& config) {
   for (const std::string& warning : config.warnings) log::write(Level::warning, warning);
 }
 
-/// Leaves the identity itself in `config`, since only TLS needs its private key.
+/// Leaves the identity in `config` too, for TLS.
 LiveConfig take_live_part(Config& config) {
-  return {{config.identity.value().public_key(), std::move(config.next_identity),
-           has_managed_identity(config)},
-          std::move(config.peers),
-          std::move(config.access),
+  const Identity& identity = config.identity.value();
+  OwnIdentity own{
+      .key = identity.public_key(),
+      .present = std::make_shared<const Identity>(Secret(identity.private_key().bytes())),
+      .is_managed = has_managed_identity(config)};
+  if (config.next_identity) {
+    own.next = std::make_shared<const Identity>(std::move(*config.next_identity));
+  }
+  return {std::move(own), std::move(config.peers), std::move(config.access),
           std::move(config.skipped)};
 }
 
@@ -45,8 +50,9 @@ StateFolder claim_state_folder(const Path& path) {
 /// Connects the engine to sockets, signals and the clock. It decides nothing.
 class Daemon final : private Io {
  public:
-  Daemon(Path config_file, Config config)
-      : listen_(config.listen),
+  Daemon(const ConfigSnapshot& snapshot, Config config)
+      : snapshot_(snapshot),
+        listen_(config.listen),
         state_folder_(claim_state_folder(config.state_dir)),
         folder_(config.runtime_dir, boot_id_),
         store_(folder_.store_file(), boot_id_, folder_.store_looks_older(),
@@ -55,20 +61,19 @@ class Daemon final : private Io {
                 {geteuid(), std::min(Engine::shared_client_limit, raise_descriptor_limit() / 3)},
                 take_live_part(config)),
         network_(context_, engine_, config.identity.value(), [this] { flush_soon(); }),
-        reader_(std::move(config_file),
-                [this] { asio::post(context_, [this] { end_reload(); }); }) {
+        reader_(snapshot.main_file(), [this] { asio::post(context_, [this] { end_reload(); }); }) {
     folder_.record_boot();
     state_folder_.remove_leftovers();
   }
 
-  void run(const ConfigSnapshot& snapshot) {
+  void run() {
     std::string addresses;
     for (const Address& bound : network_.listen(listen_)) addresses += " " + to_string(bound);
     listen_for_clients();
 
     announce(addresses);
     // Until now, a command that changed a peer found no socket on which to ask for a reload.
-    if (snapshot.is_outdated()) engine_.reload();
+    if (is_config_outdated()) engine_.reload();
     tick();
     service_.ready();
     context_.run();
@@ -146,7 +151,8 @@ class Daemon final : private Io {
   }
 
   void end_reload() {
-    ConfigReader::Result result = reader_.take_result();
+    auto [snapshot, result] = reader_.take_reading();
+    snapshot_ = std::move(snapshot);
     if (const Error* error = std::get_if<Error>(&result)) {
       engine_.config_refused(*error);
     } else {
@@ -222,6 +228,7 @@ class Daemon final : private Io {
   }
 
   Time now() override { return BootClock::now(); }
+  WallTime wall_time() override { return wall_time_now(); }
   void dial(const PeerConfig& peer, const DialOptions& options) override {
     network_.dialler().dial(peer, options);
   }
@@ -234,7 +241,9 @@ class Daemon final : private Io {
     return users_.identify(user, std::move(groups));
   }
   void read_config() override { reader_.start(); }
+  bool is_config_outdated() override { return snapshot_.is_outdated(); }
 
+  ConfigSnapshot snapshot_;  // from just before the latest read
   std::vector<Address> listen_;
   StateFolder state_folder_;
   std::string boot_id_ = read_boot_id();
@@ -260,8 +269,8 @@ class Daemon final : private Io {
 
 void run_daemon(const ConfigSnapshot& snapshot, Config config) {
   log_problems(config);
-  Daemon daemon(snapshot.main_file(), std::move(config));
-  daemon.run(snapshot);
+  Daemon daemon(snapshot, std::move(config));
+  daemon.run();
 }
 
 }  // namespace treekey

@@ -15,6 +15,7 @@ enum class Format { base64, hex, raw, json };
 /// The command line, checked for syntax. Each command reads the fields that it has options for.
 struct Arguments {
   ClientOptions client;
+  bool has_timeout = false;  ///< client.timeout was given, and is not the default
   Format format = Format::base64;
   std::string peer;
   KeyOptions key;
@@ -27,7 +28,7 @@ struct Arguments {
   std::optional<std::string> listen;  // init
   std::optional<std::string> user;    // access
 
-  // peer add, peer set
+  // peer add and peer set; invite and join take those that are no credentials
   std::optional<std::string> public_key;
   std::vector<std::string> addresses;
   bool no_address = false;
@@ -40,6 +41,11 @@ struct Arguments {
   std::optional<std::string> next_psk_file;
   bool no_next = false;
   bool adopt = false;
+
+  Duration expires = std::chrono::hours(1);  // invite
+  bool replace = false;                      // invite, join
+  std::vector<std::string> words;            // join: the name, the token, or both
+  std::optional<std::string> token_file;     // join
 
   bool force = false;  // identity switch
 
@@ -59,6 +65,12 @@ void init(const Arguments& arguments);
 void pubkey(const Arguments& arguments);
 void genpsk(const Arguments& arguments);
 void reload(const Arguments& arguments);
+
+// invite.cpp
+void invite(const Arguments& arguments);
+
+// join.cpp
+void join(const Arguments& arguments);
 
 // peers.cpp
 void peer_add(const Arguments& arguments);

@@ -17,26 +17,14 @@ std::optional<PublicKey> parse_key(const std::optional<std::string>& text, std::
   }
 }
 
-bool is_own_next_key(const PublicKey& key, const Config& config) {
-  try {
-    const auto next = load_next_identity(config.next_identity_file.path, config.secrets_dir);
-    return next && next->public_key() == key;
-  } catch (const Error&) {
-    return false;  // the reload finds it
-  }
-}
-
 void check_key_is_free(const Config& config, const std::string& name, const PublicKey& key,
                        const RunningDaemon& daemon) {
-  for (const auto& [other, peer] : config.peers) {
-    if (other == name) continue;
-    if (peer.public_key == key || peer.next_public_key == key || has_learnt(config, other, key)) {
-      reject(
-          R"(peer {} at {} has that public key already; change it with "treekey peer set", or remove it)",
-          other, peer.origin);
-    }
+  if (const PeerConfig* other = other_peer_with(key, name, config)) {
+    reject(
+        R"(peer {} at {} has that public key already; change it with "treekey peer set", or remove it)",
+        other->name, other->origin);
   }
-  if (daemon.own_key(config) == key || is_own_next_key(key, config)) {
+  if (is_own_key(key, config, daemon)) {
     reject(R"(that public key is this host's own; use the output of "treekey pubkey" on {})", name);
   }
 }
@@ -55,6 +43,27 @@ void move_on_as_daemon_has(PairState& state, const std::string& name, const Runn
 }
 
 }  // namespace
+
+const PeerConfig* other_peer_with(const PublicKey& key, const std::string& name,
+                                  const Config& config) {
+  for (const auto& [other, peer] : config.peers) {
+    if (other == name) continue;
+    if (peer.public_key == key || peer.next_public_key == key || has_learnt(config, other, key)) {
+      return &peer;
+    }
+  }
+  return nullptr;
+}
+
+bool is_own_key(const PublicKey& key, const Config& config, const RunningDaemon& daemon) {
+  if (daemon.own_key(config) == key) return true;
+  try {
+    const auto next = load_next_identity(config.next_identity_file.path, config.secrets_dir);
+    return next && next->public_key() == key;
+  } catch (const Error&) {
+    return false;  // the reload finds it
+  }
+}
 
 CredentialEdits::CredentialEdits(const Arguments& arguments)
     : key(parse_key(arguments.public_key, "public key")),
@@ -100,6 +109,11 @@ void CredentialEdits::adopt(const Config& config, const PeerConfig& peer,
   // the pair. So the reload must be known to work, and no renewal may be under way.
   daemon.reload_before("change of credentials");
   PairState state = read_credentials(config, peer);
+  if (state.open_invitation || state.is_lost()) {
+    fail(ErrorCode::failed,
+         R"(nothing was changed, since {} has no credentials in use; "treekey status" says why)",
+         peer.name);
+  }
   if (state.renewing_psk || state.psk.has_learnt_next()) {
     fail(ErrorCode::failed,
          R"(the PSK of {0} is being renewed, so nothing was changed; try again once "treekey peer )"
@@ -111,6 +125,15 @@ void CredentialEdits::adopt(const Config& config, const PeerConfig& peer,
   if (state.psk.in_use != state.psk.configured) psk = state.psk.in_use;
   drops_next_key = drops_next_key || state.key.spent;
   drops_next_psk = drops_next_psk || state.psk.spent;
+}
+
+void CredentialEdits::check_join_has_finished(const Config& config, const PeerConfig& peer) const {
+  if (peer.invitation.empty() || key || !(psk.exists() || next_key || next_psk.exists())) return;
+  if (!read_credentials(config, peer).open_invitation) return;
+  fail(ErrorCode::failed,
+       "nothing was changed, since the join with {} has not finished; it will give the pair a PSK, "
+       "and the credentials can be changed after that",
+       peer.name);
 }
 
 void CredentialEdits::check_keeps_values_in_use(const Config& config, const PeerConfig& peer,

@@ -5,6 +5,12 @@
 
 namespace treekey::cli {
 
+/// The peer that has this public key and another name than `name`, or null.
+const PeerConfig* other_peer_with(const PublicKey& key, const std::string& name,
+                                  const Config& config);
+/// Whether it is the key of this host's identity or next identity, as far as this user can tell.
+bool is_own_key(const PublicKey& key, const Config& config, const RunningDaemon& daemon);
+
 /// The credentials that `peer add` or `peer set` is to write. What is absent stays as it is.
 struct CredentialEdits {
   /// From the options. This may read standard input, so call it before taking any lock.
@@ -14,6 +20,8 @@ struct CredentialEdits {
   void check(const Config& config, const std::string& name, const RunningDaemon& daemon) const;
   /// Adds the values in use, where they are not the configured ones.
   void adopt(const Config& config, const PeerConfig& peer, const RunningDaemon& daemon);
+  /// Throws if this would add a credential beside an invitation that is still open.
+  void check_join_has_finished(const Config& config, const PeerConfig& peer) const;
   /// Throws if this would take out a declared value that is in use and is recorded nowhere else.
   void check_keeps_values_in_use(const Config& config, const PeerConfig& peer,
                                  const RunningDaemon& daemon) const;

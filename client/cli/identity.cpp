@@ -43,13 +43,18 @@ struct IdentityChange {
   }
 };
 
+constexpr std::string_view open_invitation_cause =
+    "its invitation is open, and a switch would void it";
+
 IdentityChange change_in(const v1::StatusReply& report) {
   IdentityChange change{to_base64(as_bytes(report.public_key())),
                         to_base64(as_bytes(report.next_public_key())),
                         report.identity_is_managed()};
   for (const v1::PeerReport& peer : report.peers()) {
     if (!peer.lacks_next_identity()) continue;
-    const std::string by_state = peer.state() == "up" ? "it is being told" : "it is not connected";
+    const std::string by_state = peer.joining()         ? std::string(open_invitation_cause)
+                                 : peer.state() == "up" ? "it is being told"
+                                                        : "it is not connected";
     change.waiting.push_back(
         {peer.name(), peer.change_error().empty() ? by_state : peer.change_error()});
   }
@@ -67,7 +72,9 @@ IdentityChange change_in_files(const Path& config_file) {
   for (const auto& [name, peer] : config.peers) {
     const std::optional<PairState> found = try_read_credentials(config, peer);
     if (found && found->acknowledged == next) continue;
-    change.waiting.push_back({name, "the daemon is not running"});
+    change.waiting.push_back(
+        {name, std::string(found && found->open_invitation ? open_invitation_cause
+                                                           : "the daemon is not running")});
   }
   return change;
 }

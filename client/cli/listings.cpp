@@ -84,6 +84,11 @@ void add_change(json::object& entry, const std::optional<PairState>& found) {
 }
 
 std::string describe_change(const PairState& state) {
+  if (state.is_lost()) return "its credentials are lost";
+  if (state.open_invitation) {
+    if (state.open_invitation->is_on_joiner() || state.is_bound()) return "joining";
+    return "invited until " + format_time(state.open_invitation->expires);
+  }
   std::vector<std::string> parts;
   if (state.key.next) parts.push_back("next public key " + to_string(*state.key.next));
   if (state.psk.next) parts.push_back("next PSK " + short_id(*state.psk.next));
@@ -110,16 +115,20 @@ void peer_list(const Arguments& arguments) {
   const Config config = read_config(choose_config_file(arguments.client.config));
   for (const auto& [name, peer] : config.peers) {
     const std::optional<PairState> found = try_read_credentials(config, peer);
-    const std::string key = to_string(found ? found->key.in_use : peer.public_key);
-    const bool has_psk = peer.psk_file || (found && found->psk.in_use.exists());
+    const PublicKey& known_key = found ? found->key.in_use : peer.public_key;
+    const std::string key = known_key.exists() ? to_string(known_key) : "";
+    const bool has_psk =
+        peer.psk_file || !peer.invitation.empty() || (found && found->psk.in_use.exists());
     std::vector<std::string> addresses;
     addresses.reserve(peer.addresses.size());
     for (const Address& address : peer.addresses) addresses.push_back(to_string(address));
-    rows.push_back({name, key, has_psk ? "yes" : "no", peer.require_post_quantum ? "yes" : "no",
-                    std::to_string(peer.pool), joined(addresses, "-")});
+    rows.push_back({name, key.empty() ? "-" : key, has_psk ? "yes" : "no",
+                    peer.require_post_quantum ? "yes" : "no", std::to_string(peer.pool),
+                    joined(addresses, "-")});
     changes.push_back(found ? describe_change(*found) : "");
     json::object entry{{"name", name},
                        {"public_key", key},
+                       {"invitation", text_or_null(peer.invitation)},
                        {"addresses", as_json(addresses)},
                        {"psk", has_psk},
                        {"require_post_quantum", peer.require_post_quantum},

@@ -54,6 +54,7 @@ class Syntax {
     app_.require_subcommand(0, 1);
     add_common_options(app_);
     add_setup_commands();
+    add_invitation_commands();
     add_peer_commands();
     add_identity_commands();
     add_key_commands();
@@ -148,6 +149,7 @@ class Syntax {
            into_path(arguments_.client.socket));
     option(to, "--timeout", "TIME", "How long to wait for each key (default 10s)",
            [this](const std::string& text) {
+             arguments_.has_timeout = true;
              arguments_.client.timeout =
                  std::chrono::ceil<std::chrono::milliseconds>(parse_duration(text));
            });
@@ -182,18 +184,58 @@ class Syntax {
             "(umask 077; treekey genpsk > bob.psk)");
   }
 
-  void add_peer_settings(CLI::App& to) {
-    option(to, "--address", "ADDR",
-           "HOST[:PORT] to dial; repeat it for more, tried in order. With none, the peer must call",
-           [this](const std::string& value) { arguments_.addresses.push_back(value); })
-        ->trigger_on_parse();
+  void add_addresses(CLI::App& to, const std::string& help) {
+    option(to, "--address", "ADDR", help, [this](const std::string& value) {
+      arguments_.addresses.push_back(value);
+    })->trigger_on_parse();
     app_.get_option("--address")->trigger_on_parse();
-    option(to, "--psk-file", "FILE", "A pre-shared key to copy, or - for standard input",
-           into(arguments_.psk_file));
+  }
+
+  void add_pool_and_post_quantum(CLI::App& to) {
     option(to, "--pool", "N", "One-time keys to agree ahead of time, up to 10000",
            [this](const std::string& n) { arguments_.pool = parse_number("--pool", n); });
     flag(to, "--require-post-quantum", "Make no key without ML-KEM or a PSK; =false undoes it",
          arguments_.require_post_quantum);
+  }
+
+  void add_peer_settings(CLI::App& to) {
+    add_addresses(
+        to,
+        "HOST[:PORT] to dial; repeat it for more, tried in order. With none, the peer must call");
+    option(to, "--psk-file", "FILE", "A pre-shared key to copy, or - for standard input",
+           into(arguments_.psk_file));
+    add_pool_and_post_quantum(to);
+  }
+
+  void add_invitation_commands() {
+    const std::string example = "ssh alice.example sudo treekey invite bob | sudo treekey join";
+    CLI::App& offer = command(app_, "invite", invite,
+                              "Print a token with which one host can join this one", example);
+    offer.add_option("NAME", arguments_.peer, "What to call that host here")->required();
+    add_addresses(offer,
+                  "HOST[:PORT] at which it reaches this host; repeat it for more (default: this "
+                  "host's name and addresses)");
+    option(offer, "--expires", "TIME", "How long the token works (default 1h)",
+           [this](const std::string& text) {
+             arguments_.expires = parse_duration(text);
+             if (arguments_.expires < std::chrono::seconds(1))
+               reject("--expires must be at least 1s");
+           });
+
+    CLI::App& accept =
+        command(app_, "join", join, "Pair with the host whose token is on standard input", example);
+    accept.add_option("NAME", arguments_.words,
+                      "What to call the inviter here (default: the name in the token)");
+    add_addresses(accept, "HOST[:PORT] to dial, in place of the token's; repeat it for more");
+    option(accept, "--token-file", "FILE", "Read the token from this file",
+           into(arguments_.token_file));
+
+    for (CLI::App* each : {&offer, &accept}) {
+      flag(*each, "--replace", "Pair anew a peer that has this NAME, and keep its other settings",
+           arguments_.replace);
+      add_pool_and_post_quantum(*each);
+      add_json(*each);
+    }
   }
 
   void add_peer_commands() {

@@ -14,7 +14,8 @@ void append(Text& text, std::string_view more);
 using Rows = std::vector<std::vector<std::string>>;
 /// In columns, with two spaces between them.
 std::string format_table(const Rows& rows);
-constexpr std::string_view no_peers = "No peers. Add one with \"treekey peer add\".\n";
+constexpr std::string_view no_peers =
+    "No peers. Add one with \"treekey invite\", \"treekey join\" or \"treekey peer add\".\n";
 
 /// A JSON string, with its quotes.
 std::string json_string(std::string_view text);

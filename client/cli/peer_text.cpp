@@ -22,6 +22,10 @@ std::string indent_of(const std::string& line) {
   return line.substr(0, line.find_first_not_of(" \t"));
 }
 
+std::string_view identifying_key(const TomlTable& peer) {
+  return peer.has("public_key") ? "public_key" : "invitation";
+}
+
 std::vector<std::string> other_keys(const TomlTable& table, std::string_view key) {
   std::vector<std::string> keys = table.keys();
   std::erase(keys, key);
@@ -82,13 +86,14 @@ std::string PeerText::whole() const {
 TomlTable PeerText::parse() const {
   const std::optional<TomlTable> peers = TomlTable::parse(as_bytes(whole()), file_).table("peers");
   std::optional<TomlTable> table = peers ? peers->table(peer_) : std::nullopt;
-  if (!table || !table->has("public_key")) reject("{} has just changed; try again", file_);
+  if (!table || !table->has(identifying_key(*table)))
+    reject("{} has just changed; try again", file_);
   return *table;
 }
 
-// Every peer has a public key, so a new setting goes behind that and is written like it.
+// A new setting goes behind the one that every peer has, and is written like it.
 void PeerText::add(const TomlTable& table, std::string_view key, const std::string& value) {
-  const TomlTable::Extent at = table.extent("public_key");
+  const TomlTable::Extent at = table.extent(identifying_key(table));
   const std::string setting = fmt::format("{} = {}", key, value);
   if (table.in_braces()) {
     return replace(at.end.line, at.end.line, before(at.end) + ", " + setting + after(at.end));

@@ -1,44 +1,31 @@
 // `treekey peer add`, `set`, `remove` and `renew-psk`.
 
-#include <fmt/ranges.h>
-
 #include "client/cli/config_lock.hpp"
 #include "client/cli/credential_edits.hpp"
 #include "client/cli/output.hpp"
+#include "client/cli/peer_entries.hpp"
 #include "client/cli/peer_psks.hpp"
 #include "client/cli/peer_text.hpp"
 #include "client/cli/setup.hpp"
 #include "client/cli/state_access.hpp"
 #include "client/lib/report.hpp"
-#include "common/config/zones.hpp"
 #include "common/util/text.hpp"
 
 namespace treekey::cli {
 namespace {
 
-/// Settings, with their values as TOML. A setting with no value is to be taken out.
-using Changes = std::vector<std::pair<std::string_view, std::optional<std::string>>>;
-
 /// A peer's name has no character that TOML would need escaped.
 std::string in_quotes(const Path& file) { return fmt::format("\"{}\"", file.string()); }
 
-Changes changes_in(const Arguments& arguments, const CredentialEdits& edits) {
+SettingChanges changes_in(const Arguments& arguments, const CredentialEdits& edits) {
   const PeerFiles files(arguments.peer);
-  Changes changes;
+  SettingChanges changes;
   if (edits.key) changes.emplace_back("public_key", quote(to_string(*edits.key)));
-  std::vector<std::string> addresses;
-  addresses.reserve(arguments.addresses.size());
-  for (const std::string& each : arguments.addresses) {
-    const Address address = Address::parse_to_dial(each);
-    check_zone_is_given(address);
-    addresses.push_back(fmt::format("\"{}\"", to_string(address)));
-  }
+  const std::vector<Address> addresses = parse_addresses(arguments.addresses);
   if (arguments.no_address && !addresses.empty())
     reject("give --address or --no-address, not both");
   if (arguments.no_address) changes.emplace_back("address", std::nullopt);
-  if (addresses.size() == 1) changes.emplace_back("address", addresses.front());
-  if (addresses.size() > 1)
-    changes.emplace_back("address", fmt::format("[{}]", fmt::join(addresses, ", ")));
+  if (!addresses.empty()) changes.emplace_back("address", as_toml(addresses));
   if (edits.psk.exists()) changes.emplace_back("psk_file", in_quotes(files.psk));
   if (edits.next_key) {
     changes.emplace_back("next_public_key", quote(to_string(*edits.next_key)));
@@ -50,55 +37,13 @@ Changes changes_in(const Arguments& arguments, const CredentialEdits& edits) {
   } else if (edits.drops_next_psk) {
     changes.emplace_back("next_psk_file", std::nullopt);
   }
-  if (arguments.pool > max_pool) reject("--pool is too large; choose 0 to {}", max_pool);
-  if (arguments.pool) changes.emplace_back("pool", std::to_string(*arguments.pool));
-  if (arguments.require_post_quantum) {
-    changes.emplace_back("require_post_quantum",
-                         *arguments.require_post_quantum ? "true" : "false");
-  }
+  add_pool_and_post_quantum(arguments, changes);
   return changes;
 }
 
 const PeerConfig& find_peer(const Config& config, const std::string& name) {
   if (const auto peer = config.peers.find(name); peer != config.peers.end()) return peer->second;
   fail(ErrorCode::unknown_peer, R"(there is no peer {}; "treekey peer list" lists them)", name);
-}
-
-/// As far as the files can be read: a broken one counts up to its first syntax error.
-std::optional<Path> file_defining(const std::string& name, const Path& config_file) {
-  std::vector<Path> files = peer_files(config_file);
-  files.push_back(config_file);
-  for (const Path& file : files) {
-    try {
-      const std::optional<TomlTable> peers = TomlTable::load_leniently(file).table("peers");
-      if (peers && peers->has(name)) return file;
-    } catch (const Error&) {
-      continue;
-    }
-  }
-  return std::nullopt;
-}
-
-/// Reads the text that `entry` is about to get, as the daemon would.
-void check_daemon_would_accept(std::string_view text, const Path& entry, const Config& config,
-                               const Path& config_file) {
-  const std::string shown = printable(entry.string());
-  const Path folder = folder_of(config_file);
-  try {
-    if (text.size() > TomlTable::max_file_size) {
-      reject("{} would be larger than the limit of {} bytes; move some peers to another file in {}",
-             shown, TomlTable::max_file_size, peers_folder_name);
-    }
-    const TomlTable table = TomlTable::parse(as_bytes(text), shown);
-    if (entry == config_file) {
-      parse_config(table, folder);
-    } else {
-      Config alone{.link = config.link};
-      add_peers(alone, table, folder);
-    }
-  } catch (const Error& error) {
-    reject("nothing was written, since treekeyd would not start with the result: {}", error.what());
-  }
 }
 
 /// A daemon deletes the state of a peer that is gone. But if it has not reloaded in between, that
@@ -136,11 +81,7 @@ void peer_add(const Arguments& arguments) {
   check_peer_name(name);
   const PeerFiles files(name);
   const CredentialEdits edits(arguments);
-  std::string text =
-      fmt::format("[peers.{}]\n", name.find('.') == std::string::npos ? name : quote(name));
-  for (const auto& [key, value] : changes_in(arguments, edits)) {
-    text += fmt::format("{} = {}\n", key, value.value());
-  }
+  const std::string text = new_entry_text(name, changes_in(arguments, edits));
 
   const Path file = choose_config_file(arguments.client.config);
   const ConfigLock lock(file);
@@ -150,15 +91,9 @@ void peer_add(const Arguments& arguments) {
     reject(R"(peer {0} exists already, at {1}; change it with "treekey peer set {0}")", name,
            peer->second.origin);
   }
-  if (config.peers.size() >= max_peers) {
-    reject(
-        "there are {} peers already, the most that a daemon can have; remove one, or use several "
-        "daemons",
-        max_peers);
-  }
+  check_room_for_new_entry(name, config, file);
   edits.check(config, name, daemon);
   const Path entry = file.parent_path() / files.entry;
-  if (present(entry)) reject("{} exists already; choose another name", printable(entry.string()));
   check_daemon_would_accept(text, entry, config, file);
 
   make_folder(entry.parent_path(), 0755);
@@ -184,11 +119,13 @@ void peer_set(const Arguments& arguments) {
   const Config config = read_config(file);
   const PeerConfig& old = find_peer(config, name);
   if (arguments.adopt) edits.adopt(config, old, daemon);
+  edits.check_join_has_finished(config, old);
   edits.check(config, name, daemon);
   edits.check_keeps_values_in_use(config, old, daemon);
   edits.drop_moot_next_values(config, old);
   edits.note_retired_values(config, old);
-  const Changes changes = changes_in(arguments, edits);
+  SettingChanges changes = changes_in(arguments, edits);
+  if (edits.key) changes.emplace_back("invitation", std::nullopt);
   if (changes.empty()) {
     return daemon.reload(fmt::format("the configuration of {} has the credentials in use", name));
   }

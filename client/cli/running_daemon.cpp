@@ -8,6 +8,7 @@
 #include "client/lib/connection.hpp"
 #include "client/lib/report.hpp"
 #include "common/config/secret_files.hpp"
+#include "common/util/text.hpp"
 
 namespace treekey::cli {
 namespace {
@@ -44,19 +45,31 @@ std::optional<PublicKey> RunningDaemon::own_key(const Config& config) const {
   }
 }
 
-std::optional<v1::StatusReply> RunningDaemon::status() const {
+std::optional<v1::StatusReply> RunningDaemon::status(const std::string& peer) const {
   try {
-    return fetch_report(options_, "");
+    return fetch_report(options_, peer);
   } catch (const NoDaemon&) {
     return std::nullopt;
   }
 }
 
-void RunningDaemon::reload_before(std::string_view step) const {
+std::string RunningDaemon::start_command() const {
+  return options_.config == default_config_file
+             ? "sudo systemctl enable --now treekeyd"
+             : "treekeyd --config " + printable(options_.config.string());
+}
+
+void RunningDaemon::reload_if_running() const {
   try {
     Client(options_).reload();
   } catch (const NoDaemon&) {
     return;
+  }
+}
+
+void RunningDaemon::reload_before(std::string_view step) const {
+  try {
+    reload_if_running();
   } catch (const Error& failure) {
     fail(failure.code(), "nothing was changed, since a {} takes a reload, which fails: {}", step,
          failure.what());

@@ -15,9 +15,13 @@ class RunningDaemon {
   /// neither will tell this user.
   [[nodiscard]] std::optional<PublicKey> own_key(const Config& config) const;
 
-  /// Empty if no daemon runs.
-  [[nodiscard]] std::optional<v1::StatusReply> status() const;
+  /// Of every peer, or of the named one. Empty if no daemon runs.
+  [[nodiscard]] std::optional<v1::StatusReply> status(const std::string& peer = "") const;
+  /// The command that starts a daemon for this configuration.
+  [[nodiscard]] std::string start_command() const;
 
+  /// Throws if the reload fails. It tells the user nothing.
+  void reload_if_running() const;
   /// Has the daemon reload, if one runs, ahead of a `step` that must not start if that fails.
   void reload_before(std::string_view step) const;
   /// Has the daemon reload, and tells the user the result after `done`. Throws if the reload fails.

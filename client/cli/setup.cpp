@@ -23,7 +23,7 @@ namespace fs = std::filesystem;
 
 constexpr std::string_view config_template =
     R"(# treekeyd's configuration. Apply a change with "treekey reload".
-# Peers are in peers.d, where "treekey peer add" puts them.
+# Peers are in peers.d, where "treekey invite", "treekey join" and "treekey peer add" put them.
 
 # Where to accept calls. "[::]" is every address of both families; [] only dials.
 listen = ["{listen}"]
@@ -34,7 +34,7 @@ identity = "{identity}"
 # The control socket and the key store. Keys stay off the disk if this folder is in memory.
 runtime_dir = "{runtime_dir}"
 
-# What the daemon learns when credentials change. Back it up with the identity.
+# The credentials that the daemon learns in a join or a change. Back it up with the identity.
 # state_dir = "state"
 
 # How often the current key is replaced.
@@ -78,21 +78,6 @@ bool is_default(const Path& config_file) {
   return fs::absolute(config_file).lexically_normal() == default_config_file;
 }
 
-/// Only a change of credentials needs the folder, so a failure here fails nothing else.
-void make_state_folder(const Path& folder, const std::optional<Owner>& owner) {
-  if (present(folder)) return;
-  try {
-    make_folder(folder, StateFolder::mode);
-    if (owner && lchown(folder.c_str(), owner->user, owner->group) != 0) {
-      const std::string cause = errno_text();
-      fail(ErrorCode::failed, "cannot give {} to the daemon's user: {}", printable(folder.string()),
-           cause);
-    }
-  } catch (const Error& error) {
-    note(fmt::format("credentials cannot change until state_dir is writable: {}", error.what()));
-  }
-}
-
 /// The daemon would announce a leftover next identity to the new identity's peers, although a thief
 /// or a clone may have a copy of it.
 void check_no_next_identity(const Path& next_file) {
@@ -101,6 +86,49 @@ void check_no_next_identity(const Path& next_file) {
        "{} is the next identity of an earlier one; delete it, or if the peers know it and it is "
        "still secret, put it in the identity's place",
        printable(next_file.string()));
+}
+
+/// Writes the configuration and the identity, where they are missing. Returns the public key.
+PublicKey write_first_files(const Path& file, const std::optional<Address>& listen,
+                            Identity identity) {
+  const bool configured = present(file);
+  const Path identity_file = configured ? read_main_file(file).identity_file.path
+                                        : file.parent_path() / default_identity_file;
+  const bool identified = present(identity_file);
+  if (configured && (identified || listen)) {
+    fail(ErrorCode::failed,
+         R"({} exists already, and init never overwrites; "treekey pubkey" prints the public key)",
+         printable(file.string()));
+  }
+
+  if (!identified) {
+    check_no_next_identity(configured ? read_main_file(file).next_identity_file.path
+                                      : default_next_identity_file(identity_file));
+  }
+
+  // Whichever half an earlier attempt left is kept.
+  if (identified) {
+    identity = load_identity(identity_file, {});
+  } else {
+    write_file(identity_file, identity.to_pem().bytes(),
+               {.replace = false, .owner = secret_owner(file, identity_file)});
+  }
+  if (!configured) {
+    const std::string text =
+        fmt::format(config_template, fmt::arg("listen", to_string(listen.value_or(Address{"::"}))),
+                    fmt::arg("identity", default_identity_file),
+                    fmt::arg("runtime_dir", is_default(file) ? default_runtime_dir : "run"),
+                    fmt::arg("access", is_default(file) ? package_rules() : ""));
+    write_file(file, as_bytes(text), new_public_file);
+  }
+  // A peer may pin this identity at once, so it must outlast a power cut.
+  for (const Path& written : {identity_file, file}) sync_folder_of(written);
+  try {
+    make_state_folder(read_main_file(file), file);
+  } catch (const Error& error) {  // only invitations and changes of credentials need the folder
+    note(fmt::format("credentials cannot change until state_dir is writable: {}", error.what()));
+  }
+  return identity.public_key();
 }
 
 void print_public_key(const std::string& key, Format format) {
@@ -154,48 +182,44 @@ PendingFile prepare_rewrite(const Path& file, std::string_view text) {
           {.mode = status.st_mode & 0777, .owner = Owner{status.st_uid, status.st_gid}}};
 }
 
+void make_state_folder(const Config& config, const Path& config_file) {
+  const Path& folder = config.state_dir;
+  if (present(folder)) return;
+  make_folder(folder, StateFolder::mode);
+  const std::optional<Owner> owner = secret_owner(config_file, config.identity_file.path);
+  if (owner && lchown(folder.c_str(), owner->user, owner->group) != 0) {
+    const std::string cause = errno_text();
+    fail(ErrorCode::failed, "cannot give {} to the daemon's user: {}", printable(folder.string()),
+         cause);
+  }
+  sync_folder_of(folder);
+}
+
+void init_unless_configured(const Path& file) {
+  if (present(file)) return;
+  SystemRandom random;
+  Identity identity = Identity::generate(random);
+  make_folder(file.parent_path(), 0755);
+  const ConfigLock lock(file);
+  if (present(file)) return;  // another command has just made it
+  write_first_files(file, std::nullopt, std::move(identity));
+  note(fmt::format("made the configuration {}", printable(file.string())));
+}
+
 void init(const Arguments& arguments) {
   const Path file = choose_config_file(arguments.client.config);
-  const Address listen = Address::parse(arguments.listen.value_or("[::]"));
-  check_zone_is_given(listen);
+  std::optional<Address> listen;
+  if (arguments.listen) check_zone_is_given(listen.emplace(Address::parse(*arguments.listen)));
   SystemRandom random;
   Identity identity = Identity::generate(random);  // first, so that a failure leaves no folder
   make_folder(file.parent_path(), 0755);
   const ConfigLock lock(file);
-  const bool configured = present(file);
-  const Path identity_file = configured ? read_main_file(file).identity_file.path
-                                        : file.parent_path() / default_identity_file;
-  const bool identified = present(identity_file);
-  if (configured && (identified || arguments.listen)) {
-    fail(ErrorCode::failed,
-         R"({} exists already, and init never overwrites; "treekey pubkey" prints the public key)",
-         printable(file.string()));
-  }
-
-  if (!identified) {
-    check_no_next_identity(configured ? read_main_file(file).next_identity_file.path
-                                      : default_next_identity_file(identity_file));
-  }
-
-  // Whichever half an earlier attempt left is kept.
-  if (identified) {
-    identity = load_identity(identity_file, {});
-  } else {
-    write_file(identity_file, identity.to_pem().bytes(),
-               {.replace = false, .owner = secret_owner(file, identity_file)});
-  }
-  if (!configured) {
-    const std::string text =
-        fmt::format(config_template, fmt::arg("listen", to_string(listen)),
-                    fmt::arg("identity", default_identity_file),
-                    fmt::arg("runtime_dir", is_default(file) ? default_runtime_dir : "run"),
-                    fmt::arg("access", is_default(file) ? package_rules() : ""));
-    write_file(file, as_bytes(text), new_public_file);
-  }
-  make_state_folder(read_main_file(file).state_dir, secret_owner(file, identity_file));
+  const PublicKey key = write_first_files(file, listen, std::move(identity));
   note(
-      fmt::format("{} is ready; give this public key to the other host", printable(file.string())));
-  print_public_key(to_string(identity.public_key()), arguments.format);
+      fmt::format(R"({} is ready; pair this host with "treekey invite" or "treekey join", or give )"
+                  "this public key to the other host",
+                  printable(file.string())));
+  print_public_key(to_string(key), arguments.format);
 }
 
 void pubkey(const Arguments& arguments) {

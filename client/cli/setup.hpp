@@ -14,6 +14,10 @@ bool present(const Path& path);
 std::optional<Owner> secret_owner(const Path& config_file, const Path& identity_file);
 /// A new secret is private, and only root can give it to another user.
 void check_daemon_could_read_secret(const Config& config);
+/// Does what `treekey init` does, on a host that has no configuration. Call it with no ConfigLock.
+void init_unless_configured(const Path& config_file);
+/// Makes state_dir for the daemon's user, unless it exists.
+void make_state_folder(const Config& config, const Path& config_file);
 /// Keeps the file's mode, its owner, and any link that leads to it.
 PendingFile prepare_rewrite(const Path& file, std::string_view text);
 

@@ -7,6 +7,7 @@
 
 #include "common/config/state_folder.hpp"
 #include "common/config/state_format.hpp"
+#include "common/util/file_changes.hpp"
 #include "common/util/text.hpp"
 
 namespace treekey::cli {
@@ -70,6 +71,21 @@ class AsOwnerOf {
 };
 
 std::optional<PairState> read_state_file(const Path& state_dir, const std::string& peer) {
+  const std::optional<StateText> text = read_state_text(state_dir, peer);
+  if (!text) return std::nullopt;
+  return parse_state(*text, StateFolder(state_dir).name_of(peer));
+}
+
+void check_is_present(const Path& state_dir) {
+  if (!is_absent(state_dir)) return;
+  fail(ErrorCode::failed,
+       "there is no folder {}; make it for the daemon's user, or set state_dir to one",
+       printable(state_dir.string()));
+}
+
+}  // namespace
+
+std::optional<StateText> read_state_text(const Path& state_dir, const std::string& peer) {
   if (is_absent(state_dir)) return std::nullopt;
   const AsOwnerOf owner(state_dir);
   StateFolder folder(state_dir);
@@ -77,11 +93,20 @@ std::optional<PairState> read_state_file(const Path& state_dir, const std::strin
     fail(ErrorCode::failed, "cannot read {}, which has the credentials in use; use sudo",
          printable(state_dir.string()));
   }
-  const std::optional<WipedVector<std::uint8_t>> content = folder.read(peer);
-  return content ? std::optional(parse_state(*content, folder.name_of(peer))) : std::nullopt;
+  return folder.read(peer);
 }
 
-}  // namespace
+void check_state_is_writable(const Path& state_dir, const std::string& peer, ByteView text) {
+  check_is_present(state_dir);
+  const AsOwnerOf owner(state_dir);
+  const PendingFile trial(StateFolder(state_dir).file_of(peer), text, {});
+}
+
+void write_state_text(const Path& state_dir, const std::string& peer, ByteView text) {
+  check_is_present(state_dir);
+  const AsOwnerOf owner(state_dir);
+  StateFolder(state_dir).write(peer, text);
+}
 
 PairState read_credentials(const Config& config, PeerConfig peer) {
   PairState state = read_state_file(config.state_dir, peer.name).value_or(PairState());

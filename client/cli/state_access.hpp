@@ -2,7 +2,7 @@
 
 #include "common/config/pair_state.hpp"
 
-/// What commands read from state_dir, and delete there.
+/// What commands read, write and delete in state_dir.
 ///
 /// The daemon's user writes that folder, so root does not trust it: these functions act with the
 /// privileges of the folder's owner.
@@ -17,6 +17,13 @@ std::optional<PairState> try_read_credentials(const Config& config, const PeerCo
 
 /// Whether the peer has announced this key, or has moved to it, as far as this user can tell.
 bool has_learnt(const Config& config, const std::string& peer, const PublicKey& key);
+
+using StateText = WipedVector<std::uint8_t>;
+/// The peer's file as it is, even if it is damaged. Empty if there is none.
+std::optional<StateText> read_state_text(const Path& state_dir, const std::string& peer);
+/// For these two the folder must exist. The first throws for what would make the second fail.
+void check_state_is_writable(const Path& state_dir, const std::string& peer, ByteView text);
+void write_state_text(const Path& state_dir, const std::string& peer, ByteView text);
 
 /// It leaves a folder that is closed to this user to the daemon.
 void delete_state(const Path& state_dir, const std::string& peer);

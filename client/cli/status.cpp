@@ -114,7 +114,8 @@ std::string describe_refused_callers(const v1::StatusReply& report) {
   return format_table(rows) +
          "Anybody can call. If you expect a peer, trust only the key that \"treekey pubkey\" "
          "prints on the peer itself.\n" +
-         fmt::format("For a peer that used to work: {}.\n", restored_backup_advice);
+         fmt::format("Note that {}.\nFor a peer that used to work: {}.\n", spent_token_advice,
+                     restored_backup_advice);
 }
 
 std::string as_text(const Status& status, const v1::StatusReply& report) {
@@ -142,6 +143,8 @@ std::string as_json(const Status& status, const v1::StatusReply& report) {
     json::object entry;
     for (const auto& [name, value] : fields_of(peer, newer))
       entry[name] = std::visit(ToJson(), value);
+    entry["public_key"] =
+        peer.public_key;  // always text, and empty until an invited peer has joined
     peers.push_back(std::move(entry));
   }
   json::array refused;

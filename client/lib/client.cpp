@@ -126,7 +126,9 @@ std::vector<StatusField> fields_of(const PeerStatus& peer, const v1::PeerReport&
           {"renewing_psk", report.renewing_psk()},
           {"lacks_next_identity", report.lacks_next_identity()},
           {"config_outdated", report.config_outdated()},
-          {"change_error", report.change_error()}};
+          {"change_error", report.change_error()},
+          {"joining", report.joining()},
+          {"join_refused", report.join_refused()}};
 }
 
 Status decode_status(const v1::StatusReply& report) {

@@ -6,6 +6,7 @@
 
 #include "common/protocol/hello.hpp"
 #include "common/tpm/equalization.hpp"
+#include "common/util/encoding.hpp"
 #include "common/util/text.hpp"
 
 namespace treekey {
@@ -54,18 +55,41 @@ LinkSettings read_link(const TomlTable& table, LinkSettings link) {
   return link;
 }
 
-PeerConfig read_peer(const std::string& name, const TomlTable& table, const LinkSettings& link,
-                     const Path& folder) {
-  table.allow_only({"public_key", "next_public_key", "address", "psk_file", "next_psk_file",
-                    "require_post_quantum", "pool", "rotate", "keep", "keepalive", "machine"});
-  PeerConfig peer{.name = name, .origin = table.where("public_key")};
+/// A peer has a public key or an invitation, and not both.
+void read_identity_of(PeerConfig& peer, const TomlTable& table) {
   const std::optional<std::string> key = table.text("public_key");
-  if (!key) {
+  const std::optional<std::string> invitation = table.text("invitation");
+  if (!key && !invitation) {
     table.refuse({}, fmt::format(R"(peer {0} has no public_key; add the output of )"
                                  R"("treekey pubkey" on {0})",
-                                 name));
+                                 peer.name));
   }
-  peer.public_key = table.at("public_key", "public_key ", [&] { return PublicKey::parse(*key); });
+  if (key && invitation) {
+    table.refuse("invitation",
+                 fmt::format("peer {} has both public_key and invitation; keep one", peer.name));
+  }
+  peer.origin = table.where(key ? "public_key" : "invitation");
+  if (key) {
+    peer.public_key = table.at("public_key", "public_key ", [&] { return PublicKey::parse(*key); });
+    return;
+  }
+  const std::optional<Secret> id = from_hex(trim(*invitation));
+  if (!id || id->size() != InvitationKeys::id_size) {
+    table.refuse(
+        "invitation",
+        R"(invitation must be the ID that "treekey invite" or "treekey join" has written )"
+        R"(here; to use a token, take this table out and give the token to "treekey join")");
+  }
+  peer.invitation = to_hex(id->bytes());
+}
+
+PeerConfig read_peer(const std::string& name, const TomlTable& table, const LinkSettings& link,
+                     const Path& folder) {
+  table.allow_only({"public_key", "invitation", "next_public_key", "address", "psk_file",
+                    "next_psk_file", "require_post_quantum", "pool", "rotate", "keep", "keepalive",
+                    "machine"});
+  PeerConfig peer{.name = name};
+  read_identity_of(peer, table);
   if (const std::optional<std::string> next = table.text("next_public_key")) {
     peer.next_public_key =
         table.at("next_public_key", "next_public_key ", [&] { return PublicKey::parse(*next); });

@@ -40,8 +40,9 @@ struct LinkSettings {
 /// PairState has those in use.
 struct PeerConfig {
   std::string name;
-  std::string origin;  ///< "file:line" of its public key
-  PublicKey public_key;
+  std::string origin;      ///< "file:line" of its public key or its invitation
+  PublicKey public_key;    ///< none if there is an invitation
+  std::string invitation;  ///< the ID of the one whose credentials are in state_dir, or empty
   std::optional<PublicKey> next_public_key;
   std::vector<Address> addresses;  ///< in the order to try them
   std::optional<NamedFile> psk_file;

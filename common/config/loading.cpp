@@ -21,7 +21,7 @@ class DistinctPeers {
  public:
   /// The peer must stay where it is until remove().
   void add(const PeerConfig& peer) {
-    add_key(peer, peer.public_key);
+    if (peer.public_key.exists()) add_key(peer, peer.public_key);
     if (peer.next_public_key) add_key(peer, *peer.next_public_key);
     if (peer.psk_file) add_psk_file(*peer.psk_file);
     if (peer.next_psk_file) add_psk_file(*peer.next_psk_file);

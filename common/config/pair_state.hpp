@@ -3,6 +3,7 @@
 #include <optional>
 
 #include "common/config/config.hpp"
+#include "common/protocol/key_schedule.hpp"
 
 namespace treekey {
 
@@ -63,27 +64,55 @@ struct Succession {
   }
 };
 
+/// The temporary credentials of an invitation. They last until the real ones have made a link.
+struct OpenInvitation {
+  PublicKey inviter_key;
+  PublicKey temporary_key;
+  Psk temporary_psk;
+  /// The private part of `temporary_key`, which only the joiner has.
+  std::shared_ptr<const Identity> temporary_identity;
+  WallTime expires;  ///< only on the inviter
+
+  [[nodiscard]] bool is_on_joiner() const { return temporary_identity != nullptr; }
+};
+
 /// The credentials that this host holds for one peer: the configured ones, and what changes have
 /// made of them.
+///
+/// A pair that comes from an invitation has no configured values, and gets the real ones in steps:
+///
+///                        the inviter holds                 the joiner holds
+///     at first           open_invitation                   open_invitation, key
+///     once it is bound   open_invitation, key, psk         open_invitation, key, psk
+///     once it is done    key, psk                          key, psk
 struct PairState {
+  static PairState of_inviter(const InvitationKeys& keys, const PublicKey& own_key,
+                              WallTime expires);
+  static PairState of_joiner(const InvitationKeys& keys, const PublicKey& inviter_key);
+
   Succession<PublicKey> key;
   Succession<Psk> psk;
   /// This host's next public key, as the peer has last confirmed that it has stored it.
   std::optional<PublicKey> acknowledged;
   /// This host has asked for a new PSK, and has not derived it yet.
   bool renewing_psk = false;
+  /// The ID of the invitation that the pair comes from, for as long as the peer's table names it.
+  std::string invitation;
+  std::optional<OpenInvitation> open_invitation;
 
-  /// Brings this in line with a peer's table, whose PSKs are loaded. The public key and the PSK go
-  /// their own ways, so that replacing one by hand does not bring back a retired value of the
-  /// other.
-  void reconfigure(const PeerConfig& config) {
-    const bool same_key = key.reconfigure(config.public_key, config.next_public_key);
-    const bool same_psk = psk.reconfigure(config.psk, config.next_psk);
-    if (!same_key) acknowledged.reset();
-    if (!same_psk) renewing_psk = false;
+  /// Brings this in line with a peer's table, whose PSKs are loaded.
+  void reconfigure(const PeerConfig& config);
+
+  /// Whether the configuration names a retired value, which would count again if this were lost.
+  [[nodiscard]] bool is_outdated() const {
+    return invitation.empty() && (key.is_outdated() || psk.is_outdated());
   }
-
-  [[nodiscard]] bool is_outdated() const { return key.is_outdated() || psk.is_outdated(); }
+  /// Whether the peer's table names an invitation of which nothing is known.
+  [[nodiscard]] bool is_lost() const {
+    return !invitation.empty() && !open_invitation && !key.in_use.exists();
+  }
+  /// Whether the invitation is open, and this host has stored the pair's real credentials.
+  [[nodiscard]] bool is_bound() const { return open_invitation && psk.in_use.exists(); }
 };
 
 }  // namespace treekey

@@ -52,9 +52,9 @@ class StateFolder final : public StateFiles {
   void remove(const std::string& peer) override;
   std::vector<std::string> list() override;
   [[nodiscard]] std::string name_of(const std::string& peer) const override;
+  [[nodiscard]] Path file_of(const std::string& peer) const;
 
  private:
-  [[nodiscard]] Path file_of(const std::string& peer) const;
   [[nodiscard]] std::vector<Path> entries() const;
 
   Path folder_;

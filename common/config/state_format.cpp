@@ -68,6 +68,25 @@ class StateReader {
     return Psk::with_id(id);
   }
 
+  /// Empty unless the next lines are those of an open invitation.
+  std::optional<OpenInvitation> take_open_invitation() {
+    const std::optional<PublicKey> inviter_key = take_key("inviter_public_key");
+    if (!inviter_key) return std::nullopt;
+    OpenInvitation open{.inviter_key = *inviter_key,
+                        .temporary_psk = required(take_psk("temporary_psk"))};
+    if (std::optional<Secret> bytes = take_32_bytes("temporary_identity", from_base64)) {
+      open.temporary_identity = std::make_shared<const Identity>(std::move(*bytes));
+      open.temporary_key = open.temporary_identity->public_key();
+      return open;
+    }
+    open.temporary_key = required(take_key("temporary_public_key"));
+    const std::string_view text = required(take("expires"));
+    std::int64_t seconds = 0;
+    std::from_chars(text.begin(), text.end(), seconds);
+    open.expires = WallTime(std::chrono::seconds(seconds));
+    return open;
+  }
+
   void check_version() {
     const std::string_view text = required(take("version"));
     unsigned version = 0;
@@ -93,8 +112,7 @@ class StateReader {
   [[noreturn]] void refuse_as_damaged() const {
     fail(ErrorCode::failed,
          "the state file {} is damaged, and is left as it is; restore it from a backup, or delete "
-         "it "
-         R"(to go back to the configured credentials, and run "treekey reload")",
+         R"(it to go back to the configured credentials, and run "treekey reload")",
          name_);
   }
 
@@ -113,14 +131,30 @@ class StateReader {
   std::string_view rest_;
 };
 
+void add_lines_of(const OpenInvitation& open, WipedVector<char>& text) {
+  add_line(text, "inviter_public_key", to_string(open.inviter_key));
+  add_line(text, "temporary_psk", to_base64(open.temporary_psk.bytes()));
+  if (open.is_on_joiner()) {
+    add_line(text, "temporary_identity", to_base64(open.temporary_identity->private_key().bytes()));
+  } else {
+    add_line(text, "temporary_public_key", to_string(open.temporary_key));
+    add_line(text, "expires", std::to_string(open.expires.time_since_epoch().count()));
+  }
+}
+
 /// Every line but the checksum. The PSK of psk_file is not copied here, since the configuration may
 /// keep it in a safer place. That of next_psk_file is, once it is in use, since it is then the only
 /// one that the peer accepts.
 WipedVector<char> lines_of(const PairState& state) {
-  const auto& [key, psk, acknowledged, renewing_psk] = state;
+  const auto& [key, psk, acknowledged, renewing_psk, invitation, open_invitation] = state;
   WipedVector<char> text;
   add_line(text, "version", std::to_string(state_version));
-  add_line(text, "configured_public_key", to_string(key.configured));
+  if (invitation.empty()) {
+    add_line(text, "configured_public_key", to_string(key.configured));
+  } else {
+    add_line(text, "invitation", invitation);
+    if (open_invitation) add_lines_of(*open_invitation, text);
+  }
   if (key.spent) add_line(text, "configured_next_public_key", to_string(*key.spent));
   if (key.in_use != key.configured) add_line(text, "public_key", to_string(key.in_use));
   if (key.has_learnt_next()) add_line(text, "next_public_key", to_string(key.next.value()));
@@ -137,7 +171,8 @@ WipedVector<char> lines_of(const PairState& state) {
 
 WipedVector<char> format_state(const PairState& state) {
   const bool has_news = state.is_outdated() || state.key.has_learnt_next() ||
-                        state.psk.has_learnt_next() || state.renewing_psk || state.acknowledged;
+                        state.psk.has_learnt_next() || state.renewing_psk || state.acknowledged ||
+                        (!state.invitation.empty() && !state.is_lost());
   if (!has_news) return {};
   WipedVector<char> text = lines_of(state);
   add_line(text, "checksum", checksum_of_lines(text));
@@ -148,7 +183,12 @@ PairState parse_state(ByteView content, std::string_view name) {
   StateReader file(content, name);
   file.check_version();
   PairState state;
-  state.key.configured = file.required(file.take_key("configured_public_key"));
+  state.invitation = file.take("invitation").value_or("");
+  if (state.invitation.empty()) {
+    state.key.configured = file.required(file.take_key("configured_public_key"));
+  } else {
+    state.open_invitation = file.take_open_invitation();
+  }
   state.key.spent = file.take_key("configured_next_public_key");
   state.key.in_use = file.take_key("public_key").value_or(state.key.configured);
   state.key.next = file.take_key("next_public_key");

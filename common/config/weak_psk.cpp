@@ -6,7 +6,7 @@ WeakPskCheck::WeakPskCheck(const Config& config) {
   if (config.identity) add_public_key(config.identity->public_key(), "this host");
   if (config.next_identity) add_public_key(config.next_identity->public_key(), "this host");
   for (const auto& [name, peer] : config.peers) {
-    add_public_key(peer.public_key, name);
+    if (peer.public_key.exists()) add_public_key(peer.public_key, name);
     if (peer.next_public_key) add_public_key(*peer.next_public_key, name);
   }
 }

@@ -21,8 +21,6 @@ using openssl::reader_of;
 using Pkey = openssl::Handle<EVP_PKEY, EVP_PKEY_free>;
 using SigningContext = openssl::Handle<EVP_MD_CTX, EVP_MD_CTX_free>;
 
-constexpr std::size_t private_key_size = 32;
-
 Pkey load(const Secret& private_key) {
   return Pkey(check(EVP_PKEY_new_raw_private_key(EVP_PKEY_ED25519, nullptr,
                                                  private_key.bytes().data(), private_key.size()),

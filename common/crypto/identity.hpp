@@ -17,6 +17,8 @@ struct PublicKey {
   /// From base64. The error completes a sentence that starts with the value's name.
   static PublicKey parse(std::string_view text);
 
+  /// All zeros stands for no key, as of a peer that is invited and has not joined.
+  [[nodiscard]] bool exists() const { return *this != PublicKey(); }
   [[nodiscard]] bool has_signed(ByteView message, ByteView signature) const;
 
   auto operator<=>(const PublicKey&) const = default;
@@ -28,6 +30,8 @@ std::string to_string(const PublicKey& key);
 /// A host's Ed25519 key pair.
 class Identity {
  public:
+  static constexpr std::size_t private_key_size = 32;
+
   /// From the 32 bytes of RFC 8032.
   explicit Identity(Secret private_key);
   static Identity generate(Random& random);

@@ -60,6 +60,10 @@ constexpr std::string_view restored_backup_advice =
     "if a host was restored from a backup older than a change of credentials, remove the peer on "
     "both hosts and pair them anew";
 
+/// Follows the news of a caller with an unknown key.
+constexpr std::string_view spent_token_advice =
+    "a host that joins with an expired, used or replaced token shows an unknown key too";
+
 v1::Hello encode_hello(const Greeting& own, const LinkKeys& keys, Role own_role);
 
 /// Reads a Hello without judging it. Throws ProtocolError for another version or a malformed one.

@@ -3,6 +3,7 @@
 #include <cassert>
 
 #include "common/crypto/fields.hpp"
+#include "common/util/encoding.hpp"
 #include "common/util/fail.hpp"
 
 namespace treekey {
@@ -60,6 +61,14 @@ KeyUse::KeyUse(std::string label, std::uint64_t bits)
   }
 }
 
+InvitationKeys::InvitationKeys(ByteView secret, const PublicKey& inviter) {
+  const Secret key = extract("treekey/1 invitation", Fields(secret, inviter.bytes));
+  id = to_hex(expand<std::array<std::uint8_t, id_size>>(key, Fields("treekey/1 invitation id")));
+  identity = std::make_shared<const Identity>(
+      expand_secret(key, Fields("treekey/1 invitation identity"), Identity::private_key_size));
+  psk = Psk(expand_secret(key, Fields("treekey/1 invitation psk"), Psk::size));
+}
+
 LinkKeys::LinkKeys(ByteView tls_secret, ByteView psk)
     : link_key_(extract("treekey/1 link", Fields(tls_secret, psk))),
       tag_key_(expand_secret(link_key_, Fields("treekey/1 tag"), sizeof(Tag))) {}
@@ -100,6 +109,11 @@ Digest LinkKeys::answer_mac(Role sender, const Digest& request_mac, std::uint32_
 
 Psk LinkKeys::next_psk(const PublicKey& leader, const PublicKey& follower) const {
   return Psk(expand_secret(link_key_, Fields("treekey/1 next psk", leader.bytes, follower.bytes),
+                           Psk::size));
+}
+
+Psk LinkKeys::pair_psk(const PublicKey& inviter, const PublicKey& joiner) const {
+  return Psk(expand_secret(link_key_, Fields("treekey/1 pair psk", inviter.bytes, joiner.bytes),
                            Psk::size));
 }
 

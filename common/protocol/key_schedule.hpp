@@ -71,6 +71,17 @@ struct LinkEnd {
   std::optional<Digest> next_proof;
 };
 
+/// What an inviter and a joiner both derive from the secret of a token.
+struct InvitationKeys {
+  static constexpr std::size_t id_size = 8;
+
+  InvitationKeys(ByteView secret, const PublicKey& inviter);
+
+  std::string id;                            ///< in hex; it is no secret
+  std::shared_ptr<const Identity> identity;  ///< the joiner's temporary identity
+  Psk psk;                                   ///< the temporary PSK
+};
+
 /// The secrets of one link.
 class LinkKeys {
  public:
@@ -92,6 +103,8 @@ class LinkKeys {
   [[nodiscard]] Digest answer_mac(Role sender, const Digest& request_mac,
                                   std::uint32_t result) const;
   [[nodiscard]] Psk next_psk(const PublicKey& leader, const PublicKey& follower) const;
+  /// On a joining link: the first PSK of the pair with these real keys.
+  [[nodiscard]] Psk pair_psk(const PublicKey& inviter, const PublicKey& joiner) const;
 
  private:
   Secret link_key_;

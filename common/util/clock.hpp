@@ -21,6 +21,12 @@ struct BootClock {
 using Time = BootClock::time_point;
 using Duration = BootClock::duration;
 
+/// The time of day, for the expiry of an invitation, which must outlast a reboot.
+using WallTime = std::chrono::sys_seconds;
+inline WallTime wall_time_now() {
+  return std::chrono::floor<std::chrono::seconds>(std::chrono::system_clock::now());
+}
+
 /// The longest duration that a setting, an option or a message may hold.
 constexpr Duration longest_duration = std::chrono::days(365);
 
@@ -34,6 +40,9 @@ Duration parse_duration(std::string_view text);
 
 /// For a person: "250ms", "42s", "2m5s", "3h".
 std::string format_duration(Duration duration);
+
+/// As in RFC 3339: "2026-03-01T12:00:00Z".
+std::string format_time(WallTime time);
 
 /// Durations travel in messages as whole milliseconds. A negative one becomes 0.
 std::uint64_t to_milliseconds(Duration duration);

@@ -95,7 +95,25 @@ std::string to_lower(std::string_view text) {
   return lower;
 }
 
+std::size_t find_token_bytes(std::string_view text) {
+  constexpr std::string_view name = "treekey";
+  constexpr std::size_t least_digits = 12;
+  for (std::size_t dash = text.find('-'); dash != std::string_view::npos;
+       dash = text.find('-', dash + 1)) {
+    const std::size_t version = text.substr(0, dash).find_last_not_of("0123456789") + 1;
+    const std::string_view digits = text.substr(dash + 1, least_digits);
+    if (version >= name.size() && version < dash && digits.size() == least_digits &&
+        digits.find_first_not_of("0123456789abcdefABCDEF") == std::string_view::npos &&
+        to_lower(text.substr(version - name.size(), name.size())) == name) {
+      return dash + 1;
+    }
+  }
+  return std::string_view::npos;
+}
+
+// A token may be wrapped, so nothing behind its start is shown.
 std::string printable(std::string_view text, std::size_t limit) {
+  limit = std::min(limit, find_token_bytes(text));
   std::string result;
   for (const std::uint8_t byte : as_bytes(text.substr(0, limit))) {
     if (byte >= ' ' && byte <= '~') {

@@ -15,8 +15,12 @@ std::string plain_spaces(std::string_view text);
 
 std::string to_lower(std::string_view text);
 
+/// Where the bytes of an invitation's token start in `text`, behind a prefix such as "treekey1-".
+/// It is npos unless enough of them follow to tell them from a name such as "treekey1-db".
+std::size_t find_token_bytes(std::string_view text);
+
 /// Foreign text made safe for one line of a log or a terminal: bytes outside printable ASCII are
-/// escaped, and it is cut after `limit` bytes.
+/// escaped, an invitation's token is masked, and it is cut after `limit` bytes.
 std::string printable(std::string_view text, std::size_t limit = 300);
 
 /// printable(), shorter and in double quotes.

@@ -20,13 +20,17 @@ enum class DialPriority {
 struct DialOptions {
   DialPriority priority;
   Duration round_trip;  ///< from the peer's PathEstimate; the dial's timeouts stretch to fit it
+  std::shared_ptr<const Identity>
+      temporary_identity;  ///< to present in place of the host's, or null
 };
 
 /// What the configuration says about this host's identity.
 struct OwnIdentity {
   PublicKey key;
-  std::optional<Identity> next;  ///< the engine signs announcements with it
-  bool is_managed = false;       ///< see has_managed_identity()
+  /// The engine signs announcements with these two: `present`, whose key is `key`, when it joins.
+  std::shared_ptr<const Identity> present;
+  std::shared_ptr<const Identity> next;  ///< may be null
+  bool is_managed = false;               ///< see has_managed_identity()
 
   [[nodiscard]] std::optional<PublicKey> next_key() const {
     return next ? std::optional(next->public_key()) : std::nullopt;
@@ -56,6 +60,8 @@ class Io {
   virtual ~Io() = default;
 
   virtual Time now() = 0;
+  /// Only the expiry of an invitation goes by this clock.
+  virtual WallTime wall_time() = 0;
 
   /// Ends in Engine::link_opened or Engine::dial_failed, unless it is cancelled. A dial that has
   /// failed by a timeout may still open a link later, since the path may be slow and not dead.
@@ -76,6 +82,8 @@ class Io {
 
   /// Starts to read the files again. Ends in Engine::config_read or Engine::config_refused.
   virtual void read_config() = 0;
+  /// Whether a file has changed since the latest read of the configuration began.
+  virtual bool is_config_outdated() = 0;
 };
 
 }  // namespace treekey

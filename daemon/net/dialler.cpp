@@ -26,6 +26,7 @@ void Dialler::dial(const PeerConfig& peer, const DialOptions& options) {
     callee = std::make_shared<Callee>(Callee{.name = peer.name, .addresses = peer.addresses});
   }
   callee->end_dial();
+  callee->temporary_identity = options.temporary_identity;
   callee->dial_number = ++last_dial_number_;
   queue_.add(options.priority, [this, callee, number = callee->dial_number, options] {
     if (callee->dial_number != number) return false;
@@ -36,7 +37,9 @@ void Dialler::dial(const PeerConfig& peer, const DialOptions& options) {
 
 void Dialler::cancel(const std::string& peer) {
   const auto callee = callees_.find(peer);
-  if (callee != callees_.end()) callee->second->end_all_attempts();
+  if (callee == callees_.end()) return;
+  callee->second->end_all_attempts();
+  callee->second->temporary_identity.reset();
 }
 
 void Dialler::forget_all_but(const PeerConfigs& peers) {
@@ -80,7 +83,7 @@ Task<> Dialler::run_dial(CalleePtr callee, std::uint64_t number, DialOptions opt
       co_return succeed(*callee, *handshaker, dial->route(), started);
     }
     if (result == Handshaker::Result::failed) {
-      const LinkError error = describe_link_failure(handshaker->failure(), handshaker->remote);
+      const LinkError error = callee->describe_failure(*handshaker);
       dial->note(error.needs_operator ? Dial::Cause::wrong : Dial::Cause::ended, error.text);
       continue;
     }
@@ -123,7 +126,7 @@ Task<> Dialler::finish_late(CalleePtr callee, std::shared_ptr<LateAttempt> attem
     if (result == Handshaker::Result::done) {
       succeed(*callee, *handshaker, attempt->route, attempt->started);
     } else if (result == Handshaker::Result::failed) {
-      const LinkError error = describe_link_failure(handshaker->failure(), handshaker->remote);
+      const LinkError error = callee->describe_failure(*handshaker);
       if (error.needs_operator) callee->late_error = error.text;
     }
   }
@@ -136,8 +139,9 @@ std::shared_ptr<Handshaker> Dialler::begin_tls(const Callee& callee, tcp::socket
   const auto is_callee = [this, name = callee.name](const PublicKey& key) {
     return handlers_.accepts(name, key);
   };
-  return std::make_shared<Handshaker>(std::move(socket), TlsSession(tls_, true, is_callee),
-                                      to_string(route.address));
+  return std::make_shared<Handshaker>(
+      std::move(socket), TlsSession(tls_, true, is_callee, callee.temporary_identity.get()),
+      to_string(route.address));
 }
 
 void Dialler::succeed(Callee& callee, Handshaker& done, const Dial::Route& route,
@@ -152,6 +156,11 @@ void Dialler::succeed(Callee& callee, Handshaker& done, const Dial::Route& route
 void Dialler::LateAttempt::drop() {
   ignore_failure([&] { connecting.close(); });
   if (handshaker) handshaker->drop();
+}
+
+LinkError Dialler::Callee::describe_failure(const Handshaker& failed) const {
+  return (temporary_identity ? describe_join_failure : describe_link_failure)(failed.failure(),
+                                                                              failed.remote);
 }
 
 void Dialler::Callee::end_dial() {

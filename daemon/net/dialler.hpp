@@ -45,12 +45,14 @@ class Dialler {
 
   /// The dials of one peer. Its coroutines share it, and end soon after they are cancelled.
   struct Callee {
+    [[nodiscard]] LinkError describe_failure(const Handshaker& failed) const;
     void end_dial();
     void end_all_attempts();
 
     std::string name;
     std::vector<Address> addresses;
-    Dial::Route last_route;  // where a dial last got through
+    std::shared_ptr<const Identity> temporary_identity;  // as in the latest DialOptions
+    Dial::Route last_route;                              // where a dial last got through
     unsigned failures_in_a_row = 0;
     std::uint64_t dial_number = 0;  // of the dial that is queued or running, or 0 for none
     std::weak_ptr<Dial> dial;

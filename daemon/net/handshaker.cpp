@@ -67,6 +67,7 @@ void Handshaker::drop() {
 
 Handshake Handshaker::result() const {
   Handshake handshake = tls.result();
+  handshake.remote = remote;
   handshake.round_trip = round_trip_;
   return handshake;
 }

@@ -164,7 +164,9 @@ void Network::decrypt(LinkId id, Connection& connection, ByteView bytes) {
 
 void Network::ended(LinkId id, const Failure& failure) {
   const auto entry = connections_.extract(id);
-  engine_.link_closed(id, describe_link_failure(failure, entry.mapped()->remote));
+  LinkError error = describe_link_failure(failure, entry.mapped()->remote);
+  error.identity_rejected = failure.kind == Kind::identity_rejected;
+  engine_.link_closed(id, error);
   changed_();
 }
 

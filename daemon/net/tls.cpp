@@ -63,6 +63,13 @@ BIO_METHOD* make_transport() {
   return method;
 }
 
+Handle<EVP_PKEY, EVP_PKEY_free> load_private_key(const Identity& identity) {
+  const ByteView seed = identity.private_key().bytes();
+  return Handle<EVP_PKEY, EVP_PKEY_free>(
+      check(EVP_PKEY_new_raw_private_key(EVP_PKEY_ED25519, nullptr, seed.data(), seed.size()),
+            "load the identity"));
+}
+
 /// TLS needs a certificate to carry the key. Nothing else in it is read.
 Handle<X509, X509_free> make_certificate(EVP_PKEY* key) {
   Handle<X509, X509_free> certificate(check(X509_new(), "make a certificate"));
@@ -151,10 +158,7 @@ TlsContext::TlsContext(const Identity& identity) : state_(std::make_unique<State
 
 void TlsContext::present(const Identity& identity) {
   SSL_CTX* context = state_->context.get();
-  const ByteView seed = identity.private_key().bytes();
-  const Handle<EVP_PKEY, EVP_PKEY_free> key(
-      check(EVP_PKEY_new_raw_private_key(EVP_PKEY_ED25519, nullptr, seed.data(), seed.size()),
-            "load the identity"));
+  const auto key = load_private_key(identity);
   check(SSL_CTX_use_certificate(context, make_certificate(key.get()).get()), "use the identity");
   check(SSL_CTX_use_PrivateKey(context, key.get()), "use the identity");
 }
@@ -197,11 +201,17 @@ struct TlsSession::State {
   std::optional<Failure> failure;
 };
 
-TlsSession::TlsSession(const TlsContext& context, bool dialled, Pin pin)
+TlsSession::TlsSession(const TlsContext& context, bool dialled, Pin pin, const Identity* identity)
     : state_(std::make_unique<State>()) {
   state_->pipe.pin = std::move(pin);
   state_->pipe.output = &context.state_->output;
   state_->ssl.reset(check(SSL_new(context.state_->context.get()), "start TLS"));
+  if (identity != nullptr) {
+    const auto key = load_private_key(*identity);
+    check(SSL_use_cert_and_key(state_->ssl.get(), make_certificate(key.get()).get(), key.get(),
+                               nullptr, 1),
+          "use the identity");
+  }
   // Never freed, since a session in a coroutine may outlive its context.
   static BIO_METHOD* const transport = make_transport();
   BIO* bio = check(BIO_new(transport), "start TLS");

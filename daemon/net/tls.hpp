@@ -38,7 +38,8 @@ class TlsSession {
     std::optional<PublicKey> unknown_key;  ///< for identity_unknown; claimed, and not proved
   };
 
-  TlsSession(const TlsContext& context, bool dialled, Pin pin);
+  /// It presents `identity`, or the context's if that is null.
+  TlsSession(const TlsContext& context, bool dialled, Pin pin, const Identity* identity = nullptr);
   TlsSession(TlsSession&&) noexcept;
   ~TlsSession();
 

@@ -44,6 +44,17 @@ inline LinkError describe_link_failure(const TlsSession::Failure& failure,
                       failure.detail.empty() ? "it was closed at the other end" : failure.detail)};
 }
 
+/// For a dial under the temporary identity of an invitation.
+inline LinkError describe_join_failure(const TlsSession::Failure& failure,
+                                       const std::string& remote) {
+  using Kind = TlsSession::Failure::Kind;
+  if (failure.kind != Kind::identity_unknown) return describe_link_failure(failure, remote);
+  return {fmt::format("wrong identity: {} is not the host that made the token; check the address, "
+                      "or if the inviter has changed its identity since, get a new token",
+                      remote),
+          true};
+}
+
 /// For a caller that has not authenticated.
 inline std::string describe_caller_failure(const TlsSession::Failure& failure,
                                            const std::string& remote) {
@@ -51,8 +62,8 @@ inline std::string describe_caller_failure(const TlsSession::Failure& failure,
   if (failure.kind == Kind::identity_unknown) {
     return fmt::format(
         R"(refused a caller from {} with an unknown identity, {}; if you expect a )"
-        R"(peer, trust only the key that "treekey pubkey" prints on the peer itself; {}; {})",
-        remote, to_string(failure.unknown_key.value()), missed_switch_advice,
+        R"(peer, trust only the key that "treekey pubkey" prints on the peer itself; {}; {}; {})",
+        remote, to_string(failure.unknown_key.value()), spent_token_advice, missed_switch_advice,
         restored_backup_advice);
   }
   if (failure.kind == Kind::identity_rejected) {

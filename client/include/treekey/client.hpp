@@ -40,7 +40,7 @@ struct Key {
 
 struct PeerStatus {
   std::string name;
-  std::string state;       ///< "up", "connecting", "waiting" or "failed"
+  std::string state;       ///< "up", "connecting", "waiting", "invited" or "failed"
   std::string public_key;  ///< base64
   std::string address;     ///< empty if this host does not dial
   bool leader = false;     ///< this host leads

@@ -137,4 +137,6 @@ def _decode_peer(report: Message) -> PeerStatus:
         lacks_next_identity=report.lacks_next_identity,
         config_outdated=report.config_outdated,
         change_error=report.change_error or None,
+        joining=report.joining,
+        join_refused=report.join_refused,
     )

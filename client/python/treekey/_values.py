@@ -54,6 +54,8 @@ class PeerStatus:
     lacks_next_identity: bool = False
     config_outdated: bool = False
     change_error: str | None = None
+    joining: bool = False
+    join_refused: bool = False
 
 
 @dataclass(frozen=True)

@@ -62,6 +62,9 @@ std::string explain_timeout(const Services& services, const Caller& caller, cons
   }
   const v1::PeerReport report = peer.report();
   if (!report.last_error().empty()) return report.last_error();
+  if (report.state() == "invited") {
+    return R"(it is invited, and has not joined; there, give the token to "treekey join")";
+  }
   if (report.state() == "waiting") {
     return R"(it has not called, and no address is set to dial it at; if it should have called, )"
            R"(see whether "treekey status" lists refused callers)";

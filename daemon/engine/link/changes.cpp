@@ -17,7 +17,7 @@ std::optional<PublicKey> announced_key(const v1::Announce& announce) {
   if (announce.public_key().size() == key.bytes.size()) {
     std::ranges::copy(as_bytes(announce.public_key()), key.bytes.begin());
   }
-  if (key == PublicKey() || announce.signature().size() != sizeof(Signature)) {
+  if (!key.exists() || announce.signature().size() != sizeof(Signature)) {
     throw ProtocolError("malformed message: Announce has a bad public key or signature");
   }
   return key;
@@ -32,14 +32,15 @@ Changes::Changes(const LinkKeys& keys, Role role, const Ends& ends, Outbox& outb
       outbox_(outbox),
       peer_is_up_to_date_(!ends.peer_holds_next_key) {}
 
-void Changes::announce(const std::optional<Identity>& next) {
-  const std::optional<PublicKey> key = next ? std::optional(next->public_key()) : std::nullopt;
+void Changes::announce(const Identity* next) {
+  const std::optional<PublicKey> key =
+      next != nullptr ? std::optional(next->public_key()) : std::nullopt;
   if (unanswered_announce_ || (peer_is_up_to_date_ && key == announced_)) return;
   announced_ = key;
   const Announcement announcement{ends_.own.key, key, ends_.peer.key};
   v1::PeerMessage message;
   v1::Announce& announce = *message.mutable_announce();
-  if (next) {
+  if (next != nullptr) {
     announce.mutable_public_key()->assign(as_chars(next->public_key().bytes));
     announce.mutable_signature()->assign(
         as_chars(next->sign(as_bytes(announcement.signed_text(ends_.channel)))));

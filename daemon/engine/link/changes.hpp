@@ -4,8 +4,9 @@
 
 namespace treekey {
 
-/// The messages by which credentials change, on one selected link: Announce, RenewPsk and their
-/// answers. This signs and checks them. What to ask and what to answer is for the peer layer.
+/// The messages by which credentials change, on a selected or a joining link: Announce, RenewPsk
+/// and their answers. This signs and checks them. What to ask and what to answer is for the peer
+/// layer.
 class Changes {
  public:
   /// What the messages are bound to.
@@ -18,14 +19,17 @@ class Changes {
 
   Changes(const LinkKeys& keys, Role role, const Ends& ends, Outbox& outbox);
 
-  /// Tells the peer of this host's next identity, or that there is none. It does nothing if the
-  /// peer knows that already, or still owes the answer to an earlier announcement.
-  void announce(const std::optional<Identity>& next);
+  /// Tells the peer of this host's next identity, or with null that there is none. It does nothing
+  /// if the peer knows that already, or still owes the answer to an earlier announcement.
+  void announce(const Identity* next);
   /// Does nothing the second time, since a link gives only one PSK.
   void ask_for_new_psk();
   /// Answers the request of the latest event.
   void answer(ChangeResult result);
   [[nodiscard]] Psk next_psk() const;
+  [[nodiscard]] Psk pair_psk(const PublicKey& inviter, const PublicKey& joiner) const {
+    return keys_.pair_psk(inviter, joiner);
+  }
 
   /// Checks the message, and returns its event. Throws ProtocolError.
   LinkEvent on_message(const v1::PeerMessage& message);

@@ -74,6 +74,18 @@ struct RenewalAnswered {
   ChangeResult result;
 };
 
+/// On the joiner, in place of HelloReceived: the inviter has proved the temporary PSK.
+struct InviterGreeted {};
+
+/// On the inviter: the joiner has proved this real key. This needs Changes::answer().
+struct JoinRequested {
+  PublicKey joiner_key;
+};
+
+struct JoinAnswered {
+  ChangeResult result;
+};
+
 /// The peer has given its links to another daemon with this host's identity. Closed follows.
 struct DisplacedByClone {};
 
@@ -89,6 +101,7 @@ using LinkEvent =
     std::variant<link_event::HelloReceived, link_event::Selected, link_event::KeyAgreed,
                  link_event::AgreementFailed, link_event::AssignEnded, link_event::RedialRequested,
                  link_event::Announced, link_event::RenewalRequested, link_event::AnnounceAnswered,
-                 link_event::RenewalAnswered, link_event::DisplacedByClone, link_event::Closed>;
+                 link_event::RenewalAnswered, link_event::InviterGreeted, link_event::JoinRequested,
+                 link_event::JoinAnswered, link_event::DisplacedByClone, link_event::Closed>;
 
 }  // namespace treekey

@@ -19,6 +19,7 @@ struct Handshake {
   std::string group;
   bool post_quantum = false;  ///< the group includes ML-KEM
   bool dialled = false;       ///< this host dialled, and the peer accepted
+  std::string remote;         ///< the other end's address, for the log
   Time started;               ///< when the dial began, or the connection was accepted
   Duration round_trip{};      ///< from this host's first flight until the answer was complete
 };
@@ -28,6 +29,8 @@ struct LinkError {
   std::string text;
   /// True for a mistake such as a wrong key. False for an outage, which heals by itself.
   bool needs_operator = false;
+  /// The other end has proved its identity, and has then said that it does not know this host's.
+  bool identity_rejected = false;
 };
 
 }  // namespace treekey

@@ -13,7 +13,8 @@ Link::Link(const LinkContext& context, LinkId id, Handshake handshake, std::uint
       handshake_(std::move(handshake)),
       opened_at_(now),
       path_(handshake_.round_trip),
-      psk_choice_(std::exchange(handshake_.tls_secret, {}).bytes(), context.credentials.psk),
+      temporary_end_(find_temporary_end()),
+      psk_choice_(std::exchange(handshake_.tls_secret, {}).bytes(), offered_psks()),
       own_greeting_{.settings = context.config.link.machine,
                     .rotate = context.config.link.rotate,
                     .keep = context.config.link.keep,
@@ -46,6 +47,20 @@ Link::Work::Work(Link& link, const AwaitingSelect& settled, std::uint64_t its_se
       assignments(link.context_, terms, link.path_, link.outbox_),
       changes(link.psk_choice_.keys(), link.role_, settled.ends, link.outbox_) {}
 
+Link::TemporaryEnd Link::find_temporary_end() const {
+  const std::optional<OpenInvitation>& open = context_.credentials.open_invitation;
+  if (!open) return TemporaryEnd::neither;
+  if (handshake_.own_key == open->temporary_key) return TemporaryEnd::this_host;
+  return handshake_.peer_key == open->temporary_key ? TemporaryEnd::peer : TemporaryEnd::neither;
+}
+
+Succession<Psk> Link::offered_psks() const {
+  const PairState& held = context_.credentials;
+  if (is_temporary()) return {.in_use = held.open_invitation.value().temporary_psk};
+  assert(!held.open_invitation || held.is_bound());
+  return held.psk;
+}
+
 // Messages from the peer
 
 void Link::receive(Turn& turn, Time now) {
@@ -72,6 +87,8 @@ std::size_t Link::on_message(const v1::PeerMessage& message, Time now) {
     on_hello(message.hello(), now);
   } else if (message.body_case() == v1::PeerMessage::BODY_NOT_SET) {
     // This message is from a later version, and is ignored.
+  } else if (phase() == Phase::joining) {
+    return on_joining_message(message);
   } else if (message.has_keep_alive()) {
     on_keep_alive(message.keep_alive());
   } else if (phase() == Phase::awaiting_select) {
@@ -137,14 +154,41 @@ void Link::on_hello(const v1::Hello& hello, Time now) {
   verified_ = verified_ || has_right_proof(hello, psk_choice_.keys(), role_);
   const Greeting theirs = accept_hello(hello, own_greeting_, psk_choice_.keys(), role_);
   if (lacks_required_post_quantum()) return refuse(explain_lack_of_post_quantum());
-  state_ = AwaitingSelect{
-      settle_terms(role_, is_post_quantum(), context_.config.link, own_greeting_, theirs),
-      {.channel = psk_choice_.channel(),
-       .own = {handshake_.own_key, own_greeting_.next_proof},
-       .peer = {handshake_.peer_key, theirs.next_proof},
-       .peer_holds_next_key = theirs.holds_next_key}};
+  const Changes::Ends ends{.channel = psk_choice_.channel(),
+                           .own = {handshake_.own_key, own_greeting_.next_proof},
+                           .peer = {handshake_.peer_key, theirs.next_proof},
+                           .peer_holds_next_key = theirs.holds_next_key};
   liveness_.restart_silence_timer(now);
+  if (is_temporary()) return start_joining(theirs, ends);
+  state_ = AwaitingSelect{
+      settle_terms(role_, is_post_quantum(), context_.config.link, own_greeting_, theirs), ends};
   outbox_.report(link_event::HelloReceived{theirs});
+}
+
+void Link::start_joining(const Greeting& theirs, const Changes::Ends& ends) {
+  if (!theirs.capabilities.changes) {
+    throw ProtocolError("malformed message: Hello on a joining link does not offer changes");
+  }
+  state_ = Joining{std::make_unique<Changes>(psk_choice_.keys(), role_, ends, outbox_)};
+  if (temporary_end_ == TemporaryEnd::this_host) outbox_.report(link_event::InviterGreeted());
+}
+
+/// The Peer closes the link at either event, so no second Announce or answer is ever read.
+std::size_t Link::on_joining_message(const v1::PeerMessage& message) {
+  if (message.has_keep_alive()) return 0;
+  if (temporary_end_ == TemporaryEnd::peer && message.has_announce()) {
+    const auto [key] = std::get<link_event::Announced>(changes().on_message(message));
+    if (!key) throw ProtocolError("malformed message: Announce on a joining link has no key");
+    outbox_.report(link_event::JoinRequested{*key});
+  } else if (temporary_end_ == TemporaryEnd::this_host && message.has_announce_answer()) {
+    const auto answer = std::get<link_event::AnnounceAnswered>(changes().on_message(message));
+    outbox_.report(link_event::JoinAnswered{answer.result});
+  } else {
+    throw ProtocolError(
+        "out-of-order message: field {} of PeerMessage has no place on a joining link",
+        static_cast<int>(message.body_case()));
+  }
+  return change_cost;
 }
 
 void Link::on_select(const v1::Select& select, Time now) {
@@ -289,7 +333,8 @@ Liveness::Activity Link::activity() const {
   if (find_work() == nullptr) {
     // The first vectors may share a packet with Select.
     return {.round_trip = path_.min_rtt(),
-            .awaits_large_message = phase() == Phase::awaiting_select};
+            .awaits_large_message = phase() == Phase::awaiting_select,
+            .awaits_disk = phase() == Phase::joining};
   }
   const Agreements& agreements = work().agreements;
   const Assignments& assignments = work().assignments;
@@ -341,6 +386,11 @@ std::size_t Link::room_to_assign() const {
 void Link::assign(OrderId order, const KeyUse& use, std::vector<KeyRecord> keys, Time now) {
   assert(phase() == Phase::active && keys.size() <= room_to_assign());
   work().assignments.send(order, use, std::move(keys), now);
+}
+
+Changes& Link::changes() {
+  auto* joining = std::get_if<Joining>(&state_);
+  return joining != nullptr ? *joining->changes : work().changes;
 }
 
 std::size_t Link::keys_coming() const {

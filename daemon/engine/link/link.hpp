@@ -11,7 +11,9 @@ namespace treekey {
 /// The peer protocol on one TLS connection.
 ///
 ///     awaiting_hello ──► awaiting_select ──► active ──► retiring ──► closed
+///           └──────────► joining ───────────────────────────────────┘
 ///
+/// A link under an invitation's temporary credentials takes the lower path, and so makes no key.
 /// Any phase can also go straight to `closed`. A link never calls its Peer. Every function here
 /// only queues frames and events, which the Peer collects with output() and take_events().
 ///
@@ -25,7 +27,7 @@ namespace treekey {
 ///   close().
 class Link {
  public:
-  enum class Phase { awaiting_hello, awaiting_select, active, retiring, closed };
+  enum class Phase { awaiting_hello, joining, awaiting_select, active, retiring, closed };
 
   /// Received bytes that are still to be read, and what the bytes before them have cost this turn
   /// of the event loop, in inputs.
@@ -62,13 +64,13 @@ class Link {
   /// A newer link has replaced this active link. It finishes what it has begun, and then closes.
   void retire(Time now);
 
-  /// These five are for an active link.
+  /// These four are for an active link.
   void request_redial();
   void make_keys(std::size_t wanted, Time now);
   [[nodiscard]] std::size_t room_to_assign() const;
   void assign(OrderId order, const KeyUse& use, std::vector<KeyRecord> keys, Time now);
-  /// Use it only if terms() has the capability.
-  [[nodiscard]] Changes& changes() { return work().changes; }
+  /// For a joining link, and for an active link whose terms() have the capability.
+  [[nodiscard]] Changes& changes();
 
   /// Tells the peer that this connection crossed another, which stays.
   void close_as_duplicate();
@@ -85,8 +87,10 @@ class Link {
   /// The PSK that the link uses, without its secret. It is settled once Hello has come.
   [[nodiscard]] const Psk& psk() const { return psk_choice_.psk(); }
   [[nodiscard]] bool is_starting() const {
-    return phase() == Phase::awaiting_hello || phase() == Phase::awaiting_select;
+    return find_work() == nullptr && phase() != Phase::closed;
   }
+  /// Whether the handshake had the temporary identity of an invitation, at either end.
+  [[nodiscard]] bool is_temporary() const { return temporary_end_ != TemporaryEnd::neither; }
   [[nodiscard]] Time opened_at() const { return opened_at_; }
   [[nodiscard]] const PathEstimate& path() const { return path_; }
   /// The instance ID that this host gave in its Hello.
@@ -102,7 +106,12 @@ class Link {
   [[nodiscard]] bool is_agreeing_current_key() const;
 
  private:
+  enum class TemporaryEnd { neither, this_host, peer };
+
   struct AwaitingHello {};
+  struct Joining {
+    std::unique_ptr<Changes> changes;
+  };
   struct AwaitingSelect {
     LinkTerms terms;
     Changes::Ends ends;
@@ -130,8 +139,10 @@ class Link {
   };
   struct Closed {};
   /// In the order of Phase.
-  using State = std::variant<AwaitingHello, AwaitingSelect, Active, Retiring, Closed>;
+  using State = std::variant<AwaitingHello, Joining, AwaitingSelect, Active, Retiring, Closed>;
 
+  [[nodiscard]] TemporaryEnd find_temporary_end() const;
+  [[nodiscard]] Succession<Psk> offered_psks() const;
   /// Null unless the link is active or retiring.
   [[nodiscard]] Work* find_work() const;
   [[nodiscard]] Work& work() const;
@@ -141,10 +152,12 @@ class Link {
   [[nodiscard]] std::string explain_lack_of_post_quantum() const;
   [[nodiscard]] Liveness::Activity activity() const;
 
-  /// Both return the cost, as a number of inputs.
+  /// These three return the cost, as a number of inputs.
   std::size_t on_message(const v1::PeerMessage& message, Time now);
   std::size_t on_work_message(const v1::PeerMessage& message, Time now);
+  std::size_t on_joining_message(const v1::PeerMessage& message);
   void on_hello(const v1::Hello& hello, Time now);
+  void start_joining(const Greeting& theirs, const Changes::Ends& ends);
   void on_select(const v1::Select& select, Time now);
   void on_keep_alive(const v1::KeepAlive& keep_alive);
   void on_close(const v1::Close& message);
@@ -163,6 +176,7 @@ class Link {
   Handshake handshake_;
   Time opened_at_;
   PathEstimate path_;
+  TemporaryEnd temporary_end_;
   PskChoice psk_choice_;
   Greeting own_greeting_;
   /// Whether the other end has proved all its credentials. TLS proves the identity, but only Hello

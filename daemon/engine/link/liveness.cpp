@@ -92,7 +92,9 @@ Duration Liveness::silence_limit() const {
   const Duration round_trip = activity_.round_trip;
   if (activity_.stage == Stage::active)
     return activity_.keepalive + fit_to_path(keepalive_slack, round_trip);
-  if (activity_.stage == Stage::starting) return fit_to_path(short_silence_limit, round_trip);
+  if (activity_.stage == Stage::starting) {
+    return fit_to_path(activity_.awaits_disk ? no_progress_limit : short_silence_limit, round_trip);
+  }
   return default_keepalive + fit_to_path(short_silence_limit - default_keepalive, round_trip);
 }
 

@@ -33,6 +33,7 @@ class Liveness {
     bool holding_back = false;    ///< this host owes a message, which the pacer holds back
     bool large_in_flight = false;
     bool awaits_large_message = false;
+    bool awaits_disk = false;  ///< while starting: the peer answers only after it has synced a file
   };
 
   explicit Liveness(Time now) : last_heard_(now) {}

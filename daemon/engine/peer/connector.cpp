@@ -20,25 +20,25 @@ Connector::Connector(Io& io, const LinkContext& context, const PathEstimate& pat
   timers_.set(Timer::dial_backoff, io.now());  // wakes the peer for its first dial
 }
 
-void Connector::seek_link(Link* active, RotationRequest request, DialPriority retry_priority,
-                          Time now) {
+void Connector::seek_link(Link* active, RotationRequest request, DialOptions retry, Time now) {
   const bool wanted = active == nullptr || request != RotationRequest::none;
   if (!wanted || timers_.is_running(Timer::dial_backoff, now)) return;
-  const DialPriority priority = attempts_ == 0 ? DialPriority::first_try : retry_priority;
+  DialOptions options = std::move(retry);
+  if (attempts_ == 0) options.priority = DialPriority::first_try;
 
   if (active == nullptr || request == RotationRequest::from_peer) {
     if (!can_dial() || dialling_) return;
-    dial(priority);
+    dial(options);
     start_backoff({}, now);
   } else if (attempts_ == 0) {
     // The host that dialled the active link is known to get through, so at first only it dials.
     const bool this_host_dials = can_dial() && active->handshake().dialled;
     if (this_host_dials && dialling_) return;
-    this_host_dials ? dial(priority) : active->request_redial();
+    this_host_dials ? dial(options) : active->request_redial();
     start_backoff(fit_to_path(time_for_first_attempt, path_.dial_rtt()), now);
   } else {
     active->request_redial();
-    if (can_dial() && !dialling_) dial(priority);
+    if (can_dial() && !dialling_) dial(options);
     start_backoff({}, now);
   }
 }
@@ -69,10 +69,15 @@ void Connector::configuration_changed() {
   timers_.stop(Timer::dial_backoff);
 }
 
-void Connector::dial(DialPriority priority) {
+void Connector::start_afresh() {
+  attempts_ = 0;
+  configuration_changed();
+}
+
+void Connector::dial(const DialOptions& options) {
   assert(can_dial() && !dialling_);
   dialling_ = true;
-  io_.dial(context_.config, {priority, path_.dial_rtt()});
+  io_.dial(context_.config, options);
 }
 
 void Connector::start_backoff(Duration at_least, Time now) {

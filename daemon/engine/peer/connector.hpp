@@ -15,8 +15,8 @@ class Connector {
   Connector(Io& io, const LinkContext& context, const PathEstimate& path, Timers& timers);
 
   /// Makes an attempt if a link is wanted and the backoff allows it. `active` may be null.
-  /// `retry_priority` applies to any dial but the first since a link last worked.
-  void seek_link(Link* active, RotationRequest request, DialPriority retry_priority, Time now);
+  /// `retry` has the options for a dial. The first since a link last worked has a higher priority.
+  void seek_link(Link* active, RotationRequest request, DialOptions retry, Time now);
 
   /// The dial has opened a link, or has failed.
   void dial_ended() { dialling_ = false; }
@@ -28,11 +28,13 @@ class Connector {
   void rotation_requested();
   /// Lets the next attempt start at once, since the cause of the failures may be gone.
   void configuration_changed();
+  /// The same, and the backoff starts again from its shortest pause.
+  void start_afresh();
 
   [[nodiscard]] bool can_dial() const { return !context_.config.addresses.empty(); }
 
  private:
-  void dial(DialPriority priority);
+  void dial(const DialOptions& options);
   void start_backoff(Duration at_least, Time now);
 
   Io& io_;

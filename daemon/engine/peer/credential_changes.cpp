@@ -5,9 +5,6 @@ namespace {
 
 using Answer = v1::ChangeAnswer;
 
-/// A peer may cause a burst of writes, and after that one in each interval. A change takes two.
-constexpr int state_writes_in_burst = 60;
-constexpr Duration state_write_interval = std::chrono::minutes(1);
 constexpr Duration pause_after_refusal = std::chrono::seconds(10);
 
 /// Completes a sentence that starts with the peer's name.
@@ -37,9 +34,9 @@ std::string_view explain(ChangeResult refusal) {
 
 void CredentialChanges::reconfigured(const PairState& before) {
   const PairState& after = state();
-  log_changes_since(before);
+  parts_.writes.log_changes_since(before);
   if (before.psk.next != after.psk.next || before.psk.in_use != after.psk.in_use) {
-    close_starting_links();
+    parts_.links.close_starting();
     needs_new_link_ = needs_new_link_ || after.psk.next;
     renewal_failure_.clear();
   }
@@ -53,7 +50,7 @@ void CredentialChanges::reconfigured(const PairState& before) {
                          (before.psk.accepts(link.psk()) && !after.psk.accepts(link.psk()));
     if (dropped || !parts_.credentials.fault().empty()) link.close();
   }
-  if (!after.key.next && !after.psk.next) store_failure_.clear();
+  if (!after.key.next && !after.psk.next) parts_.writes.forget_failure();
 }
 
 // A starting link has the old identity. Its leader may not be the leader of the next link, and two
@@ -62,9 +59,9 @@ void CredentialChanges::own_identity_changed(bool switched, Time when) {
   refusal_.clear();
   parts_.timers.set(Timer::identity_change, when);
   if (!switched) return;
-  close_starting_links();
+  parts_.links.close_starting();
   const PublicKey& own_key = parts_.identities.own.key;
-  if (state().acknowledged == own_key) return;
+  if (state().acknowledged == own_key || state().open_invitation) return;
   log::say(
       log::Level::warning,
       R"({}: it has not stored this host's new identity, and is cut off unless it has the key; )"
@@ -76,6 +73,10 @@ void CredentialChanges::own_identity_changed(bool switched, Time when) {
 void CredentialChanges::renew_psk(Time now) {
   if (const std::string& fault = parts_.credentials.fault(); !fault.empty()) {
     throw Error(ErrorCode::failed, fault);
+  }
+  if (state().open_invitation) {
+    reject(R"(the join with {} has not finished, and brings a new PSK; see "treekey status")",
+           name());
   }
   if (state().psk.next_is_declared) {
     reject(
@@ -121,7 +122,7 @@ bool CredentialChanges::has_renewed_psk() const {
 // If the write fails, both values stay valid, and the next link tries again.
 void CredentialChanges::hello_received(Link& link, Time now) {
   if (!accepts(link)) return link.close();  // its credentials were retired while it started
-  store_failure_.clear();
+  parts_.writes.forget_failure();
   PairState changed = state();
   if (changed.key.next_is_declared) changed.key.move_on_to(link.handshake().peer_key);
   changed.psk.move_on_to(link.psk());
@@ -162,7 +163,7 @@ void CredentialChanges::announce(Link& active, Time now) {
   const bool understood = active.terms().capabilities.changes;
   // The peer is about to hear of another key or none, and will forget the one that it has stored.
   if (!understood || state().acknowledged != own.next_key()) note_acknowledged(std::nullopt, now);
-  if (understood) return active.changes().announce(own.next);
+  if (understood) return active.changes().announce(own.next.get());
   if (!own.next) return;
   note_refusal(
       "runs an older treekey, which cannot learn it; upgrade that host, or give it the new key by "
@@ -190,7 +191,7 @@ void CredentialChanges::note_acknowledged(const std::optional<PublicKey>& key, T
   if (state().acknowledged == key) return;
   PairState changed = state();
   changed.acknowledged = key;
-  store_if_possible(std::move(changed), now);  // the next link would tell again
+  parts_.writes.store_if_possible(std::move(changed), now);  // the next link would tell again
 }
 
 void CredentialChanges::note_refusal(std::string cause, Time now) {
@@ -260,7 +261,7 @@ void CredentialChanges::on(Link& link, const link_event::RenewalAnswered& event,
   } else {
     renewal_failure_ =
         fmt::format("the PSK of {} is not renewed yet, and each new link will try again: {}",
-                    name(), store_failure_);
+                    name(), parts_.writes.failure());
   }
 }
 
@@ -273,7 +274,7 @@ ChangeResult CredentialChanges::store_next_psk(Link& link, Time now) {
   if (is_fresh(link)) changed.renewing_psk = false;
   const bool is_new = changed.psk.next != state().psk.next;
   const ChangeResult result = store(std::move(changed), now);
-  if (result == Answer::RESULT_STORED && is_new) close_starting_links();
+  if (result == Answer::RESULT_STORED && is_new) parts_.links.close_starting();
   return result;
 }
 
@@ -291,86 +292,14 @@ void CredentialChanges::give_up_renewal(const std::string& cause, Time now) {
   parts_.health.write_log(log::Level::error, renewal_failure_, now);
   PairState changed = state();
   changed.renewing_psk = false;
-  store_if_possible(std::move(changed), now);
+  parts_.writes.store_if_possible(std::move(changed), now);
 }
-
-// Storing
 
 ChangeResult CredentialChanges::store(PairState changed, Time now) {
-  const auto refuse = [&](ChangeResult result, std::string_view cause) {
-    store_failure_ =
-        fmt::format("cannot record a change of credentials, so the old ones stay valid: {}", cause);
-    if (std::exchange(logged_store_failure_, store_failure_) != store_failure_) {
-      parts_.health.write_log(log::Level::warning, store_failure_, now);
-    }
-    return result;
-  };
-  const bool writes = parts_.credentials.needs_write(changed);
-  const Time paid_until = std::max(writes_paid_until_, now) + state_write_interval;
-  if (writes && paid_until > now + state_writes_in_burst * state_write_interval) {
-    return refuse(Answer::RESULT_TOO_FREQUENT,
-                  "there have been too many lately; wait a few minutes");
-  }
-  const PairState before = state();
-  try {
-    parts_.credentials.change(std::move(changed));
-  } catch (const Error& error) {
-    return refuse(Answer::RESULT_CANNOT_STORE, error.what());
-  }
-  if (writes) writes_paid_until_ = paid_until;
-  store_failure_.clear();
-  logged_store_failure_.clear();
-  follow(before);
-  return Answer::RESULT_STORED;
-}
-
-void CredentialChanges::store_if_possible(PairState changed, Time now) {
-  parts_.credentials.change_in_memory(std::move(changed));
-  const std::string earlier_failure = store_failure_;
-  store(state(), now);
-  store_failure_ = earlier_failure;
-}
-
-/// Brings the rest of the daemon in line with a new state.
-void CredentialChanges::follow(const PairState& before) {
-  Identities& identities = parts_.identities;
-  identities.take_back(before.key.in_use, name());
-  if (before.key.next) identities.take_back(*before.key.next, name());
-  identities.give(state().key.in_use, name());
-  identities.give(state().key.configured, name());
-  if (state().key.next) identities.give(*state().key.next, name());
-  parts_.context.ring.note_credentials(parts_.credentials.digests(identities.own));
-  if (before.psk.in_use != state().psk.in_use) renewal_failure_.clear();
-  log_changes_since(before);
-}
-
-// These lines need no rate limit, since the allowance of writes bounds them.
-void CredentialChanges::log_changes_since(const PairState& before) const {
-  const auto log_steps = [&](std::string_view what, const auto& was, const auto& is,
-                             const auto& show) {
-    if (was.in_use != is.in_use) {
-      log::say(log::Level::info, "{}: its {} is now {}, in place of {}", name(), what,
-               show(is.in_use), show(was.in_use));
-    }
-    if (is.next && was.next != is.next) {
-      log::say(log::Level::info, "{}: its next {} is {}, as {}", name(), what, show(*is.next),
-               is.next_is_declared ? "configured" : "agreed over the link");
-    }
-    if (was.next && !is.next && was.next != is.in_use) {
-      log::say(log::Level::info, "{}: its next {} {} is withdrawn", name(), what, show(*was.next));
-    }
-  };
-  log_steps("public key", before.key, state().key,
-            [](const PublicKey& key) { return to_string(key); });
-  log_steps("PSK", before.psk, state().psk, [](const Psk& psk) {
-    return psk.exists() ? "the one with the ID " + short_id(psk) : "none";
-  });
-}
-
-void CredentialChanges::close_starting_links() {
-  for (Link& link : parts_.links) {
-    if (link.is_starting()) link.close();
-  }
+  const Psk old_psk = state().psk.in_use.without_secret();
+  const ChangeResult result = parts_.writes.store(std::move(changed), now);
+  if (state().psk.in_use != old_psk) renewal_failure_.clear();
+  return result;
 }
 
 // A host that cannot write its state goes on holding a value as the next one while its link uses
@@ -381,7 +310,8 @@ void CredentialChanges::report(v1::PeerReport& report) const {
     shown.key.move_on_to(active->handshake().peer_key);
     shown.psk.move_on_to(active->psk());
   }
-  report.mutable_public_key()->assign(as_chars(shown.key.in_use.bytes));
+  if (shown.key.in_use.exists())
+    report.mutable_public_key()->assign(as_chars(shown.key.in_use.bytes));
   if (shown.key.next) report.mutable_next_public_key()->assign(as_chars(shown.key.next->bytes));
   report.set_psk_id(short_id(shown.psk.in_use));
   report.set_next_psk_id(short_id(shown.psk.next.value_or(Psk())));
@@ -392,7 +322,7 @@ void CredentialChanges::report(v1::PeerReport& report) const {
   report.set_lacks_next_identity(own_next && shown.acknowledged != own_next);
   report.set_change_error(!refusal_.empty()           ? refusal_
                           : !renewal_failure_.empty() ? renewal_failure_
-                                                      : store_failure_);
+                                                      : parts_.writes.failure());
 }
 
 }  // namespace treekey

@@ -1,7 +1,6 @@
 #pragma once
 
-#include "daemon/engine/peer/credentials.hpp"
-#include "daemon/engine/peer/health.hpp"
+#include "daemon/engine/peer/state_writes.hpp"
 
 namespace treekey {
 
@@ -20,7 +19,8 @@ class CredentialChanges {
   struct Parts {
     const LinkContext& context;
     Credentials& credentials;
-    Identities& identities;
+    StateWrites& writes;
+    const Identities& identities;
     LinkSet& links;
     Health& health;
     Timers& timers;
@@ -67,22 +67,13 @@ class CredentialChanges {
   void note_acknowledged(const std::optional<PublicKey>& key, Time now);
   void note_refusal(std::string cause, Time now);
 
-  /// Makes a change that a message from the peer has caused, if the disk and the allowance let it.
   ChangeResult store(PairState changed, Time now);
-  /// The same, for a change that holds even if it cannot be written.
-  void store_if_possible(PairState changed, Time now);
-  void follow(const PairState& before);
-  void log_changes_since(const PairState& before) const;
-  void close_starting_links();
 
   Parts parts_;
-  Time writes_paid_until_;          // see store()
   Time renew_after_ = Time::min();  // only a link that opens later may give the new PSK
   bool needs_new_link_ = false;     // to prove a next PSK, or to have a next key announced again
   std::string refusal_;             // why the peer has not stored this host's next identity
   std::string renewal_failure_;     // until the next renewal
-  std::string store_failure_;       // until the next link
-  std::string logged_store_failure_;
 };
 
 }  // namespace treekey

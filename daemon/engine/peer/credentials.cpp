@@ -1,7 +1,6 @@
 #include "daemon/engine/peer/credentials.hpp"
 
 #include <algorithm>
-#include <set>
 
 #include "common/config/state_format.hpp"
 #include "common/crypto/fields.hpp"
@@ -17,15 +16,6 @@ bool lists(const PairRecord& pair, const Digest& digest) {
   return std::ranges::find(pair.credentials, digest) != pair.credentials.end();
 }
 
-const Digest& id_of(const PublicKey& key) { return key.bytes; }
-const Digest& id_of(const Psk& psk) { return psk.id(); }
-
-template <typename Value>
-std::set<Digest> ids_in(const Succession<Value>& succession) {
-  return {id_of(succession.configured), id_of(succession.in_use),
-          id_of(succession.next ? *succession.next : succession.in_use)};
-}
-
 }  // namespace
 
 Credentials::Credentials(StateFiles& files, PeerConfig& config)
@@ -34,12 +24,17 @@ Credentials::Credentials(StateFiles& files, PeerConfig& config)
 }
 
 void Credentials::reconfigure(PeerConfig& config) {
+  if (state_.is_lost() || (!config.invitation.empty() && config.invitation != state_.invitation)) {
+    state_ = {};  // the file is a command's, and not what this object has last read or written
+    written_ = hash_of_text({});
+  }
   knows_of_no_file() ? read_file() : notice_deleted_file();
   state_.reconfigure(config);
+  note_fault(invitation_fault_, unreadable_.empty() ? find_invitation_fault(config) : "");
   config.psk = {};
   config.next_psk.reset();
   require_post_quantum_ = config.require_post_quantum;
-  if (!unreadable_.empty()) return;
+  if (!unreadable_.empty() || state_.is_lost()) return;
   try {
     change(state_);
   } catch (const Error& error) {
@@ -87,9 +82,31 @@ void Credentials::check_overwrites_nothing_unread() const {
   }
 }
 
-void Credentials::set_clash(std::string cause) {
-  if (!cause.empty() && cause != clash_) log::say(log::Level::error, "{}: {}", name_, cause);
-  clash_ = std::move(cause);
+std::string Credentials::find_invitation_fault(const PeerConfig& config) const {
+  if (state_.open_invitation &&
+      (config.psk.exists() || config.next_psk || config.next_public_key)) {
+    return fmt::format(
+        R"(it cannot have psk_file, next_psk_file or next_public_key until the join has finished; )"
+        R"(take them out of its table at {}, and run "treekey reload")",
+        config.origin);
+  }
+  if (!state_.is_lost()) return "";
+  if (files_->is_closed()) {
+    return fmt::format(
+        R"(its credentials are in {}, whose folder is closed to the daemon's user or belongs to )"
+        R"(another daemon; give the folder to this daemon, and run "treekey reload")",
+        files_->name_of(name_));
+  }
+  return fmt::format(
+      R"(its credentials are lost, since {0} is missing or is not of its invitation; restore that )"
+      R"(file and run "treekey reload", or pair the hosts anew with "treekey invite NAME --replace" )"
+      R"(on one and "treekey join NAME --replace" on the other)",
+      files_->name_of(name_));
+}
+
+void Credentials::note_fault(std::string& fault, std::string cause) const {
+  if (!cause.empty() && cause != fault) log::say(log::Level::error, "{}: {}", name_, cause);
+  fault = std::move(cause);
 }
 
 void Credentials::change(PairState changed) {
@@ -108,11 +125,29 @@ bool Credentials::needs_write(const PairState& changed) const {
   return hash_of_text(format_state(changed)) != written_;
 }
 
+// An invitation stands in place of the configured key. While it is open nothing else counts, so
+// that it never continues the keys of an earlier pair with the same host.
+std::set<Digest> Credentials::key_ids(bool with_next) const {
+  const Succession<PublicKey>& key = state_.key;
+  std::set<Digest> ids{state_.invitation.empty() ? key.configured.bytes
+                                                 : sha256(as_bytes(state_.invitation))};
+  if (state_.open_invitation || state_.is_lost()) return ids;
+  ids.insert(key.in_use.bytes);
+  if (with_next && key.next) ids.insert(key.next->bytes);
+  return ids;
+}
+
+std::set<Digest> Credentials::psk_ids(bool with_next) const {
+  std::set<Digest> ids{state_.psk.configured.id(), state_.psk.in_use.id()};
+  if (with_next && state_.psk.next) ids.insert(state_.psk.next->id());
+  return ids;
+}
+
 std::vector<Digest> Credentials::digests(const OwnIdentity& own) const {
   std::set<Digest> all;
   for (const PublicKey& own_key : std::set{own.key, own.next_key().value_or(own.key)}) {
-    for (const Digest& peer_key : ids_in(state_.key)) {
-      for (const Digest& psk : ids_in(state_.psk)) all.insert(digest_of(own_key, peer_key, psk));
+    for (const Digest& peer_key : key_ids(true)) {
+      for (const Digest& psk : psk_ids(true)) all.insert(digest_of(own_key, peer_key, psk));
     }
   }
   return {all.begin(), all.end()};
@@ -121,12 +156,12 @@ std::vector<Digest> Credentials::digests(const OwnIdentity& own) const {
 // The state file and the key store are written apart, and a crash can come between the two. The
 // configured values cover that gap, since what the peer announces leaves them as they are.
 bool Credentials::continues(const PairRecord& pair, const PublicKey& own_key) const {
-  for (const Digest& peer_key : {id_of(state_.key.in_use), id_of(state_.key.configured)}) {
-    for (const Digest& psk : {id_of(state_.psk.in_use), id_of(state_.psk.configured)}) {
+  for (const Digest& peer_key : key_ids(false)) {
+    for (const Digest& psk : psk_ids(false)) {
       if (lists(pair, digest_of(own_key, peer_key, psk))) return true;
     }
   }
-  return has_released_digest(pair, own_key);
+  return !state_.open_invitation && has_released_digest(pair, own_key);
 }
 
 bool Credentials::has_released_digest(const PairRecord& pair, const PublicKey& own_key) const {

@@ -1,5 +1,7 @@
 #pragma once
 
+#include <set>
+
 #include "common/config/pair_state.hpp"
 #include "common/config/state_folder.hpp"
 #include "daemon/engine/peer/identities.hpp"
@@ -7,7 +9,8 @@
 
 namespace treekey {
 
-/// One pair's credentials, and their file in state_dir. CredentialChanges decides how they change.
+/// One pair's credentials, and their file in state_dir. CredentialChanges and Joining decide how
+/// they change.
 class Credentials {
  public:
   /// Reads the peer's file, and goes on as reconfigure() does.
@@ -27,12 +30,13 @@ class Credentials {
   /// Takes `changed` as the state without a write. It is for facts that a crash may lose.
   void change_in_memory(PairState changed) { state_ = std::move(changed); }
 
-  /// Why the peer may have no link at all: its file cannot be read, or another peer has its key.
-  /// Empty if it may.
+  /// Why the peer may have no link at all: its file cannot be read, its invitation cannot be used,
+  /// or another peer has its key. Empty if it may.
   [[nodiscard]] const std::string& fault() const {
-    return unreadable_.empty() ? clash_ : unreadable_;
+    if (!unreadable_.empty()) return unreadable_;
+    return invitation_fault_.empty() ? clash_ : invitation_fault_;
   }
-  void set_clash(std::string cause);
+  void set_clash(std::string cause) { note_fault(clash_, std::move(cause)); }
 
   /// For PairRecord::credentials: every mix of present, next and configured values. So a change
   /// keeps the stored keys, even if it is made while the daemon is stopped or its state is lost.
@@ -45,6 +49,11 @@ class Credentials {
  private:
   void read_file();
   void notice_deleted_file();
+  [[nodiscard]] std::string find_invitation_fault(const PeerConfig& config) const;
+  void note_fault(std::string& fault, std::string cause) const;
+  /// The IDs under which the stored keys are valid. `with_next` adds that of the next value.
+  [[nodiscard]] std::set<Digest> key_ids(bool with_next) const;
+  [[nodiscard]] std::set<Digest> psk_ids(bool with_next) const;
   [[nodiscard]] bool knows_of_no_file() const;
   void check_overwrites_nothing_unread() const;
   [[nodiscard]] Digest digest_of(const PublicKey& own_key, const Digest& peer_key,
@@ -56,6 +65,7 @@ class Credentials {
   bool require_post_quantum_ = false;
   std::optional<Digest> written_;  // the hash of the file's text; unknown after a failed write
   std::string unreadable_;
+  std::string invitation_fault_;
   std::string clash_;
 };
 

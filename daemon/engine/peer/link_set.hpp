@@ -20,6 +20,13 @@ class LinkSet {
     links_.emplace_back(std::forward<Arguments>(arguments)...);
   }
 
+  /// Closes every link that is not selected yet, but for `spared`.
+  void close_starting(const Link* spared = nullptr) {
+    for (Link& link : links_) {
+      if (link.is_starting() && &link != spared) link.close();
+    }
+  }
+
   void remove_closed() {
     links_.remove_if([](const Link& link) { return link.phase() == Phase::closed; });
   }

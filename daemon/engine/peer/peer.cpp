@@ -26,7 +26,10 @@ Peer::Peer(Io& io, Random& random, Store& store, Identities& identities, PeerSet
       connector_(io, context_, path_, timers_),
       supply_(context_, timers_),
       health_(context_, path_, timers_, io.now()),
-      changes_({context_, credentials_, identities, links_, health_, timers_}),
+      state_writes_(context_, credentials_, identities, health_),
+      changes_({context_, credentials_, state_writes_, identities, links_, health_, timers_}),
+      joining_(
+          {io, context_, credentials_, state_writes_, identities, links_, connector_, health_}),
       instance_id_(new_instance_id(io.now())) {
   // treekey 0.1 did not mark its keys. With these credentials, all of them are post-quantum.
   if (credentials_.has_released_digest(ring_.record(), identities.own.key) &&
@@ -47,6 +50,7 @@ void Peer::reconfigure(PeerSetup setup) {
   const Credentials before = std::exchange(credentials_, std::move(setup.credentials));
   ring_.note_credentials(credentials_.digests(identities_.own));
   changes_.reconfigured(before.state());
+  joining_.reconfigured();
   handle_link_events();
 
   const PairState& was = before.state();
@@ -72,7 +76,13 @@ void Peer::own_identity_changed(bool switched, Time when) {
 }
 
 bool Peer::accepts(const PublicKey& key) const {
-  return credentials_.fault().empty() && credentials_.state().key.accepts(key);
+  return credentials_.fault().empty() && key.exists() &&
+         (credentials_.state().key.accepts(key) || joining_.admits(key));
+}
+
+PublicKey Peer::own_key() const {
+  const std::shared_ptr<const Identity> temporary = joining_.temporary_identity();
+  return temporary ? temporary->public_key() : identities_.own.key;
 }
 
 void Peer::inherit_counters(const Peer& earlier, const LinkError& error) {
@@ -146,8 +156,10 @@ void Peer::advance() {
   }
   if (!links_.has_starting_link()) {
     if (links_.active() == nullptr) note_all_links_down(now);
-    if (credentials_.fault().empty()) {
-      connector_.seek_link(links_.active(), rotation_.request(), health_.retry_priority(now), now);
+    if (credentials_.fault().empty() && joining_.lets_this_host_dial()) {
+      connector_.seek_link(
+          links_.active(), rotation_.request(),
+          {health_.retry_priority(now), path_.dial_rtt(), joining_.temporary_identity()}, now);
     }
   }
   supply_.advance(links_, now);
@@ -199,6 +211,7 @@ v1::PeerReport Peer::report() const {
                         : role_between(identities_.own.key, credentials_.state().key.in_use);
   report.set_leader(role == Role::leader);
   changes_.report(report);
+  joining_.report(report);
   if (!credentials_.fault().empty()) {
     report.set_state("failed");
     report.set_last_error(credentials_.fault());
@@ -227,6 +240,7 @@ void Peer::handle_link_events() {
 void Peer::on(Link& link, const link_event::HelloReceived& event) {
   changes_.hello_received(link, io_.now());
   if (link.phase() == Link::Phase::closed) return;
+  joining_.hello_received(link);
   close_links_of_other_instances(link, event.theirs);
   if (link.phase() == Link::Phase::closed) return;
   ring_.note_remote_store(event.theirs.store_id);
@@ -281,7 +295,7 @@ void Peer::on(Link& /*link*/, const link_event::RedialRequested& /*event*/) {
 
 // If this daemon has taken a new instance ID since the link opened, it has only displaced itself.
 void Peer::on(Link& link, const link_event::DisplacedByClone& /*event*/) {
-  if (link.own_instance_id() != instance_id_) return;
+  if (link.own_instance_id() != instance_id_ || link.is_temporary()) return;
   health_.note_clone(Health::Cloned::this_host, io_.now());
 }
 
@@ -290,7 +304,7 @@ void Peer::on(Link& /*link*/, const link_event::Closed& event) {
   const bool link_wanted =
       links_.active() == nullptr || rotation_.request() != RotationRequest::none;
   if (event.error && (link_wanted || event.error->needs_operator)) {
-    health_.note_error(*event.error, io_.now());
+    health_.note_error(joining_.link_failed(*event.error), io_.now());
   }
   if (event.was_active) connector_.active_link_lost(io_.now());
 }

@@ -4,6 +4,7 @@
 #include "daemon/engine/peer/connector.hpp"
 #include "daemon/engine/peer/credential_changes.hpp"
 #include "daemon/engine/peer/health.hpp"
+#include "daemon/engine/peer/joining.hpp"
 #include "daemon/engine/peer/key_supply.hpp"
 
 namespace treekey {
@@ -22,6 +23,7 @@ struct PeerSetup {
 ///     KeySupply          how many one-time keys to make, and which order gets them
 ///     CloneDetector      which daemon gets the link, if two have the peer's identity
 ///     CredentialChanges  how the pair moves to a new identity or PSK
+///     Joining            how the pair gets from an invitation to its real credentials
 ///     Health             what the log and status say
 class Peer {
  public:
@@ -64,6 +66,8 @@ class Peer {
   [[nodiscard]] Credentials& credentials() { return credentials_; }
   /// Whether a host with this identity may have a link as this peer.
   [[nodiscard]] bool accepts(const PublicKey& key) const;
+  /// The key that this host must have presented on a new link to this peer.
+  [[nodiscard]] PublicKey own_key() const;
   /// Leaves the peer fit only for inherit_counters() and destruction.
   PeerSetup take_setup() { return {std::move(config_), std::move(credentials_)}; }
   [[nodiscard]] KeyRing& ring() { return ring_; }
@@ -79,6 +83,9 @@ class Peer {
   void on(Link& link, const link_event::AgreementFailed& event);
   void on(Link& link, link_event::AssignEnded event);
   void on(Link& link, const link_event::RedialRequested& event);
+  void on(Link& link, const link_event::InviterGreeted& event) { joining_.on(link, event); }
+  void on(Link& link, const link_event::JoinRequested& event) { joining_.on(link, event); }
+  void on(Link& link, const link_event::JoinAnswered& event) { joining_.on(link, event); }
   /// The events of a change of credentials.
   template <typename Event>
   void on(Link& link, const Event& event) {
@@ -108,7 +115,9 @@ class Peer {
   KeySupply supply_;
   CloneDetector clone_detector_;
   Health health_;
+  StateWrites state_writes_;
   CredentialChanges changes_;
+  Joining joining_;
 
   std::uint64_t instance_id_;  // lets the peer's CloneDetector tell this daemon from its clones
   KeyId last_current_key_;     // for take_current_key_change()

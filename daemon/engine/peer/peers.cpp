@@ -112,7 +112,9 @@ Peer& Peers::requested(const std::string& name, const Filter& visible) {
   if (name.empty()) {
     if (last == nullptr) {
       if (!skipped_files_.empty()) fail(ErrorCode::unknown_peer, "there are no peers: {}", mend);
-      fail(ErrorCode::unknown_peer, R"(there are no peers; add one with "treekey peer add")");
+      fail(
+          ErrorCode::unknown_peer,
+          R"(there are no peers; add one with "treekey invite", "treekey join" or "treekey peer add")");
     }
     if (names.size() == 1) return *last;
     reject(R"(there are {} peers; name one from "treekey status")", names.size());
@@ -171,9 +173,13 @@ Peers::Setups Peers::set_up(PeerConfigs configs) {
   return setups;
 }
 
+// `treekey invite` and `join` write a peer's entry, and then its state. If that happens during a
+// read of the configuration, the state looks like a removed peer's, so it is left to the next read.
 void Peers::delete_state_of_all_but(const PeerConfigs& configs) {
-  for (const std::string& name : state_files_.list()) {
-    if (configs.contains(name)) continue;
+  std::vector<std::string> removed = state_files_.list();
+  std::erase_if(removed, [&](const std::string& name) { return configs.contains(name); });
+  if (removed.empty() || io_.is_config_outdated()) return;
+  for (const std::string& name : removed) {
     try {
       state_files_.remove(name);
       log::say(log::Level::info, "{}: removed, so its state is deleted", printable(name));
@@ -223,6 +229,7 @@ void Peers::assign_public_keys() {
   for (const auto& [name, peer] : peers_) {
     Credentials& credentials = peer->credentials();
     const PublicKey& key = credentials.state().key.in_use;
+    if (!key.exists()) continue;
     identities_.give(key, name);
     const std::string& owner = *identities_.peer_with(key);
     credentials.set_clash(
@@ -231,11 +238,7 @@ void Peers::assign_public_keys() {
             : fmt::format("peer {} has moved to the public key {}; remove one of the two peers",
                           owner, to_string(key)));
   }
-  for (const auto& [name, peer] : peers_) {
-    const Succession<PublicKey>& key = peer->credentials().state().key;
-    identities_.give(key.configured, name);
-    if (key.next) identities_.give(*key.next, name);
-  }
+  for (const auto& [name, peer] : peers_) identities_.give_all(peer->credentials().state(), name);
 }
 
 void Peers::spread_identity_change(bool switched) {

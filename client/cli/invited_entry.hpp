@@ -1,0 +1,63 @@
+#pragma once
+
+#include "client/cli/peer_entries.hpp"
+#include "client/cli/running_daemon.hpp"
+#include "client/cli/state_access.hpp"
+
+namespace treekey::cli {
+
+/// Puts an invitation into a peer's table and its state file, for `invite` and `join`, and can put
+/// back what was there. Hold the ConfigLock for every call but undo(), which takes it.
+class InvitedEntry {
+ public:
+  /// `config` and `daemon` must outlast this. If the peer exists, this has the daemon reload, so
+  /// that the peer's state file is up to date.
+  InvitedEntry(Path config_file, const Config& config, std::string name,
+               const RunningDaemon& daemon);
+
+  /// The table that is there, or null for a new peer.
+  [[nodiscard]] const PeerConfig* old_table() const { return old_table_; }
+  /// Empty for a new peer, and if the state cannot be read.
+  [[nodiscard]] const std::optional<PairState>& old_state() const { return old_state_; }
+  /// Whether the peer that is there comes from an invitation, and has not joined.
+  [[nodiscard]] bool is_open() const { return old_state_ && old_state_->open_invitation; }
+
+  /// Gives the peer this invitation in place of its credentials, changes `settings`, and has the
+  /// daemon reload. If any of that fails, it puts everything back and throws. Returns the daemon's
+  /// status of the peer, if a daemon runs.
+  std::optional<v1::StatusReply> write(const PairState& state, const SettingChanges& settings);
+  /// The same for an invitation that is there and open, whose state stays as it is.
+  std::optional<v1::StatusReply> resume(const SettingChanges& settings);
+
+  /// After write() or resume(): puts back what was there. Returns false, and changes nothing, if
+  /// somebody has changed the peer's file since.
+  [[nodiscard]] bool undo() const;
+  /// Whether undo() removes the peer.
+  [[nodiscard]] bool is_new() const { return !old_text_; }
+  /// Deletes the copies of the PSKs that the invitation has replaced. It rules out undo().
+  void delete_replaced_psks() const;
+
+ private:
+  void prepare_text(const SettingChanges& changes);
+  void stop_daemon_writing_state();
+  [[nodiscard]] std::optional<v1::StatusReply> reload_and_check() const;
+  void put_back_files() const;
+  void remove_new_peers_folder() const;
+  [[noreturn]] void give_up(const Error& cause) const;
+
+  Path config_file_;
+  const Config& config_;
+  std::string name_;
+  const RunningDaemon& daemon_;
+  const PeerConfig* old_table_ = nullptr;
+  std::optional<PairState> old_state_;
+
+  Path file_;  // has the peer's table
+  std::string new_text_;
+  std::optional<std::string> old_text_;
+  std::optional<StateText> old_state_text_;
+  bool replaces_state_ = false;
+  bool made_peers_folder_ = false;
+};
+
+}  // namespace treekey::cli

@@ -1,0 +1,267 @@
+// `treekey join`. It writes the peer's table and state. The daemon does the joining itself, so that
+// it goes on after this command has ended.
+
+#include <algorithm>
+#include <boost/json/serialize.hpp>
+#include <boost/json/value.hpp>
+#include <thread>
+
+#include "client/cli/config_lock.hpp"
+#include "client/cli/credential_edits.hpp"
+#include "client/cli/invited_entry.hpp"
+#include "client/cli/output.hpp"
+#include "client/cli/setup.hpp"
+#include "client/cli/token_input.hpp"
+#include "common/util/text.hpp"
+
+namespace treekey::cli {
+namespace {
+
+using namespace std::chrono_literals;
+
+/// How long the daemon waits at an address that does not answer, before it tries the next.
+constexpr Duration time_for_dead_address = 4s;
+
+/// A join, as the token and the options describe it.
+struct JoinRequest {
+  explicit JoinRequest(const Arguments& arguments);
+
+  JoinInput input;
+  InvitationKeys keys;
+  std::vector<Address> addresses;
+  SettingChanges settings;  ///< all that the options give, but for the addresses
+};
+
+JoinRequest::JoinRequest(const Arguments& arguments)
+    : input(read_join_input(arguments)),
+      keys(input.token.secret.bytes(), input.token.inviter_key),
+      addresses(parse_addresses(arguments.addresses)) {
+  add_pool_and_post_quantum(arguments, settings);
+  if (arguments.replace && !input.name) {
+    reject("--replace needs a NAME, so that the token does not choose the peer that it replaces");
+  }
+  if (!addresses.empty()) return;
+  try {
+    addresses = parse_addresses(input.token.addresses);
+  } catch (const Error& error) {
+    reject("the token has an unusable address, so give the inviter's with --address: {}",
+           error.what());
+  }
+  if (addresses.empty()) reject("the token has no address; give the inviter's with --address");
+}
+
+std::string suggested_name(const Token& token) {
+  try {
+    check_peer_name(token.inviter_name);
+  } catch (const Error& error) {
+    reject(R"(the token suggests an unusable name, so give one, as in "treekey join NAME": {})",
+           error.what());
+  }
+  return token.inviter_name;
+}
+
+/// The name that is given, else the one under which this token was used before, else the token's.
+std::string choose_name(const JoinRequest& request, const Config& config) {
+  if (request.input.name) return *request.input.name;
+  for (const auto& [name, peer] : config.peers) {
+    if (peer.invitation == request.keys.id) return name;
+  }
+  return suggested_name(request.input.token);
+}
+
+void check_inviter_is_new(const JoinRequest& request, const std::string& name, const Config& config,
+                          const RunningDaemon& daemon) {
+  const PublicKey& inviter = request.input.token.inviter_key;
+  if (is_own_key(inviter, config, daemon)) {
+    reject(R"(that token is this host's own; give it to "treekey join" on the other host)");
+  }
+  const PeerConfig* other = other_peer_with(inviter, name, config);
+  for (const auto& [other_name, peer] : config.peers) {
+    if (other_name != name && peer.invitation == request.keys.id) other = &peer;
+  }
+  if (other == nullptr) return;
+  reject(R"(the inviter is a peer already, under the name {0}, at {1}; to pair with it anew, run )"
+         R"("treekey join {0} --replace")",
+         other->name, other->origin);
+}
+
+/// A token alone replaces only an unfinished join with the same inviter.
+void check_may_replace(const InvitedEntry& entry, const JoinRequest& request, bool replace) {
+  const PeerConfig* old = entry.old_table();
+  if (old == nullptr || old->invitation == request.keys.id || replace) return;
+  if (entry.is_open() && (request.input.name || entry.old_state().value().key.in_use ==
+                                                    request.input.token.inviter_key)) {
+    return;
+  }
+  reject(R"(peer {0} exists already, at {1}; give the inviter another name with "treekey join )"
+         R"(NAME", or put it in that peer's place with "treekey join {0} --replace")",
+         old->name, old->origin);
+}
+
+/// A peer that is replaced keeps its addresses beside the token's. They come first if the pair has
+/// worked with them.
+std::vector<Address> merge_addresses(const std::vector<Address>& offered,
+                                     const InvitedEntry& entry) {
+  if (entry.old_table() == nullptr) return offered;
+  const std::vector<Address>& old = entry.old_table()->addresses;
+  std::vector<Address> merged = entry.is_open() ? offered : old;
+  for (const Address& address : entry.is_open() ? old : offered) {
+    if (std::ranges::count(merged, address) == 0) merged.push_back(address);
+  }
+  return merged;
+}
+
+/// Empty while the daemon restarts.
+std::optional<v1::PeerReport> try_report(const RunningDaemon& daemon, const std::string& name) {
+  try {
+    const std::optional<v1::StatusReply> status = daemon.status(name);
+    return status ? std::optional(status->peers(0)) : std::nullopt;
+  } catch (const Error& error) {
+    if (error.code() != ErrorCode::unreachable) throw;
+    return std::nullopt;
+  }
+}
+
+bool has_first_key(const v1::PeerReport& report) {
+  return report.state() == "up" && !report.key_id().empty();
+}
+
+/// Waits for the first key or a refusal, and returns the last report. The inviter has `to_accept`
+/// for accepting this host, and from then on `to_agree` for the key.
+v1::PeerReport await_outcome(const RunningDaemon& daemon, const std::string& name,
+                             Duration to_accept, Duration to_agree) {
+  v1::PeerReport report;
+  Time deadline = BootClock::now() + to_accept;
+  bool accepted = false;
+  for (Duration pause = 2ms;; pause = std::min<Duration>(pause + pause / 4, 100ms)) {
+    if (std::optional<v1::PeerReport> latest = try_report(daemon, name)) {
+      report = std::move(*latest);
+    } else {
+      report.set_last_error("the daemon on this host has stopped");
+    }
+    if (!report.psk_id().empty() && !std::exchange(accepted, true)) {
+      deadline = BootClock::now() + to_agree;
+    }
+    if (has_first_key(report) || report.join_refused() || BootClock::now() >= deadline)
+      return report;
+    std::this_thread::sleep_for(pause);
+  }
+}
+
+[[noreturn]] void take_back(const InvitedEntry& entry, const v1::PeerReport& refused) {
+  const std::string& name = refused.name();
+  std::string outcome = fmt::format(
+      R"(Its file has changed meanwhile, so it stays; "treekey peer remove {}" removes it)", name);
+  try {
+    if (entry.undo()) {
+      outcome = entry.is_new() ? "Nothing is left of it on this host"
+                               : fmt::format("The entry of {} is as it was before", name);
+    }
+  } catch (const Error& error) {
+    outcome = fmt::format("What was there could not be put back: {}", error.what());
+  }
+  fail(ErrorCode::failed, "{}. {}", refused.last_error(), outcome);
+}
+
+[[noreturn]] void report_timeout(const v1::PeerReport& report, const std::string& name,
+                                 const std::vector<Address>& addresses) {
+  const bool accepted = !report.psk_id().empty();
+  fail(
+      ErrorCode::timeout,
+      R"({0} {1} at {2}: {3}. The daemon keeps trying, and "treekey status" shows when the join has )"
+      R"(finished{4})",
+      name, accepted ? "has accepted this host, but has made no key" : "has not been joined",
+      list_of(addresses),
+      report.last_error().empty() ? "no answer came in time" : report.last_error(),
+      accepted ? ""
+               : fmt::format(R"(; for another address, run "treekey peer set {} --address ADDR")",
+                             name));
+}
+
+struct JoinResult {
+  std::string name;
+  PublicKey inviter_key;
+  bool joined = false;
+  bool post_quantum = false;  ///< false too while there is no link
+};
+
+void print_result(const JoinResult& result, Format format) {
+  const std::string key = to_string(result.inviter_key);
+  if (format == Format::json) {
+    return print_line(
+        boost::json::serialize(boost::json::object{{"name", result.name},
+                                                   {"public_key", key},
+                                                   {"joined", result.joined},
+                                                   {"post_quantum", result.post_quantum}}));
+  }
+  print_line(fmt::format("{} {}, whose public key is {}{}", result.joined ? "joined" : "will join",
+                         result.name, key,
+                         result.post_quantum ? "; the link is post-quantum" : ""));
+}
+
+}  // namespace
+
+void join(const Arguments& arguments) {
+  JoinRequest request(arguments);
+  const Token& token = request.input.token;
+  const Path file = choose_config_file(arguments.client.config);
+  if (!present(file) && !request.input.name) suggested_name(token);  // before anything is written
+  init_unless_configured(file);
+  std::optional<ConfigLock> lock(file);
+  const RunningDaemon daemon(arguments.client, file);
+  const Config config = read_config(file);
+  const std::string name = choose_name(request, config);
+  check_inviter_is_new(request, name, config, daemon);
+  InvitedEntry entry(file, config, name, daemon);
+  check_may_replace(entry, request, arguments.replace);
+
+  const bool is_same_token =
+      entry.old_table() != nullptr && entry.old_table()->invitation == request.keys.id;
+  if (is_same_token && !entry.is_open()) {
+    // If the state cannot be read, this throws. It may still be the pair's only copy of its PSK.
+    if (const PairState state = read_credentials(config, *entry.old_table()); !state.is_lost()) {
+      note("this host has joined with that token already, so nothing was changed");
+      const bool post_quantum = try_report(daemon, name).value_or(v1::PeerReport()).post_quantum();
+      return print_result({name, state.key.in_use, true, post_quantum}, arguments.format);
+    }
+  }
+
+  const bool resumes = is_same_token && entry.is_open();
+  if (arguments.addresses.empty()) {
+    const bool has_addresses = resumes && !entry.old_table()->addresses.empty();
+    request.addresses =
+        has_addresses ? entry.old_table()->addresses : merge_addresses(request.addresses, entry);
+  }
+  if (entry.old_table() == nullptr || entry.old_table()->addresses != request.addresses) {
+    request.settings.emplace(request.settings.begin(), "address", as_toml(request.addresses));
+  }
+  const std::optional<v1::StatusReply> status =
+      resumes
+          ? entry.resume(request.settings)
+          : entry.write(PairState::of_joiner(request.keys, token.inviter_key), request.settings);
+  if (!status) {
+    entry.delete_replaced_psks();
+    note(
+        fmt::format("no daemon runs here; the join finishes once one does, which must be before "
+                    "{}. Start it with: {}",
+                    format_time(token.expires), daemon.start_command()));
+    return print_result({name, token.inviter_key}, arguments.format);
+  }
+
+  lock.reset();  // other commands must not wait for a slow path
+  const Duration timeout = arguments.client.timeout;
+  const auto further_addresses = static_cast<int>(request.addresses.size()) - 1;
+  const v1::PeerReport outcome = await_outcome(
+      daemon, name,
+      arguments.has_timeout ? timeout : timeout + further_addresses * time_for_dead_address,
+      timeout);
+  if (outcome.join_refused()) take_back(entry, outcome);
+  if (!entry.is_new()) {
+    lock.emplace(file);
+    entry.delete_replaced_psks();
+  }
+  if (!has_first_key(outcome)) report_timeout(outcome, name, request.addresses);
+  print_result({name, token.inviter_key, true, outcome.post_quantum()}, arguments.format);
+}
+
+}  // namespace treekey::cli

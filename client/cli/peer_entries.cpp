@@ -1,0 +1,106 @@
+#include "client/cli/peer_entries.hpp"
+
+#include <fmt/ranges.h>
+
+#include "client/cli/peer_psks.hpp"
+#include "client/cli/setup.hpp"
+#include "common/config/zones.hpp"
+#include "common/util/text.hpp"
+
+namespace treekey::cli {
+namespace {
+
+std::vector<std::string> texts_of(const std::vector<Address>& addresses) {
+  std::vector<std::string> texts;
+  texts.reserve(addresses.size());
+  for (const Address& address : addresses) texts.push_back(to_string(address));
+  return texts;
+}
+
+}  // namespace
+
+std::vector<Address> parse_addresses(const std::vector<std::string>& texts) {
+  std::vector<Address> addresses;
+  addresses.reserve(texts.size());
+  for (const std::string& text : texts) {
+    check_zone_is_given(addresses.emplace_back(Address::parse_to_dial(text)));
+  }
+  return addresses;
+}
+
+// An Address has no character that TOML would need escaped.
+std::string as_toml(const std::vector<Address>& addresses) {
+  const std::string items = fmt::format(R"("{}")", fmt::join(texts_of(addresses), R"(", ")"));
+  return addresses.size() == 1 ? items : fmt::format("[{}]", items);
+}
+
+std::string list_of(const std::vector<Address>& addresses) {
+  return fmt::format("{}", fmt::join(texts_of(addresses), ", "));
+}
+
+void add_pool_and_post_quantum(const Arguments& arguments, SettingChanges& changes) {
+  if (arguments.pool > max_pool) reject("--pool is too large; choose 0 to {}", max_pool);
+  if (arguments.pool) changes.emplace_back("pool", std::to_string(*arguments.pool));
+  if (arguments.require_post_quantum) {
+    changes.emplace_back("require_post_quantum",
+                         *arguments.require_post_quantum ? "true" : "false");
+  }
+}
+
+std::string new_entry_text(const std::string& name, const SettingChanges& settings) {
+  std::string text =
+      fmt::format("[peers.{}]\n", name.find('.') == std::string::npos ? name : quote(name));
+  for (const auto& [key, value] : settings) {
+    if (value) text += fmt::format("{} = {}\n", key, *value);
+  }
+  return text;
+}
+
+void check_room_for_new_entry(const std::string& name, const Config& config,
+                              const Path& config_file) {
+  if (config.peers.size() >= max_peers) {
+    reject(
+        "there are {} peers already, the most that a daemon can have; remove one, or use several "
+        "daemons",
+        max_peers);
+  }
+  const Path entry = config_file.parent_path() / PeerFiles(name).entry;
+  if (present(entry)) reject("{} exists already; choose another name", printable(entry.string()));
+}
+
+void check_daemon_would_accept(std::string_view text, const Path& entry, const Config& config,
+                               const Path& config_file) {
+  const std::string shown = printable(entry.string());
+  const Path folder = folder_of(config_file);
+  try {
+    if (text.size() > TomlTable::max_file_size) {
+      reject("{} would be larger than the limit of {} bytes; move some peers to another file in {}",
+             shown, TomlTable::max_file_size, peers_folder_name);
+    }
+    const TomlTable table = TomlTable::parse(as_bytes(text), shown);
+    if (entry == config_file) {
+      parse_config(table, folder);
+    } else {
+      Config alone{.link = config.link};
+      add_peers(alone, table, folder);
+    }
+  } catch (const Error& error) {
+    reject("nothing was written, since treekeyd would not start with the result: {}", error.what());
+  }
+}
+
+std::optional<Path> file_defining(const std::string& name, const Path& config_file) {
+  std::vector<Path> files = peer_files(config_file);
+  files.push_back(config_file);
+  for (const Path& file : files) {
+    try {
+      const std::optional<TomlTable> peers = TomlTable::load_leniently(file).table("peers");
+      if (peers && peers->has(name)) return file;
+    } catch (const Error&) {
+      continue;
+    }
+  }
+  return std::nullopt;
+}
+
+}  // namespace treekey::cli
