@@ -280,6 +280,30 @@ def crowd():
     at_most("10,000 peers that refuse every dial", "", 100 * share, 10, "% of a core")
 
 
+def enrol_one(hub, spoke):
+    """The seconds that it takes, and the processor time of the hub's daemon meanwhile."""
+    start, used = time.perf_counter(), processor_seconds(hub)
+    token = hub.out("invite", spoke.name, "--address", hub.address)
+    assert json.loads(spoke.out("join", "hub", "--json", input=token))["post_quantum"]
+    return time.perf_counter() - start, processor_seconds(hub) - used
+
+
+def enrol():
+    count, quarter = 200, 50
+    with hosts("hub", *(f"p{i}" for i in range(count))) as (hub, *spokes):
+        for each in (hub, *spokes):
+            each.start()
+        seconds, used = zip(*(enrol_one(hub, each) for each in spokes), strict=True)
+        wait_for_keys(hub, [each.name for each in spokes])
+    first = sum(seconds[:quarter])
+    for start in range(0, count, quarter):
+        took, cost = (sum(each[start : start + quarter]) for each in (seconds, used))
+        what = f"Enrolling hosts {start + 1} to {start + quarter} at one hub"
+        row(what, f"{took:.2f} s; the hub's daemon {cost:.2f} s", f"{took / first:.2f} ×")
+    measured = f"{sum(seconds):.2f} s; the hub's daemon {sum(used):.2f} s"
+    at_most(f"All {count}, against the first {quarter}", measured, sum(seconds) / first, 4.8)
+
+
 def idle():
     with relayed('rotate = "10s"') as (alice, _, path):
         before, connections = alice.status()["agreements"], path.connections
@@ -311,7 +335,8 @@ GROUPS = {
     each.__name__.replace("_", "-"): each
     for each in (
         *(agreement, kernel, bulk, etsi, gateway, get, get_busy, get_crowded),
-        *(distant, sizes, first_keys, rates, tc, metered, idle, partition, peers, crowd),
+        *(distant, sizes, first_keys, rates, tc, metered, idle, partition),
+        *(peers, crowd, enrol),
     )
 }
 NEED_ROOT = (get_crowded, tc, metered)

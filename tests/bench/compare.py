@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 from hosts import BIN
 
+NEWER_THAN_THE_RELEASE = {"enrol"}
+
 
 class Row(NamedTuple):
     what: str
@@ -36,6 +38,10 @@ def median_rows(tables):
 
 def compare_group(name, released, runs):
     """The two versions alternate, so that a change in the machine's load hits both."""
+    if name in NEWER_THAN_THE_RELEASE:
+        for new in median_rows(run_group(name, BIN) for _ in range(runs)):
+            print(f"| {' | '.join((new.what, '', '', *new[1:]))} |", flush=True)
+        return
     pairs = [(run_group(name, released), run_group(name, BIN)) for _ in range(runs)]
     old_rows, new_rows = map(median_rows, zip(*pairs, strict=True))
     for old, new in zip(old_rows, new_rows, strict=True):
