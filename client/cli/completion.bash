@@ -21,7 +21,7 @@ _treekey() {
       --) return ;;
       -c | --config | --socket) daemon+=("${before[@]:i++:2}") ;;
       --json | --prometheus | --on-expiry | --no-address | --require-post-quantum) ;;
-      --no-next | --adopt | --force | --help | -h) ;;
+      --no-next | --adopt | --force | --replace | --help | -h) ;;
       -*) ((++i)) ;;
       *)
         case ${command[*]} in
@@ -33,7 +33,7 @@ _treekey() {
   done
 
   case $previous:$current in
-    -c:* | --config:* | --socket:* | --out:* | --psk-file:* | --next-psk-file:*)
+    -c:* | --config:* | --socket:* | --out:* | --psk-file:* | --next-psk-file:* | --token-file:*)
       compopt -o filenames 2>/dev/null
       mapfile -t COMPREPLY < <(compgen -f -- "$current")
       return
@@ -56,7 +56,7 @@ _treekey() {
         return
       elif [[ ${command[*]} == access ]]; then
         words=$(compgen -u)
-      elif [[ ${command[*]} =~ ^peer\ (set|remove|renew-psk)$ ]]; then
+      elif [[ ${command[*]} =~ ^(invite|join|peer\ (set|remove|renew-psk))$ ]]; then
         words=$("$program" "${daemon[@]}" peer list 2>/dev/null | awk 'NR > 1 { print $1 }')
       elif [[ ! ${command[*]} =~ ^(init|pubkey|genpsk|reload|(peer|identity)\ .*)$ ]]; then
         words=$("$program" "${daemon[@]}" status --prometheus --timeout 1s 2>/dev/null |
