@@ -5,7 +5,6 @@ import contextlib
 import hashlib
 import json
 import os
-import socket
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -16,10 +15,10 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey,
 from cryptography.hazmat.primitives.serialization import load_pem_private_key
 from hosts import PATIENCE, eventually, same_key
 from model_changes import STORED, ChangingPeer
+from model_checks import assert_opens_nothing, connect, flipped, refused, shown_id, state_files
 from model_math import FOLLOWER, LEADER
 from model_peer import Closed, base64_text, pb, public_text
 from model_tls import raw
-from OpenSSL import SSL
 
 PSK = bytes(range(100, 132))
 NEXT = Ed25519PrivateKey.generate()  # the key of every bad announcement
@@ -43,17 +42,6 @@ def model(alice):
         yield make
 
 
-def shown_id(psk):
-    return math.psk_id(psk)[:8].hex()
-
-
-def connect(peer):
-    """A new link, once the daemon has made its key current."""
-    link = peer.dial().establish()
-    peer.host.wait_for("model", key_id=str(math.key_id(link.current)))
-    return link
-
-
 def settle(link):
     """Returns once the daemon has handled all that was sent before, and the link has answered."""
     link.send(assign={"ids": [bytes(16)], "bits": 256})
@@ -64,12 +52,6 @@ def waiting_for(host):
     return json.loads(host.out("identity", "--json"))["waiting_for"]
 
 
-def state_files(host):
-    """A file that was written again differs, even if its content does not."""
-    files = (host.folder / "state").iterdir()
-    return {file.name: (file.read_bytes(), file.stat().st_mtime_ns) for file in files}
-
-
 def credentials(host):
     """All that a change could alter."""
     status = host.status("model")
@@ -78,23 +60,10 @@ def credentials(host):
     return {name: status[name] for name in values + flags} | state_files(host)
 
 
-@contextlib.contextmanager
-def refused(cause):
-    with pytest.raises(Closed) as closed:
-        yield
-    assert closed.value.reason == pb.Close.REASON_REFUSED
-    assert cause in closed.value.detail
-
-
 def read_until_closed(link):
     while True:
         kind, _ = link.receive()
         assert not kind.endswith("_answer")
-
-
-def assert_opens_nothing(peer, identity):
-    with pytest.raises(SSL.Error, match="bad certificate"):
-        peer.dial(key=identity).receive()
 
 
 def assert_psk_opens_nothing(peer, psk):
@@ -356,9 +325,8 @@ def test_both_renew_on_one_link_and_derive_one_psk(model, role):
 def test_the_daemons_renewal_ends_well_if_the_models_request_arrives_with_select(model):
     peer = model(LEADER)
     command, link = start_renewal(peer)
-    link.stream.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_CORK, 1)
-    answer = link.select().request(link.renewal())
-    link.stream.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_CORK, 0)
+    with link.stream.in_one_segment():
+        answer = link.select().request(link.renewal())
     assert link.agree().wait_for(answer).result == STORED
     assert_moves_to_next_psk(peer)
     assert command.wait(PATIENCE) == 0
@@ -434,10 +402,6 @@ def test_a_daemon_that_has_moved_on_meets_a_model_that_has_not(alice, model, rol
 
 
 # Bad requests. A fault takes a fresh link and misbehaves on it.
-
-
-def flipped(value):
-    return bytes([value[0] ^ 1]) + value[1:]
 
 
 def shortened(value):

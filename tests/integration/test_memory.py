@@ -10,8 +10,10 @@ import model_math as math
 import pytest
 from changes import adopted_psk, change_identity, holds, link, renew_psk, spellings, state_of
 from hosts import eventually, need_root, pair, same_key, stored_roots
+from model_changes import STORED
+from model_join import ModelInviter, ModelJoiner, prepare
 from model_math import FOLLOWER, LEADER
-from model_peer import ModelPeer
+from model_peer import ModelPeer, base64_text
 
 pytestmark = pytest.mark.unsanitized
 
@@ -130,3 +132,37 @@ def test_a_retired_psk_leaves_both_daemons_and_their_state(alice, bob, restart):
     assert holds(state_of(alice), derived)
     renew_and_check(derived)
     keys.check()
+
+
+def check_token_gone(peer, joining_link):
+    """The joining link's secrets count too, since the pair's PSK derives from them."""
+    temporary = peer.temporary
+    derived = temporary.invitation_key, temporary.private_key, temporary.psk
+    secrets = temporary.secret, *derived, joining_link.tls_secret, joining_link.key
+    forms = {form for each in secrets for form in spellings(base64_text(each))}
+    check_gone(peer.host, forms)
+    assert not any(form in state_of(peer.host) for form in forms)
+    assert found(peer.host, [peer.psk]) == {peer.psk}
+
+
+def test_the_temporary_psk_leaves_the_inviter_which_never_has_the_identity(alice):
+    token = prepare(alice).start().out("invite", "model", "--address", alice.address, "--pool", 0)
+    with contextlib.closing(ModelJoiner(alice, token)) as joiner:
+        temporary, joining_link = joiner.temporary, joiner.dial_to_join().greet()
+        assert joiner.announce(joining_link) == STORED
+        secrets = temporary.secret, temporary.private_key, temporary.psk
+        assert found(alice, secrets) == {temporary.psk}
+        assert not holds(state_of(alice), base64_text(temporary.private_key))
+        joiner.dial().establish()
+        check_token_gone(joiner, joining_link)
+
+
+def test_the_temporary_identity_and_psk_leave_the_joiner(alice):
+    with contextlib.closing(ModelInviter(prepare(alice))) as inviter:
+        alice.cli("join", "--pool", 0, input=inviter.token)
+        temporary = inviter.temporary
+        secrets = temporary.secret, temporary.private_key, temporary.psk
+        assert found(alice.start(), secrets) == {temporary.private_key, temporary.psk}
+        joining_link = inviter.admit()
+        inviter.accept().establish()
+        check_token_gone(inviter, joining_link)

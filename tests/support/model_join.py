@@ -1,10 +1,12 @@
 """The model peer as a joiner and as an inviter, written from docs/protocol.md and not the C++."""
 
 import os
+import select
 
 import model_math as math
 import tokens
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+from hosts import PATIENCE
 from model_changes import STORED, ChangingLink, ChangingPeer
 from model_math import LEADER
 from model_peer import SMALL, machine_lines
@@ -77,7 +79,7 @@ class ModelJoiner(InvitedPair):
 
     def __init__(self, host, token, role=LEADER):
         super().__init__(host, role)
-        self.pinned = tokens.decode(token).public_key
+        self.token, self.pinned = token, tokens.decode(token).public_key
         self.temporary = Temporary.of(token)
 
     def dial_to_join(self):
@@ -109,6 +111,17 @@ class ModelInviter(InvitedPair):
         # The expiry has long passed, which is not for a joiner to judge.
         fields = self.name.encode(), (self.address.encode(),), self.own_key, 1
         self.token = tokens.encode(tokens.Token(self.temporary.secret, *fields))
+
+    def start_join(self, *options):
+        """Returns the host's running `treekey join`."""
+        file = self.host.folder.with_suffix(".token")
+        file.touch(0o600)
+        file.write_text(self.token)
+        return self.host.spawn("join", "--token-file", file, "--timeout", PATIENCE, *options)
+
+    def drop_waiting_calls(self):
+        while select.select([self.listener], [], [], 0)[0]:
+            self.listener.accept()[0].close()
 
     def accept_to_join(self):
         return self.accept(pinned=[self.temporary.public_key])

@@ -3,6 +3,7 @@
 import contextlib
 import datetime
 import threading
+from socket import IPPROTO_TCP, TCP_CORK
 
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
@@ -101,6 +102,13 @@ class Stream:
 
     def write_frame(self, body):
         self.write(len(body).to_bytes(4, "big") + body)
+
+    @contextlib.contextmanager
+    def in_one_segment(self):
+        """What is written meanwhile arrives together."""
+        self.socket.setsockopt(IPPROTO_TCP, TCP_CORK, 1)
+        yield
+        self.socket.setsockopt(IPPROTO_TCP, TCP_CORK, 0)
 
     def read_frame(self):
         """Raises EOFError once the other side has closed."""
