@@ -10,6 +10,7 @@ from hosts import pair, run, same_key
 
 COMMANDS = ["init", "pubkey", "genpsk", "peer add", "peer remove", "get", "new", "claim"]
 COMMANDS += ["rotate", "watch", "status", "reload", "peer set", "peer list", "access"]
+COMMANDS += ["invite", "join"]
 
 
 @pytest.mark.parametrize("command", COMMANDS)

@@ -152,6 +152,7 @@ def test_list_shows_what_add_and_set_wrote_with_no_daemon(alice, bob):
         "psk_id": psk_id(psk),
         "next_psk_id": None,
         "config_outdated": False,
+        "invitation": None,
     }
     run("treekeyd", "--check", "-c", alice.config)
 
