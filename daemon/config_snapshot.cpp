@@ -6,7 +6,7 @@ namespace treekey {
 ConfigSnapshot::ConfigSnapshot(Path main_file) : main_file_(std::move(main_file)) {
   const auto record = [this](const Path& file) {
     std::error_code unreadable;
-    times_.emplace(file, std::filesystem::last_write_time(file, unreadable));
+    times_.emplace(file.native(), std::filesystem::last_write_time(file, unreadable));
   };
   record(main_file_);
   try {

@@ -17,7 +17,7 @@ class ConfigSnapshot {
 
  private:
   Path main_file_;
-  std::map<Path, std::filesystem::file_time_type> times_;
+  std::map<std::string, std::filesystem::file_time_type> times_;
 };
 
 }  // namespace treekey

@@ -63,7 +63,7 @@ class Daemon final : private Io {
         network_(context_, engine_, config.identity.value(), [this] { flush_soon(); }),
         reader_(snapshot.main_file(), [this] { asio::post(context_, [this] { end_reload(); }); }) {
     folder_.record_boot();
-    state_folder_.remove_leftovers();
+    state_folder_.finish_interrupted_writes();
   }
 
   void run() {
@@ -73,7 +73,8 @@ class Daemon final : private Io {
 
     announce(addresses);
     // Until now, a command that changed a peer found no socket on which to ask for a reload.
-    if (is_config_outdated()) engine_.reload();
+    // `invite` and `join` write the peer's state a moment after its table.
+    if (is_config_outdated() || engine_.lacks_state_of_invitation()) engine_.reload();
     tick();
     service_.ready();
     context_.run();

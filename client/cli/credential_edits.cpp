@@ -110,9 +110,9 @@ void CredentialEdits::adopt(const Config& config, const PeerConfig& peer,
   daemon.reload_before("change of credentials");
   PairState state = read_credentials(config, peer);
   if (state.open_invitation || state.is_lost()) {
-    fail(ErrorCode::failed,
-         R"(nothing was changed, since {} has no credentials in use; "treekey status" says why)",
-         peer.name);
+    fail(ErrorCode::failed, R"(nothing was changed, since {} {}; see "treekey status")", peer.name,
+         state.is_lost() ? "has lost its credentials"
+                         : "has no credentials until its join has finished");
   }
   if (state.renewing_psk || state.psk.has_learnt_next()) {
     fail(ErrorCode::failed,
@@ -170,6 +170,12 @@ void CredentialEdits::note_retired_values(const Config& config, const PeerConfig
   if (!state) return;
   if (key && state->key.knows(*key) && !state->key.accepts(*key)) {
     note("that public key is retired, and stays so; --next-public-key would accept it again");
+  }
+  if (key && !psk.exists() && !peer.invitation.empty() && !state->open_invitation &&
+      state->psk.in_use.exists()) {
+    note(fmt::format(R"(the PSK from the join stays in use; if {0} is another host now, run )"
+                     R"("treekey invite {0} --replace")",
+                     peer.name));
   }
   if (psk.exists() && state->psk.knows(psk) && !state->psk.accepts(psk)) {
     note("that PSK is retired, and stays so; --next-psk-file would accept it again");

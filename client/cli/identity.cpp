@@ -61,6 +61,11 @@ IdentityChange change_in(const v1::StatusReply& report) {
   return change;
 }
 
+bool has_expired(const PairState& state) {
+  const std::optional<OpenInvitation>& open = state.open_invitation;
+  return open && !open->is_on_joiner() && !state.is_bound() && wall_time_now() >= open->expires;
+}
+
 IdentityChange change_in_files(const Path& config_file) {
   Config config = read_config(config_file);
   load_identities(config);
@@ -71,7 +76,7 @@ IdentityChange change_in_files(const Path& config_file) {
   change.next_public_key = to_string(next);
   for (const auto& [name, peer] : config.peers) {
     const std::optional<PairState> found = try_read_credentials(config, peer);
-    if (found && found->acknowledged == next) continue;
+    if (found && (found->acknowledged == next || has_expired(*found))) continue;
     change.waiting.push_back(
         {name, std::string(found && found->open_invitation ? open_invitation_cause
                                                            : "the daemon is not running")});
@@ -134,6 +139,22 @@ void check_may_switch(const IdentityChange& change, bool force) {
        R"(nothing was changed, since these peers have not stored the next identity: {}; "treekey )"
        R"(identity" says why, and --force switches without them, which cuts them off)",
        fmt::join(change.waiting_names(), ", "));
+}
+
+void note_peers_left_behind(const IdentityChange& before) {
+  std::vector<std::string> cut_off;
+  for (const auto& [name, cause] : before.waiting) {
+    if (cause == open_invitation_cause) {
+      note(fmt::format("the join with {} had not finished, and needs a new token", name));
+    } else {
+      cut_off.push_back(name);
+    }
+  }
+  if (cut_off.empty()) return;
+  note(fmt::format(
+      "these peers are cut off: {}. On each, run: treekey peer set NAME --next-public-key {} (on "
+      "treekey 0.2 and older, --public-key)",
+      fmt::join(cut_off, ", "), before.next_public_key));
 }
 
 std::optional<Identity> read_next_identity(const Config& config) {
@@ -205,12 +226,7 @@ void identity_switch(const Arguments& arguments) {
         fmt::format("a copy of the new identity is left, to be deleted by hand: {}", error.what()));
   }
   daemon.reload("switched to the next identity");
-  if (!before.waiting.empty()) {
-    note(fmt::format(
-        "these peers are cut off: {}. On each, run: treekey peer set NAME --next-public-key {} (on "
-        "treekey 0.2 and older, --public-key)",
-        fmt::join(before.waiting_names(), ", "), before.next_public_key));
-  }
+  note_peers_left_behind(before);
   const IdentityChange after{.public_key = before.next_public_key, .waiting = before.waiting};
   arguments.format == Format::json ? print_json(after) : print_line(after.public_key);
 }

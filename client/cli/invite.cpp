@@ -25,7 +25,9 @@ std::vector<Address> addresses_to_offer(const std::vector<std::string>& given,
   std::vector<Address> addresses;
   addresses.reserve(given.size());
   for (const std::string& text : given) {
-    addresses.push_back(Address::parse(text, config.listen.front().port));
+    if (is_wildcard(addresses.emplace_back(Address::parse(text, config.listen.front().port)))) {
+      reject("--address {} cannot be dialled; give one of this host's addresses", quote(text));
+    }
   }
   if (given.empty()) addresses = find_own_addresses(config.listen);
   if (addresses.empty()) {
@@ -56,7 +58,7 @@ PublicKey key_to_offer(const Config& config, const RunningDaemon& daemon) {
 }
 
 void check_may_invite(const InvitedEntry& entry, const Arguments& arguments) {
-  if (entry.old_table() == nullptr || entry.is_open() || arguments.replace) return;
+  if (entry.old_table() == nullptr || entry.is_open_invitation() || arguments.replace) return;
   reject(
       "peer {0} exists already, at {1}; add --replace to pair it anew, which cuts off the host "
       "that "
@@ -104,16 +106,15 @@ void invite(const Arguments& arguments) {
   for (const Address& address : addresses) token.addresses.push_back(to_string(address));
   const InvitationKeys keys(token.secret.bytes(), token.inviter_key);
   const bool daemon_runs =
-      entry.write(PairState::of_inviter(keys, token.inviter_key, token.expires), settings)
-          .has_value();
+      entry.write(PairState::of_inviter(keys, token.inviter_key, token.expires), settings);
   entry.delete_replaced_psks();
   lock.reset();  // standard output may block
 
   note(fmt::format(
       R"(invited {0}{1}; until {2}, the token lets one host join this one at {3}. Keep )"
       R"(it secret, and give it to "treekey join" on {0})",
-      name, entry.is_open() ? ", and its earlier token is void" : "", format_time(token.expires),
-      list_of(addresses)));
+      name, entry.is_open_invitation() ? ", and its earlier token is void" : "",
+      format_time(token.expires), list_of(addresses)));
   if (!daemon_runs) {
     note(fmt::format("no daemon runs here, so {} cannot join yet; start it with: {}", name,
                      daemon.start_command()));

@@ -38,8 +38,7 @@ InvitedEntry::InvitedEntry(Path config_file, const Config& config, std::string n
 }
 
 // The table comes before the state, since a daemon deletes a state that no table names.
-std::optional<v1::StatusReply> InvitedEntry::write(const PairState& state,
-                                                   const SettingChanges& settings) {
+bool InvitedEntry::write(const PairState& state, const SettingChanges& settings) {
   SettingChanges changes = settings;
   changes.emplace(changes.begin(), "invitation", quote(state.invitation));
   for (const char* credential : {"public_key", "next_public_key", "psk_file", "next_psk_file"}) {
@@ -72,22 +71,20 @@ std::optional<v1::StatusReply> InvitedEntry::write(const PairState& state,
   }
 }
 
-std::optional<v1::StatusReply> InvitedEntry::resume(const SettingChanges& settings) {
+bool InvitedEntry::resume(const SettingChanges& settings) {
   prepare_text(settings);
-  if (settings.empty()) new_text_ = old_text_.value();
+  if (settings.empty()) new_text_ = old_text_;
   if (new_text_ != old_text_) {
     prepare_rewrite(file_, new_text_).put_in_place();
     daemon_.reload_if_running();
   }
-  // A file with nothing of the operator's in it goes if the token is refused, as a new one would.
   const PeerConfig& old = *old_table_;
-  if (!old.addresses.empty() && file_.filename() == PeerFiles(name_).entry.filename() &&
-      old_text_ == new_entry_text(name_, {{"invitation", quote(old.invitation)},
-                                          {"address", as_toml(old.addresses)}})) {
-    old_text_.reset();
-    replaces_state_ = true;
-  }
-  return daemon_.status(name_);
+  holds_only_the_join_ = !old.addresses.empty() &&
+                         file_.filename() == PeerFiles(name_).entry.filename() &&
+                         old_text_ == new_entry_text(name_, {{"invitation", quote(old.invitation)},
+                                                             {"address", as_toml(old.addresses)}});
+  replaces_state_ = holds_only_the_join_;
+  return daemon_.status(name_).has_value();
 }
 
 void InvitedEntry::prepare_text(const SettingChanges& changes) {
@@ -118,19 +115,19 @@ void InvitedEntry::stop_daemon_writing_state() {
   }
 }
 
-std::optional<v1::StatusReply> InvitedEntry::reload_and_check() const {
+bool InvitedEntry::reload_and_check() const {
   try {
     daemon_.reload_if_running();
   } catch (const Error& error) {
     fail(error.code(), "the daemon did not reload: {}; if treekey was upgraded, restart the daemon",
          error.what());
   }
-  std::optional<v1::StatusReply> status = daemon_.status(name_);
+  const std::optional<v1::StatusReply> status = daemon_.status(name_);
   if (status && !status->peers(0).joining() && status->peers(0).public_key().empty()) {
     fail(ErrorCode::failed, "the daemon cannot use the invitation of {}: {}", name_,
          status->peers(0).last_error());
   }
-  return status;
+  return status.has_value();
 }
 
 void InvitedEntry::give_up(const Error& cause) const {
@@ -168,19 +165,19 @@ void InvitedEntry::remove_new_peers_folder() const {
 
 void InvitedEntry::put_back_files() const {
   if (replaces_state_) std::ignore = daemon_.try_cut_off(name_);
-  if (!old_text_) {
+  if (goes_on_undo()) {
     delete_file(file_);
-  } else if (content_of(file_) != *old_text_) {
-    prepare_rewrite(file_, *old_text_).put_in_place();
+  } else if (content_of(file_) != old_text_) {
+    prepare_rewrite(file_, old_text_).put_in_place();
   }
-  sync_folder_of(old_text_ ? std::filesystem::canonical(file_) : file_);
+  sync_folder_of(goes_on_undo() ? file_ : std::filesystem::canonical(file_));
   if (!replaces_state_) return;
   old_state_text_ ? write_state_text(config_.state_dir, name_, *old_state_text_)
                   : delete_state(config_.state_dir, name_);
 }
 
 void InvitedEntry::delete_replaced_psks() const {
-  if (old_table_ == nullptr) return;
+  if (is_new()) return;
   const PeerFiles files(name_);
   try {
     for (const Path& psk : {files.psk, files.next_psk}) delete_unused_psk(psk, config_file_);

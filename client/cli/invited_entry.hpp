@@ -19,28 +19,34 @@ class InvitedEntry {
   [[nodiscard]] const PeerConfig* old_table() const { return old_table_; }
   /// Empty for a new peer, and if the state cannot be read.
   [[nodiscard]] const std::optional<PairState>& old_state() const { return old_state_; }
-  /// Whether the peer that is there comes from an invitation, and has not joined.
-  [[nodiscard]] bool is_open() const { return old_state_ && old_state_->open_invitation; }
+  /// Whether the peer that is there has a token of this host's, and has not joined.
+  [[nodiscard]] bool is_open_invitation() const { return is_open() && !is_open_join(); }
+  /// Whether this host has begun to join the peer that is there, and has not finished.
+  [[nodiscard]] bool is_open_join() const {
+    return old_state_ && old_state_->open_invitation && old_state_->open_invitation->is_on_joiner();
+  }
 
   /// Gives the peer this invitation in place of its credentials, changes `settings`, and has the
-  /// daemon reload. If any of that fails, it puts everything back and throws. Returns the daemon's
-  /// status of the peer, if a daemon runs.
-  std::optional<v1::StatusReply> write(const PairState& state, const SettingChanges& settings);
+  /// daemon reload. If any of that fails, it puts everything back and throws. Returns whether a
+  /// daemon runs.
+  bool write(const PairState& state, const SettingChanges& settings);
   /// The same for an invitation that is there and open, whose state stays as it is.
-  std::optional<v1::StatusReply> resume(const SettingChanges& settings);
+  bool resume(const SettingChanges& settings);
 
   /// After write() or resume(): puts back what was there. Returns false, and changes nothing, if
   /// somebody has changed the peer's file since.
   [[nodiscard]] bool undo() const;
   /// Whether undo() removes the peer.
-  [[nodiscard]] bool is_new() const { return !old_text_; }
+  [[nodiscard]] bool goes_on_undo() const { return is_new() || holds_only_the_join_; }
   /// Deletes the copies of the PSKs that the invitation has replaced. It rules out undo().
   void delete_replaced_psks() const;
 
  private:
+  [[nodiscard]] bool is_new() const { return old_table_ == nullptr; }
+  [[nodiscard]] bool is_open() const { return old_state_ && old_state_->open_invitation; }
   void prepare_text(const SettingChanges& changes);
   void stop_daemon_writing_state();
-  [[nodiscard]] std::optional<v1::StatusReply> reload_and_check() const;
+  [[nodiscard]] bool reload_and_check() const;
   void put_back_files() const;
   void remove_new_peers_folder() const;
   [[noreturn]] void give_up(const Error& cause) const;
@@ -54,9 +60,10 @@ class InvitedEntry {
 
   Path file_;  // has the peer's table
   std::string new_text_;
-  std::optional<std::string> old_text_;
+  std::string old_text_;
   std::optional<StateText> old_state_text_;
   bool replaces_state_ = false;
+  bool holds_only_the_join_ = false;  // nothing in the file is the operator's own
   bool made_peers_folder_ = false;
 };
 

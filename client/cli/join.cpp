@@ -29,15 +29,17 @@ struct JoinRequest {
   JoinInput input;
   InvitationKeys keys;
   std::vector<Address> addresses;
+  bool replaces;
   SettingChanges settings;  ///< all that the options give, but for the addresses
 };
 
 JoinRequest::JoinRequest(const Arguments& arguments)
     : input(read_join_input(arguments)),
       keys(input.token.secret.bytes(), input.token.inviter_key),
-      addresses(parse_addresses(arguments.addresses)) {
+      addresses(parse_addresses(arguments.addresses)),
+      replaces(arguments.replace) {
   add_pool_and_post_quantum(arguments, settings);
-  if (arguments.replace && !input.name) {
+  if (replaces && !input.name) {
     reject("--replace needs a NAME, so that the token does not choose the peer that it replaces");
   }
   if (!addresses.empty()) return;
@@ -85,12 +87,16 @@ void check_inviter_is_new(const JoinRequest& request, const std::string& name, c
          other->name, other->origin);
 }
 
+bool has_same_token(const InvitedEntry& entry, const JoinRequest& request) {
+  return entry.old_table() != nullptr && entry.old_table()->invitation == request.keys.id;
+}
+
 /// A token alone replaces only an unfinished join with the same inviter.
-void check_may_replace(const InvitedEntry& entry, const JoinRequest& request, bool replace) {
+void check_may_replace(const InvitedEntry& entry, const JoinRequest& request) {
   const PeerConfig* old = entry.old_table();
-  if (old == nullptr || old->invitation == request.keys.id || replace) return;
-  if (entry.is_open() && (request.input.name || entry.old_state().value().key.in_use ==
-                                                    request.input.token.inviter_key)) {
+  if (old == nullptr || has_same_token(entry, request) || request.replaces) return;
+  if (entry.is_open_join() && (request.input.name || entry.old_state().value().key.in_use ==
+                                                         request.input.token.inviter_key)) {
     return;
   }
   reject(R"(peer {0} exists already, at {1}; give the inviter another name with "treekey join )"
@@ -98,17 +104,42 @@ void check_may_replace(const InvitedEntry& entry, const JoinRequest& request, bo
          old->name, old->origin);
 }
 
-/// A peer that is replaced keeps its addresses beside the token's. They come first if the pair has
-/// worked with them.
-std::vector<Address> merge_addresses(const std::vector<Address>& offered,
-                                     const InvitedEntry& entry) {
-  if (entry.old_table() == nullptr) return offered;
+/// A peer that is replaced keeps its addresses beside the token's. They come first unless they are
+/// from another join that has not got through.
+std::vector<Address> merge_addresses(const JoinRequest& request, const InvitedEntry& entry) {
+  if (entry.old_table() == nullptr) return request.addresses;
   const std::vector<Address>& old = entry.old_table()->addresses;
-  std::vector<Address> merged = entry.is_open() ? offered : old;
-  for (const Address& address : entry.is_open() ? old : offered) {
+  if (has_same_token(entry, request) && !old.empty()) return old;
+  std::vector<Address> merged = entry.is_open_join() ? request.addresses : old;
+  for (const Address& address : entry.is_open_join() ? old : request.addresses) {
     if (std::ranges::count(merged, address) == 0) merged.push_back(address);
   }
   return merged;
+}
+
+/// Returns whether a daemon runs.
+bool start_join(InvitedEntry& entry, const JoinRequest& request) {
+  SettingChanges settings = request.settings;
+  if (entry.old_table() == nullptr || entry.old_table()->addresses != request.addresses) {
+    settings.emplace(settings.begin(), "address", as_toml(request.addresses));
+  }
+  if (has_same_token(entry, request) && entry.is_open_join()) return entry.resume(settings);
+  return entry.write(PairState::of_joiner(request.keys, request.input.token.inviter_key), settings);
+}
+
+/// Only this command could put a replaced peer back, so from here on that is gone for good.
+void keep_unfinished_join(const InvitedEntry& entry, const JoinRequest& request) {
+  entry.delete_replaced_psks();
+  if (entry.old_table() == nullptr || entry.is_open_join() || has_same_token(entry, request))
+    return;
+  note(fmt::format(
+      "the old credentials of {} are gone, and do not come back if the token is refused",
+      entry.old_table()->name));
+}
+
+Duration time_to_be_accepted(const Arguments& arguments, const std::vector<Address>& addresses) {
+  const int further_addresses = arguments.has_timeout ? 0 : static_cast<int>(addresses.size()) - 1;
+  return arguments.client.timeout + further_addresses * time_for_dead_address;
 }
 
 /// Empty while the daemon restarts.
@@ -154,8 +185,8 @@ v1::PeerReport await_outcome(const RunningDaemon& daemon, const std::string& nam
       R"(Its file has changed meanwhile, so it stays; "treekey peer remove {}" removes it)", name);
   try {
     if (entry.undo()) {
-      outcome = entry.is_new() ? "Nothing is left of it on this host"
-                               : fmt::format("The entry of {} is as it was before", name);
+      outcome = entry.goes_on_undo() ? "Nothing is left of it on this host"
+                                     : fmt::format("The entry of {} is as it was before", name);
     }
   } catch (const Error& error) {
     outcome = fmt::format("What was there could not be put back: {}", error.what());
@@ -166,16 +197,14 @@ v1::PeerReport await_outcome(const RunningDaemon& daemon, const std::string& nam
 [[noreturn]] void report_timeout(const v1::PeerReport& report, const std::string& name,
                                  const std::vector<Address>& addresses) {
   const bool accepted = !report.psk_id().empty();
-  fail(
-      ErrorCode::timeout,
-      R"({0} {1} at {2}: {3}. The daemon keeps trying, and "treekey status" shows when the join has )"
-      R"(finished{4})",
-      name, accepted ? "has accepted this host, but has made no key" : "has not been joined",
-      list_of(addresses),
-      report.last_error().empty() ? "no answer came in time" : report.last_error(),
-      accepted ? ""
-               : fmt::format(R"(; for another address, run "treekey peer set {} --address ADDR")",
-                             name));
+  const std::string address_advice =
+      fmt::format(R"(; for another address, run "treekey peer set {} --address ADDR")", name);
+  fail(ErrorCode::timeout,
+       R"({} {} yet, at {}: {}. The daemon keeps trying, and "treekey status" shows when the join )"
+       R"(has finished{})",
+       accepted ? "there is no key with" : "cannot join", name, list_of(addresses),
+       report.last_error().empty() ? "no answer came in time" : report.last_error(),
+       accepted || report.state() == "failed" ? "" : address_advice);
 }
 
 struct JoinResult {
@@ -184,6 +213,19 @@ struct JoinResult {
   bool joined = false;
   bool post_quantum = false;  ///< false too while there is no link
 };
+
+/// A state that cannot be read may still be the only copy of the pair's PSK, so without --replace
+/// this throws for it.
+std::optional<JoinResult> find_finished_join(const InvitedEntry& entry, const JoinRequest& request,
+                                             const Config& config, const RunningDaemon& daemon) {
+  if (!has_same_token(entry, request) || (request.replaces && !entry.old_state()))
+    return std::nullopt;
+  const PeerConfig& peer = *entry.old_table();
+  const PairState state = read_credentials(config, peer);
+  if (state.open_invitation || state.is_lost()) return std::nullopt;
+  return JoinResult{peer.name, state.key.in_use, true,
+                    try_report(daemon, peer.name).value_or(v1::PeerReport()).post_quantum()};
+}
 
 void print_result(const JoinResult& result, Format format) {
   const std::string key = to_string(result.inviter_key);
@@ -213,34 +255,15 @@ void join(const Arguments& arguments) {
   const std::string name = choose_name(request, config);
   check_inviter_is_new(request, name, config, daemon);
   InvitedEntry entry(file, config, name, daemon);
-  check_may_replace(entry, request, arguments.replace);
-
-  const bool is_same_token =
-      entry.old_table() != nullptr && entry.old_table()->invitation == request.keys.id;
-  if (is_same_token && !entry.is_open()) {
-    // If the state cannot be read, this throws. It may still be the pair's only copy of its PSK.
-    if (const PairState state = read_credentials(config, *entry.old_table()); !state.is_lost()) {
-      note("this host has joined with that token already, so nothing was changed");
-      const bool post_quantum = try_report(daemon, name).value_or(v1::PeerReport()).post_quantum();
-      return print_result({name, state.key.in_use, true, post_quantum}, arguments.format);
-    }
+  check_may_replace(entry, request);
+  if (const auto earlier = find_finished_join(entry, request, config, daemon)) {
+    note("this host has joined with that token already, so nothing was changed");
+    return print_result(*earlier, arguments.format);
   }
 
-  const bool resumes = is_same_token && entry.is_open();
-  if (arguments.addresses.empty()) {
-    const bool has_addresses = resumes && !entry.old_table()->addresses.empty();
-    request.addresses =
-        has_addresses ? entry.old_table()->addresses : merge_addresses(request.addresses, entry);
-  }
-  if (entry.old_table() == nullptr || entry.old_table()->addresses != request.addresses) {
-    request.settings.emplace(request.settings.begin(), "address", as_toml(request.addresses));
-  }
-  const std::optional<v1::StatusReply> status =
-      resumes
-          ? entry.resume(request.settings)
-          : entry.write(PairState::of_joiner(request.keys, token.inviter_key), request.settings);
-  if (!status) {
-    entry.delete_replaced_psks();
+  if (arguments.addresses.empty()) request.addresses = merge_addresses(request, entry);
+  if (!start_join(entry, request)) {
+    keep_unfinished_join(entry, request);
     note(
         fmt::format("no daemon runs here; the join finishes once one does, which must be before "
                     "{}. Start it with: {}",
@@ -249,18 +272,15 @@ void join(const Arguments& arguments) {
   }
 
   lock.reset();  // other commands must not wait for a slow path
-  const Duration timeout = arguments.client.timeout;
-  const auto further_addresses = static_cast<int>(request.addresses.size()) - 1;
   const v1::PeerReport outcome = await_outcome(
-      daemon, name,
-      arguments.has_timeout ? timeout : timeout + further_addresses * time_for_dead_address,
-      timeout);
+      daemon, name, time_to_be_accepted(arguments, request.addresses), arguments.client.timeout);
   if (outcome.join_refused()) take_back(entry, outcome);
-  if (!entry.is_new()) {
-    lock.emplace(file);
-    entry.delete_replaced_psks();
+  lock.emplace(file);
+  if (!has_first_key(outcome)) {
+    keep_unfinished_join(entry, request);
+    report_timeout(outcome, name, request.addresses);
   }
-  if (!has_first_key(outcome)) report_timeout(outcome, name, request.addresses);
+  entry.delete_replaced_psks();
   print_result({name, token.inviter_key, true, outcome.post_quantum()}, arguments.format);
 }
 

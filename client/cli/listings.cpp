@@ -118,7 +118,8 @@ void peer_list(const Arguments& arguments) {
     const PublicKey& known_key = found ? found->key.in_use : peer.public_key;
     const std::string key = known_key.exists() ? to_string(known_key) : "";
     const bool has_psk =
-        peer.psk_file || !peer.invitation.empty() || (found && found->psk.in_use.exists());
+        peer.psk_file ||
+        (found ? found->psk.in_use.exists() || found->open_invitation : !peer.invitation.empty());
     std::vector<std::string> addresses;
     addresses.reserve(peer.addresses.size());
     for (const Address& address : peer.addresses) addresses.push_back(to_string(address));

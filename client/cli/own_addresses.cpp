@@ -87,8 +87,6 @@ bool covers(const Address& listen, const IpAddress& ip) {
          (boost::asio::ip::make_address(listen.host, is_name) == ip && !is_name);
 }
 
-bool is_wildcard(const Address& listen) { return listen.host == "::" || listen.host == "0.0.0.0"; }
-
 std::optional<std::string> dialable_host_name() {
   const std::string name = host_name();
   if (name.substr(0, name.find('.')) == "localhost") return std::nullopt;
@@ -100,6 +98,10 @@ std::optional<std::string> dialable_host_name() {
 }
 
 }  // namespace
+
+bool is_wildcard(const Address& address) {
+  return address.host == "::" || address.host == "0.0.0.0";
+}
 
 std::string suggest_own_name() {
   std::string name = host_name();

@@ -7,6 +7,9 @@
 /// What a token says about this host unless the operator says otherwise.
 namespace treekey::cli {
 
+/// Whether it stands for all of a host's addresses.
+bool is_wildcard(const Address& address);
+
 /// The first label of the host's name, or a stand-in if that cannot name a peer.
 std::string suggest_own_name();
 

@@ -11,6 +11,7 @@ namespace treekey {
 namespace {
 
 constexpr std::size_t longest_host_name = 253;
+constexpr std::size_t longest_label = 63;
 
 bool is_ip_address(int family, const std::string& text) {
   in6_addr unused{};
@@ -45,6 +46,10 @@ Address Address::parse(std::string_view text, std::uint16_t implied_port) {
   text = trim(text);
   if (text.find("://") != std::string_view::npos) {  // not repeated, since it may hold a password
     reject(R"(that is a URL; give only its host and port, like "bob.example:{}")", implied_port);
+  }
+  if (std::min(text.find('.'), text.size()) > longest_label &&
+      find_token_bytes(text) != std::string_view::npos) {
+    reject(R"(that is a token, and no address; give it to "treekey join" on standard input)");
   }
   const bool bracketed = text.starts_with('[') && text.find(']') != std::string_view::npos;
   const std::size_t end = std::min(bracketed ? text.find(']') + 1 : text.find(':'), text.size());

@@ -216,7 +216,7 @@ std::vector<Path> peer_files(const Path& file) {
     }
   }
   if (error) reject("cannot read the folder {}: {}", printable(folder.string()), error.message());
-  std::ranges::sort(files);
+  std::ranges::sort(files, {}, &Path::native);  // the same order as by path, and faster
   return files;
 }
 

@@ -83,8 +83,8 @@ struct OpenInvitation {
 ///
 ///                        the inviter holds                 the joiner holds
 ///     at first           open_invitation                   open_invitation, key
-///     once it is bound   open_invitation, key, psk         open_invitation, key, psk
-///     once it is done    key, psk                          key, psk
+///     once bound         open_invitation, key, psk         open_invitation, key, psk
+///     once finished      key, psk                          key, psk
 struct PairState {
   static PairState of_inviter(const InvitationKeys& keys, const PublicKey& own_key,
                               WallTime expires);
@@ -111,7 +111,8 @@ struct PairState {
   [[nodiscard]] bool is_lost() const {
     return !invitation.empty() && !open_invitation && !key.in_use.exists();
   }
-  /// Whether the invitation is open, and this host has stored the pair's real credentials.
+  /// Whether the invitation is open, and this host has stored the pair's real credentials. The
+  /// joiner does so a moment after the inviter has bound the invitation.
   [[nodiscard]] bool is_bound() const { return open_invitation && psk.in_use.exists(); }
 };
 

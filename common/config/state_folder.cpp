@@ -30,10 +30,11 @@ void StateFolder::claim() {
   has_other_daemon_ = lock_ && flock(lock_.get(), LOCK_EX | LOCK_NB) != 0 && errno == EWOULDBLOCK;
 }
 
-void StateFolder::remove_leftovers() const {
+void StateFolder::finish_interrupted_writes() const {
   for (const Path& entry : entries()) {
     if (entry.filename().string().starts_with(PendingFile::prefix)) unlink(entry.c_str());
   }
+  if (lock_ && !has_other_daemon_) fsync(lock_.get());
 }
 
 std::optional<WipedVector<std::uint8_t>> StateFolder::read(const std::string& peer) {

@@ -42,8 +42,9 @@ class StateFolder final : public StateFiles {
   /// For a daemon: locks the folder, if that exists. If another daemon has the lock, the folder is
   /// closed to this one, which would take the other's files for those of removed peers.
   void claim();
-  /// Deletes the temporary files of writes that a crash has cut short. They may hold a PSK.
-  void remove_leftovers() const;
+  /// Ends the writes that a crash has cut short. It deletes their temporary files, which may hold a
+  /// PSK, and syncs the folder, since a peer is about to rely on any file that is in place.
+  void finish_interrupted_writes() const;
 
   [[nodiscard]] bool is_closed() const override;
   std::optional<WipedVector<std::uint8_t>> read(const std::string& peer) override;

@@ -63,8 +63,8 @@ void check_psk(const Greeting& own, const Greeting& theirs, bool proved) {
   }
   if (proved) return;
   if (!own.has_psk) throw ProtocolError("malformed message: the proof in Hello is wrong");
-  throw ProtocolError("the PSKs differ; copy the same PSK file to both hosts; {}",
-                      restored_backup_advice);
+  throw ProtocolError("the PSKs differ; copy the same PSK file to both hosts, or {}; {}",
+                      pair_anew_advice, restored_backup_advice);
 }
 
 }  // namespace

@@ -60,6 +60,11 @@ constexpr std::string_view restored_backup_advice =
     "if a host was restored from a backup older than a change of credentials, remove the peer on "
     "both hosts and pair them anew";
 
+/// Ends an error that leaves a pair from an invitation without common credentials.
+constexpr std::string_view pair_anew_advice =
+    R"(pair the hosts anew with "treekey invite NAME --replace" on one and "treekey join NAME )"
+    R"(--replace" on the other)";
+
 /// Follows the news of a caller with an unknown key.
 constexpr std::string_view spent_token_advice =
     "a host that joins with an expired, used or replaced token shows an unknown key too";

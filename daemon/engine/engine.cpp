@@ -97,7 +97,7 @@ void Engine::caller_refused(RefusedCaller caller) {
 void Engine::link_opened(LinkId link, Handshake handshake) {
   Peer* peer = state_->peers.with_key(handshake.peer_key);
   // During the handshake the peer may have been removed, or either host's identity replaced.
-  if (peer == nullptr || handshake.own_key != peer->own_key()) return state_->io.close(link);
+  if (peer == nullptr || handshake.own_key != peer->key_to_present()) return state_->io.close(link);
   state_->peers.attach(link, *peer);
   state_->peers.wake(*peer).link_opened(link, std::move(handshake));
 }
@@ -157,6 +157,12 @@ void Engine::flush() {
 }
 
 Time Engine::next_tick() const { return state_->next_tick; }
+
+bool Engine::lacks_state_of_invitation() const {
+  return std::ranges::any_of(state_->peers.all(), [](const auto& peer) {
+    return peer.second->credentials().state().is_lost();
+  });
+}
 
 std::string Engine::summary() const {
   const auto& peers = state_->peers.all();

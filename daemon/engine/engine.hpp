@@ -73,6 +73,8 @@ class Engine {
   /// Every flush() may bring it forward.
   [[nodiscard]] Time next_tick() const;
 
+  /// Whether the table of some peer names an invitation that is not in state_dir.
+  [[nodiscard]] bool lacks_state_of_invitation() const;
   /// For example "2 of 3 peers up".
   [[nodiscard]] std::string summary() const;
 

@@ -27,10 +27,9 @@ struct DialOptions {
 /// What the configuration says about this host's identity.
 struct OwnIdentity {
   PublicKey key;
-  /// The engine signs announcements with these two: `present`, whose key is `key`, when it joins.
-  std::shared_ptr<const Identity> present;
-  std::shared_ptr<const Identity> next;  ///< may be null
-  bool is_managed = false;               ///< see has_managed_identity()
+  std::shared_ptr<const Identity> present;  ///< the identity of `key`, which a join announces
+  std::shared_ptr<const Identity> next;     ///< null if there is none
+  bool is_managed = false;                  ///< see has_managed_identity()
 
   [[nodiscard]] std::optional<PublicKey> next_key() const {
     return next ? std::optional(next->public_key()) : std::nullopt;

@@ -56,7 +56,7 @@ Link::TemporaryEnd Link::find_temporary_end() const {
 
 Succession<Psk> Link::offered_psks() const {
   const PairState& held = context_.credentials;
-  if (is_temporary()) return {.in_use = held.open_invitation.value().temporary_psk};
+  if (is_joining_link()) return {.in_use = held.open_invitation.value().temporary_psk};
   assert(!held.open_invitation || held.is_bound());
   return held.psk;
 }
@@ -87,7 +87,7 @@ std::size_t Link::on_message(const v1::PeerMessage& message, Time now) {
     on_hello(message.hello(), now);
   } else if (message.body_case() == v1::PeerMessage::BODY_NOT_SET) {
     // This message is from a later version, and is ignored.
-  } else if (phase() == Phase::joining) {
+  } else if (phase() == Phase::awaiting_join) {
     return on_joining_message(message);
   } else if (message.has_keep_alive()) {
     on_keep_alive(message.keep_alive());
@@ -159,7 +159,7 @@ void Link::on_hello(const v1::Hello& hello, Time now) {
                            .peer = {handshake_.peer_key, theirs.next_proof},
                            .peer_holds_next_key = theirs.holds_next_key};
   liveness_.restart_silence_timer(now);
-  if (is_temporary()) return start_joining(theirs, ends);
+  if (is_joining_link()) return start_joining(theirs, ends);
   state_ = AwaitingSelect{
       settle_terms(role_, is_post_quantum(), context_.config.link, own_greeting_, theirs), ends};
   outbox_.report(link_event::HelloReceived{theirs});
@@ -169,7 +169,7 @@ void Link::start_joining(const Greeting& theirs, const Changes::Ends& ends) {
   if (!theirs.capabilities.changes) {
     throw ProtocolError("malformed message: Hello on a joining link does not offer changes");
   }
-  state_ = Joining{std::make_unique<Changes>(psk_choice_.keys(), role_, ends, outbox_)};
+  state_ = AwaitingJoin{std::make_unique<Changes>(psk_choice_.keys(), role_, ends, outbox_)};
   if (temporary_end_ == TemporaryEnd::this_host) outbox_.report(link_event::InviterGreeted());
 }
 
@@ -334,7 +334,7 @@ Liveness::Activity Link::activity() const {
     // The first vectors may share a packet with Select.
     return {.round_trip = path_.min_rtt(),
             .awaits_large_message = phase() == Phase::awaiting_select,
-            .awaits_disk = phase() == Phase::joining};
+            .awaits_disk = phase() == Phase::awaiting_join};
   }
   const Agreements& agreements = work().agreements;
   const Assignments& assignments = work().assignments;
@@ -389,7 +389,7 @@ void Link::assign(OrderId order, const KeyUse& use, std::vector<KeyRecord> keys,
 }
 
 Changes& Link::changes() {
-  auto* joining = std::get_if<Joining>(&state_);
+  auto* joining = std::get_if<AwaitingJoin>(&state_);
   return joining != nullptr ? *joining->changes : work().changes;
 }
 

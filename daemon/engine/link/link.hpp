@@ -11,9 +11,10 @@ namespace treekey {
 /// The peer protocol on one TLS connection.
 ///
 ///     awaiting_hello ──► awaiting_select ──► active ──► retiring ──► closed
-///           └──────────► joining ───────────────────────────────────┘
+///           └──────────► awaiting_join ─────────────────────────────┘
 ///
-/// A link under an invitation's temporary credentials takes the lower path, and so makes no key.
+/// A joining link, which has an invitation's temporary credentials, takes the lower path, and so
+/// makes no key.
 /// Any phase can also go straight to `closed`. A link never calls its Peer. Every function here
 /// only queues frames and events, which the Peer collects with output() and take_events().
 ///
@@ -27,7 +28,7 @@ namespace treekey {
 ///   close().
 class Link {
  public:
-  enum class Phase { awaiting_hello, joining, awaiting_select, active, retiring, closed };
+  enum class Phase { awaiting_hello, awaiting_join, awaiting_select, active, retiring, closed };
 
   /// Received bytes that are still to be read, and what the bytes before them have cost this turn
   /// of the event loop, in inputs.
@@ -90,7 +91,7 @@ class Link {
     return find_work() == nullptr && phase() != Phase::closed;
   }
   /// Whether the handshake had the temporary identity of an invitation, at either end.
-  [[nodiscard]] bool is_temporary() const { return temporary_end_ != TemporaryEnd::neither; }
+  [[nodiscard]] bool is_joining_link() const { return temporary_end_ != TemporaryEnd::neither; }
   [[nodiscard]] Time opened_at() const { return opened_at_; }
   [[nodiscard]] const PathEstimate& path() const { return path_; }
   /// The instance ID that this host gave in its Hello.
@@ -109,7 +110,7 @@ class Link {
   enum class TemporaryEnd { neither, this_host, peer };
 
   struct AwaitingHello {};
-  struct Joining {
+  struct AwaitingJoin {
     std::unique_ptr<Changes> changes;
   };
   struct AwaitingSelect {
@@ -139,7 +140,7 @@ class Link {
   };
   struct Closed {};
   /// In the order of Phase.
-  using State = std::variant<AwaitingHello, Joining, AwaitingSelect, Active, Retiring, Closed>;
+  using State = std::variant<AwaitingHello, AwaitingJoin, AwaitingSelect, Active, Retiring, Closed>;
 
   [[nodiscard]] TemporaryEnd find_temporary_end() const;
   [[nodiscard]] Succession<Psk> offered_psks() const;

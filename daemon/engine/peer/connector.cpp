@@ -20,10 +20,9 @@ Connector::Connector(Io& io, const LinkContext& context, const PathEstimate& pat
   timers_.set(Timer::dial_backoff, io.now());  // wakes the peer for its first dial
 }
 
-void Connector::seek_link(Link* active, RotationRequest request, DialOptions retry, Time now) {
+void Connector::seek_link(Link* active, RotationRequest request, DialOptions options, Time now) {
   const bool wanted = active == nullptr || request != RotationRequest::none;
   if (!wanted || timers_.is_running(Timer::dial_backoff, now)) return;
-  DialOptions options = std::move(retry);
   if (attempts_ == 0) options.priority = DialPriority::first_try;
 
   if (active == nullptr || request == RotationRequest::from_peer) {
@@ -69,7 +68,7 @@ void Connector::configuration_changed() {
   timers_.stop(Timer::dial_backoff);
 }
 
-void Connector::start_afresh() {
+void Connector::reset_backoff() {
   attempts_ = 0;
   configuration_changed();
 }

@@ -15,8 +15,8 @@ class Connector {
   Connector(Io& io, const LinkContext& context, const PathEstimate& path, Timers& timers);
 
   /// Makes an attempt if a link is wanted and the backoff allows it. `active` may be null.
-  /// `retry` has the options for a dial. The first since a link last worked has a higher priority.
-  void seek_link(Link* active, RotationRequest request, DialOptions retry, Time now);
+  /// The priority in `options` applies to any dial but the first since a link last worked.
+  void seek_link(Link* active, RotationRequest request, DialOptions options, Time now);
 
   /// The dial has opened a link, or has failed.
   void dial_ended() { dialling_ = false; }
@@ -29,7 +29,7 @@ class Connector {
   /// Lets the next attempt start at once, since the cause of the failures may be gone.
   void configuration_changed();
   /// The same, and the backoff starts again from its shortest pause.
-  void start_afresh();
+  void reset_backoff();
 
   [[nodiscard]] bool can_dial() const { return !context_.config.addresses.empty(); }
 

@@ -4,6 +4,7 @@
 
 #include "common/config/state_format.hpp"
 #include "common/crypto/fields.hpp"
+#include "common/protocol/hello.hpp"
 #include "common/util/log.hpp"
 #include "common/util/text.hpp"
 
@@ -25,16 +26,19 @@ Credentials::Credentials(StateFiles& files, PeerConfig& config)
 
 void Credentials::reconfigure(PeerConfig& config) {
   if (state_.is_lost() || (!config.invitation.empty() && config.invitation != state_.invitation)) {
-    state_ = {};  // the file is a command's, and not what this object has last read or written
+    state_ = {};  // `invite` or `join` has written the file, so read it again
     written_ = hash_of_text({});
   }
-  knows_of_no_file() ? read_file() : notice_deleted_file();
+  const bool reads_file = knows_of_no_file();
+  if (reads_file) read_file(config);
+  // The table may have been read just before `invite --replace` wrote both it and this file.
+  const bool spares_file = reads_file && state_.open_invitation && config.invitation.empty();
   state_.reconfigure(config);
   note_fault(invitation_fault_, unreadable_.empty() ? find_invitation_fault(config) : "");
   config.psk = {};
   config.next_psk.reset();
   require_post_quantum_ = config.require_post_quantum;
-  if (!unreadable_.empty() || state_.is_lost()) return;
+  if (!unreadable_.empty() || state_.is_lost() || spares_file) return;
   try {
     change(state_);
   } catch (const Error& error) {
@@ -43,7 +47,7 @@ void Credentials::reconfigure(PeerConfig& config) {
   }
 }
 
-void Credentials::read_file() {
+void Credentials::read_file(const PeerConfig& config) {
   try {
     const std::optional<WipedVector<std::uint8_t>> content = files_->read(name_);
     if (content) {
@@ -53,11 +57,16 @@ void Credentials::read_file() {
     unreadable_.clear();
   } catch (const Error& error) {
     unreadable_ = error.what();
+    if (!config.invitation.empty()) {
+      unreadable_ += fmt::format("; it has the pair's only credentials, so with no backup, {}",
+                                 pair_anew_advice);
+    }
     log::say(log::Level::error, "{}: {}", name_, unreadable_);
   }
 }
 
 void Credentials::notice_deleted_file() {
+  if (knows_of_no_file()) return;
   try {
     if (!files_->is_closed() && !files_->read(name_)) written_ = hash_of_text({});
   } catch (const Error&) {
@@ -98,10 +107,9 @@ std::string Credentials::find_invitation_fault(const PeerConfig& config) const {
         files_->name_of(name_));
   }
   return fmt::format(
-      R"(its credentials are lost, since {0} is missing or is not of its invitation; restore that )"
-      R"(file and run "treekey reload", or pair the hosts anew with "treekey invite NAME --replace" )"
-      R"(on one and "treekey join NAME --replace" on the other)",
-      files_->name_of(name_));
+      R"(its credentials are lost, since {} is missing or is not of its invitation; restore that )"
+      R"(file and run "treekey reload", or {})",
+      files_->name_of(name_), pair_anew_advice);
 }
 
 void Credentials::note_fault(std::string& fault, std::string cause) const {

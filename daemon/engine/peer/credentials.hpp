@@ -17,9 +17,10 @@ class Credentials {
   Credentials(StateFiles& files, PeerConfig& config);
 
   /// Follows the peer's table. It takes the PSKs out of `config`, so that a retired PSK does not
-  /// stay in memory. It reads a file that has appeared or has been mended, and writes
-  /// again a file that has been deleted.
+  /// stay in memory. It reads a file that has appeared or has been mended.
   void reconfigure(PeerConfig& config);
+  /// If the file has been deleted, this has the next reconfigure() write it again.
+  void notice_deleted_file();
 
   [[nodiscard]] const PairState& state() const { return state_; }
   /// Writes the file, and then takes `changed` as the state. Throws, and changes nothing, if the
@@ -47,8 +48,7 @@ class Credentials {
   [[nodiscard]] bool has_released_digest(const PairRecord& pair, const PublicKey& own_key) const;
 
  private:
-  void read_file();
-  void notice_deleted_file();
+  void read_file(const PeerConfig& config);
   [[nodiscard]] std::string find_invitation_fault(const PeerConfig& config) const;
   void note_fault(std::string& fault, std::string cause) const;
   /// The IDs under which the stored keys are valid. `with_next` adds that of the next value.

@@ -12,7 +12,7 @@ bool Joining::is_joiner() const {
 
 // The inviter
 
-std::string_view Joining::why_void() const {
+std::string_view Joining::why_unusable() const {
   const OpenInvitation& open = state().open_invitation.value();
   if (open.inviter_key != parts_.identities.own.key) {
     return "is void, since this host has switched to another identity";
@@ -21,7 +21,8 @@ std::string_view Joining::why_void() const {
 }
 
 bool Joining::admits(const PublicKey& key) const {
-  return is_inviter() && key == state().open_invitation.value().temporary_key && why_void().empty();
+  return is_inviter() && key == state().open_invitation.value().temporary_key &&
+         why_unusable().empty();
 }
 
 void Joining::on(Link& link, const link_event::JoinRequested& event) {
@@ -42,7 +43,7 @@ ChangeResult Joining::bind(Link& link, const PublicKey& joiner_key) {
   if (was_bound && joiner_key != state().key.in_use) {
     return refuse(v1::ChangeAnswer::RESULT_INVITATION_SPENT, "another host has used the token");
   }
-  if (const std::string_view cause = why_void(); !cause.empty()) {
+  if (const std::string_view cause = why_unusable(); !cause.empty()) {
     return refuse(v1::ChangeAnswer::RESULT_INVITATION_SPENT, fmt::format("the token {}", cause));
   }
   if (joiner_key == link.handshake().peer_key ||
@@ -70,7 +71,7 @@ std::shared_ptr<const Identity> Joining::temporary_identity() const {
 }
 
 // A write that has failed may still have left an earlier link's PSK on the disk. The inviter is
-// about to replace that PSK, so it must be gone first.
+// about to replace that PSK, so it must be gone first. Otherwise store() writes nothing here.
 void Joining::on(Link& link, const link_event::InviterGreeted& /*event*/) {
   if (link.phase() == Link::Phase::closed) return;
   if (parts_.writes.store(state(), parts_.io.now()) != v1::ChangeAnswer::RESULT_STORED) {
@@ -91,7 +92,7 @@ void Joining::on(Link& link, const link_event::JoinAnswered& event) {
   }
   refusal_.clear();
   parts_.links.close_starting();
-  parts_.connector.start_afresh();
+  parts_.connector.reset_backoff();
 }
 
 LinkError Joining::note_refusal(ChangeResult result) {
@@ -117,13 +118,14 @@ LinkError Joining::note_refusal(ChangeResult result) {
   }
 }
 
-LinkError Joining::link_failed(const LinkError& error) {
+// An inviter that no longer knows the token rejects the handshake, and so never gets to answer.
+LinkError Joining::note_link_error(const LinkError& error) {
   if (!is_joiner() || !error.identity_rejected) return error;
   return note_refusal(v1::ChangeAnswer::RESULT_INVITATION_SPENT);
 }
 
 void Joining::reconfigured() {
-  if (!std::exchange(refusal_, {}).empty()) parts_.connector.start_afresh();
+  if (!std::exchange(refusal_, {}).empty()) parts_.connector.reset_backoff();
 }
 
 // Both hosts
@@ -131,18 +133,24 @@ void Joining::reconfigured() {
 // If the write fails, the pair works all the same, and each later link tries the write again.
 // Meanwhile the token is of no use to any other host, since the invitation is bound.
 void Joining::hello_received(const Link& link) {
-  if (state().invitation.empty()) return;
-  if (state().open_invitation) {
-    for (Link& other : parts_.links) {
-      if (other.is_temporary()) other.close();
-    }
-    log::say(log::Level::info, "{}: {} {} {} {}", name(),
-             is_inviter() ? "has joined from" : "this host has joined it at",
-             link.handshake().remote,
-             is_inviter() ? "with the public key" : "and has pinned its public key",
-             to_string(state().key.in_use));
-  } else if (!parts_.credentials.needs_write(state())) {
-    return;
+  if (state().open_invitation) return finish(link);
+  if (!state().invitation.empty() && parts_.credentials.needs_write(state())) {
+    parts_.writes.store_if_possible(state(), parts_.io.now());
+  }
+}
+
+void Joining::finish(const Link& link) {
+  for (Link& other : parts_.links) {
+    if (other.is_joining_link()) other.close();
+  }
+  const std::string& remote = link.handshake().remote;
+  const std::string key = to_string(state().key.in_use);
+  if (is_inviter()) {
+    log::say(log::Level::info, "{}: has joined from {} with the public key {}", name(), remote,
+             key);
+  } else {
+    log::say(log::Level::info, "{}: this host has joined it at {}; its public key is {}", name(),
+             remote, key);
   }
   PairState changed = state();
   changed.open_invitation.reset();
@@ -159,9 +167,10 @@ void Joining::report(v1::PeerReport& report) const {
   }
   if (!is_inviter()) return;
   report.clear_public_key();
-  const std::string_view cause = why_void();
+  const std::string_view cause = why_unusable();
   report.set_state(cause.empty() ? "invited" : "failed");
   if (!cause.empty()) {
+    report.set_lacks_next_identity(false);  // a switch can do it no more harm
     report.set_last_error(fmt::format(
         R"(its invitation {0}; run "treekey invite {1}" for a new one, or "treekey peer remove {1}")",
         cause, name()));

@@ -40,8 +40,9 @@ class Joining {
   void on(Link& link, const link_event::JoinAnswered& event);
   /// The peer has proved its real credentials in a Hello.
   void hello_received(const Link& link);
-  /// Returns the error to show for a link that has ended in `error`.
-  LinkError link_failed(const LinkError& error);
+  /// A link has ended in `error`. If that is a refusal of the token, this notes it. Returns the
+  /// error to show.
+  LinkError note_link_error(const LinkError& error);
   /// After a reload a joiner tries again at once, since the cause of a refusal may be gone.
   void reconfigured();
 
@@ -53,8 +54,9 @@ class Joining {
   [[nodiscard]] bool is_inviter() const;
   [[nodiscard]] bool is_joiner() const;
   /// On the inviter: why the token no longer works. Empty if it does.
-  [[nodiscard]] std::string_view why_void() const;
+  [[nodiscard]] std::string_view why_unusable() const;
   ChangeResult bind(Link& link, const PublicKey& joiner_key);
+  void finish(const Link& link);
   LinkError note_refusal(ChangeResult result);
 
   Parts parts_;

@@ -80,7 +80,7 @@ bool Peer::accepts(const PublicKey& key) const {
          (credentials_.state().key.accepts(key) || joining_.admits(key));
 }
 
-PublicKey Peer::own_key() const {
+PublicKey Peer::key_to_present() const {
   const std::shared_ptr<const Identity> temporary = joining_.temporary_identity();
   return temporary ? temporary->public_key() : identities_.own.key;
 }
@@ -295,7 +295,7 @@ void Peer::on(Link& /*link*/, const link_event::RedialRequested& /*event*/) {
 
 // If this daemon has taken a new instance ID since the link opened, it has only displaced itself.
 void Peer::on(Link& link, const link_event::DisplacedByClone& /*event*/) {
-  if (link.own_instance_id() != instance_id_ || link.is_temporary()) return;
+  if (link.own_instance_id() != instance_id_ || link.is_joining_link()) return;
   health_.note_clone(Health::Cloned::this_host, io_.now());
 }
 
@@ -304,7 +304,7 @@ void Peer::on(Link& /*link*/, const link_event::Closed& event) {
   const bool link_wanted =
       links_.active() == nullptr || rotation_.request() != RotationRequest::none;
   if (event.error && (link_wanted || event.error->needs_operator)) {
-    health_.note_error(joining_.link_failed(*event.error), io_.now());
+    health_.note_error(joining_.note_link_error(*event.error), io_.now());
   }
   if (event.was_active) connector_.active_link_lost(io_.now());
 }

@@ -66,8 +66,8 @@ class Peer {
   [[nodiscard]] Credentials& credentials() { return credentials_; }
   /// Whether a host with this identity may have a link as this peer.
   [[nodiscard]] bool accepts(const PublicKey& key) const;
-  /// The key that this host must have presented on a new link to this peer.
-  [[nodiscard]] PublicKey own_key() const;
+  /// The key that this host presents to this peer: its own, or a temporary one while it joins.
+  [[nodiscard]] PublicKey key_to_present() const;
   /// Leaves the peer fit only for inherit_counters() and destruction.
   PeerSetup take_setup() { return {std::move(config_), std::move(credentials_)}; }
   [[nodiscard]] KeyRing& ring() { return ring_; }

@@ -163,11 +163,16 @@ void Peers::expire_leftovers(Time now) {
 
 Peers::Setups Peers::set_up(PeerConfigs configs) {
   Setups setups;
+  const std::vector<std::string> listed = state_files_.list();
+  const std::set<std::string_view> with_file(listed.begin(), listed.end());
   for (auto& [name, config] : configs) {
     Peer* running = with_name(name);
     Credentials credentials =
         running != nullptr ? running->credentials() : Credentials(state_files_, config);
-    if (running != nullptr) credentials.reconfigure(config);
+    if (running != nullptr) {
+      if (!with_file.contains(name)) credentials.notice_deleted_file();
+      credentials.reconfigure(config);
+    }
     setups.emplace(name, PeerSetup{std::move(config), std::move(credentials)});
   }
   return setups;
@@ -219,12 +224,17 @@ void Peers::add_all(Setups setups, StoredPairs stored) {
 }
 
 // The configuration names no key twice, but it may name a key that another peer has moved to. That
-// peer has proved that it has the key, so it goes first.
+// peer has proved that it has the key, so it goes first. The key in a token is only a claim, so an
+// open invitation goes last.
 void Peers::assign_public_keys() {
   identities_.forget_peers();
-  for (const auto& [name, peer] : peers_) {
-    const Succession<PublicKey>& key = peer->credentials().state().key;
-    if (key.in_use != key.configured) identities_.give(key.in_use, name);
+  for (const bool has_moved : {true, false}) {
+    for (const auto& [name, peer] : peers_) {
+      const PairState& state = peer->credentials().state();
+      if (state.open_invitation || (state.key.in_use != state.key.configured) != has_moved)
+        continue;
+      identities_.give(state.key.in_use, name);
+    }
   }
   for (const auto& [name, peer] : peers_) {
     Credentials& credentials = peer->credentials();
@@ -235,8 +245,8 @@ void Peers::assign_public_keys() {
     credentials.set_clash(
         owner == name
             ? ""
-            : fmt::format("peer {} has moved to the public key {}; remove one of the two peers",
-                          owner, to_string(key)));
+            : fmt::format("peer {} has {}the public key {}; remove one of the two peers", owner,
+                          credentials.state().open_invitation ? "" : "moved to ", to_string(key)));
   }
   for (const auto& [name, peer] : peers_) identities_.give_all(peer->credentials().state(), name);
 }
