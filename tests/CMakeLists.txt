@@ -1,6 +1,12 @@
 find_package(GTest CONFIG REQUIRED)
 find_package(rapidcheck CONFIG REQUIRED)
 
+option(TREEKEY_UNITY_TESTS "Compile several files of the tests as one, to save time" OFF)
+if(TREEKEY_UNITY_TESTS)
+  set(CMAKE_UNITY_BUILD ON)
+  add_compile_options(${unity_compile_options})
+endif()
+
 add_library(treekey_test_support STATIC support/reference.cpp support/vectors.cpp)
 target_link_libraries(treekey_test_support PUBLIC treekey_config PRIVATE Boost::json)
 # The benchmark's baseline is this code as a compiler leaves it without vector instructions.
@@ -38,17 +44,19 @@ target_compile_definitions(c_api_test PRIVATE TREEKEY_VERSION="${PROJECT_VERSION
 target_compile_options(c_api_test PRIVATE -O0 -U_FORTIFY_SOURCE)
 set_target_properties(c_api_test PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/tests)
 
-add_library(treekey_simulation STATIC sim/node.cpp sim/operators.cpp sim/schedule.cpp
-                                      sim/world.cpp sim/write_limit.cpp)
+add_library(treekey_simulation STATIC sim/join.cpp sim/node.cpp sim/operators.cpp
+                                      sim/schedule.cpp sim/world.cpp sim/write_limit.cpp)
 target_link_libraries(treekey_simulation PUBLIC treekey_engine PRIVATE PkgConfig::sqlite)
 treekey_test(engine_test
   SOURCES sim/bulk_test.cpp sim/clients_test.cpp sim/engine_test.cpp sim/long_path_test.cpp
           sim/slow_path_test.cpp
           unit/access_test.cpp unit/gate_test.cpp unit/pair_state_test.cpp unit/store_test.cpp
-          unit/stream_test.cpp
+          unit/stream_test.cpp unit/token_test.cpp
   LIBRARIES treekey_simulation treekey_daemon_net)
 set_tests_properties(engine_test PROPERTIES COST 1)  # the longest starts first
-treekey_test(simulation_test SOURCES sim/simulation_test.cpp LIBRARIES treekey_simulation)
+treekey_test(simulation_test
+  SOURCES sim/join_test.cpp sim/simulation_test.cpp
+  LIBRARIES treekey_simulation)
 
 treekey_optimize_when_sanitized(treekey_proto treekey_test_support)
 

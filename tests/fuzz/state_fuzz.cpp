@@ -31,7 +31,7 @@ void check_file(ByteView content) {
     return;
   }
   const Psk other_psk{Secret(Digest{1})};
-  check_use(state, {.public_key = state.key.configured});
+  check_use(state, {.public_key = state.key.configured, .invitation = state.invitation});
   check_use(state, {.public_key = state.key.in_use, .psk = other_psk, .next_psk = state.psk.next});
   check_use(state,
             {.public_key = {{1}}, .next_public_key = state.key.spent, .next_psk = other_psk});

@@ -18,6 +18,11 @@ void ConfiguredCredentials::make_next_identity(Random& random) {
   next_identity = std::make_shared<const Identity>(Identity::generate(random));
 }
 
+void ConfiguredCredentials::switch_identity() {
+  identity = std::exchange(next_identity, nullptr);
+  own_key = identity->public_key();
+}
+
 Node::Node(int side, Path store_file, const Time& clock, Random& random)
     : credentials{.own_key = key_of(side), .peer_key = key_of(1 - side)},
       side_(side),
@@ -143,6 +148,7 @@ bool Node::send(ClientId client, ByteView bytes) {
 PeerConfig Node::peer_config() const {
   PeerConfig peer{.name = "peer",
                   .public_key = credentials.peer_key,
+                  .invitation = credentials.invitation,
                   .next_public_key = credentials.next_peer_key,
                   .psk = credentials.psk,
                   .next_psk = credentials.next_psk,
@@ -153,11 +159,9 @@ PeerConfig Node::peer_config() const {
 }
 
 LiveConfig Node::config() const {
-  OwnIdentity own{credentials.own_key};
-  if (const auto& next = credentials.next_identity) {
-    own.next.emplace(Secret(next->private_key().bytes()));
-  }
-  return {std::move(own), {{"peer", peer_config()}}, rules};
+  return {{credentials.own_key, credentials.identity, credentials.next_identity},
+          {{"peer", peer_config()}},
+          rules};
 }
 
 bool have_credentials_in_common(const Node& first, const Node& second) {

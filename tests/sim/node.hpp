@@ -16,14 +16,16 @@ namespace treekey::testing {
 /// A host's identity files, and the credentials in its peer's table.
 struct ConfiguredCredentials {
   PublicKey own_key;
+  std::shared_ptr<const Identity> identity;  ///< of `own_key`; only a host that joins needs it
   std::shared_ptr<const Identity> next_identity;
   PublicKey peer_key;
+  std::string invitation;
   std::optional<PublicKey> next_peer_key;
   Psk psk;
   std::optional<Psk> next_psk;
 
   void make_next_identity(Random& random);
-  void switch_identity() { own_key = std::exchange(next_identity, nullptr)->public_key(); }
+  void switch_identity();
 };
 
 /// A daemon's real engine and store with one peer, and with its world in the hands of a test.
@@ -39,6 +41,8 @@ class Node final : public Io {
   bool dials = true;
   std::size_t pool = 0;
   std::string boot_id = "first boot";
+  /// How far the time of day is ahead of the time since the first boot.
+  Duration wall_clock_offset{};
   /// Whether the next handshakes have ML-KEM.
   bool post_quantum = false;
   AccessRules rules;
@@ -46,6 +50,8 @@ class Node final : public Io {
   bool skips_peer = false;
   /// While this is set, no read of the configuration ends.
   bool reading_hangs = false;
+  /// Whether a file has changed since the latest read of the configuration began.
+  bool config_is_outdated = false;
   /// Of the next clients.
   Caller caller;
   /// A client that never takes what it is sent.
@@ -74,6 +80,10 @@ class Node final : public Io {
   /// Flushes, with clients that read at once.
   void settle();
 
+  WallTime wall_time() override {
+    return WallTime(
+        std::chrono::floor<std::chrono::seconds>(clock_.time_since_epoch() + wall_clock_offset));
+  }
   [[nodiscard]] const Path& store_file() const { return store_file_; }
   [[nodiscard]] int side() const { return side_; }
   [[nodiscard]] std::size_t starts() const { return starts_; }
@@ -114,6 +124,7 @@ class Node final : public Io {
     return {.user = user, .groups = std::move(groups)};
   }
   void read_config() override { config_being_read_ = config(); }
+  bool is_config_outdated() override { return config_is_outdated; }
   [[nodiscard]] PeerConfig peer_config() const;
   [[nodiscard]] LiveConfig config() const;
 

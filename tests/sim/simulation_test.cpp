@@ -2,21 +2,16 @@
 
 #include <gtest/gtest.h>
 
-#include <cstdlib>
 #include <iostream>
 
 #include "tests/sim/schedule.hpp"
+#include "tests/support/environment.hpp"
 
 namespace treekey::testing {
 namespace {
 
-std::uint64_t setting(const char* name, std::uint64_t usual) {
-  const char* wanted = std::getenv(name);
-  return wanted != nullptr ? std::stoull(wanted) : usual;
-}
-
-std::uint64_t schedules() { return setting("TREEKEY_SCHEDULES", 150); }
-std::uint64_t first_seed() { return setting("TREEKEY_FIRST_SEED", 0); }
+std::uint64_t schedules() { return number_from_environment("TREEKEY_SCHEDULES", 150); }
+std::uint64_t first_seed() { return number_from_environment("TREEKEY_FIRST_SEED", 0); }
 
 struct Totals {
   std::uint64_t runs = 0, faults = 0, keys = 0, new_leaders = 0;

@@ -21,7 +21,7 @@ World::World(std::uint64_t seed) : random_(seed) {
 void World::add_node(int side) {
   const int host = static_cast<int>(nodes_.size());
   Node& added = nodes_.emplace_back(side, store_file(host), now_, random_);
-  added.on_dial = [this, host](const DialOptions& options) { dial(host, options.round_trip); };
+  added.on_dial = [this, host](const DialOptions& options) { dial(host, options); };
   added.on_cancel_dial = [this, host] { dials_.at(host) = {}; };
   added.on_send = [this, side](LinkId link, ByteView bytes) { send(side, link, bytes); };
   added.on_close = [this, side](LinkId link) { close(side, find(link)); };
@@ -40,10 +40,14 @@ void World::start(int host) {
   node(host).settle();
 }
 
-void World::start_clone(int original, bool with_store) {
+void World::add_third_host(int original) {
   add_node(original);
   node(clone_host).settings = node(original).settings;
   node(clone_host).pool = node(original).pool;
+}
+
+void World::start_clone(int original, bool with_store) {
+  add_third_host(original);
   for (const char* suffix : {"", "-journal"}) {
     const Path file = store_file(original) += suffix;
     if (with_store && exists(file)) copy_file(file, store_file(clone_host) += suffix);
@@ -118,7 +122,9 @@ void World::tick(int host) {
 }
 
 // TCP takes a round trip, and TLS another until the dialler is done.
-void World::dial(int host, Duration expected_round_trip) {
+void World::dial(int host, const DialOptions& options) {
+  const Duration expected_round_trip = options.round_trip;
+  const std::shared_ptr<const Identity> temporary = options.temporary_identity;
   const int side = node(host).side();
   const AttemptPtr attempt = dials_.at(host).current =
       std::make_shared<Attempt>(Attempt{host, now_});
@@ -132,7 +138,7 @@ void World::dial(int host, Duration expected_round_trip) {
     }
     dials_.at(host) = {};
     std::array<PublicKey, 2> keys;  // by side
-    keys.at(side) = node(host).engine().identity().key;
+    keys.at(side) = temporary ? temporary->public_key() : node(host).engine().identity().key;
     keys.at(1 - side) = callee;
     connect(host, attempt->started, hello_sent, hello_answered, keys);
   };
@@ -188,7 +194,7 @@ void World::connect(int host, Time started, Time hello_sent, Time hello_answered
                     const std::array<PublicKey, 2>& keys) {
   const int side = node(host).side();
   const std::uint64_t number = connections_.size() + 1;
-  Connection& connection = connections_.emplace_back(Connection{LinkId{number}});
+  Connection& connection = connections_.emplace_back(Connection{LinkId{number}, keys});
   connection.ends.at(side).host = host;
   connection.ends.at(1 - side).host = 1 - side;
   const auto open = [this, &connection, number, keys](int end, bool dialled, Time since,
@@ -203,8 +209,19 @@ void World::connect(int host, Time started, Time hello_sent, Time hello_answered
   };
   const auto finish = [=, this, &connection] {
     if (connection.dead) return;
-    if (node(1 - side).running()) return open(1 - side, false, hello_answered, hello_answered);
-    after(delay(), [&, side] { tell_closed(side, connection); });
+    if (!node(1 - side).running()) {
+      after(delay(), [&, side] { tell_closed(side, connection); });
+    } else if (node(1 - side).engine().peer_with(keys.at(side)) != nullptr) {
+      open(1 - side, false, hello_answered, hello_answered);
+    } else {
+      travel(connection, side, [&, side] {
+        if (connection.dead) return;
+        tell_closed(side, connection,
+                    {.text = "the alert bad_certificate",
+                     .needs_operator = true,
+                     .identity_rejected = true});
+      });
+    }
   };
   travel(connection, 1 - side, finish, handshake_flight);
   open(side, true, started, hello_sent);
@@ -270,10 +287,10 @@ void World::close(int side, Connection& connection) {
   });
 }
 
-void World::tell_closed(int side, Connection& connection) {
+void World::tell_closed(int side, Connection& connection, const LinkError& error) {
   if (!std::exchange(connection.ends.at(side).open, false)) return;
   Node& at = node(connection.ends.at(side).host);
-  at.engine().link_closed(connection.id, {"the connection ended"});
+  at.engine().link_closed(connection.id, error);
   at.settle();
 }
 

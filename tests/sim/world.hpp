@@ -46,6 +46,8 @@ class World {
   [[nodiscard]] Time now() const { return now_; }
   [[nodiscard]] std::size_t connections_made() const { return connections_.size(); }
   [[nodiscard]] std::size_t connections_open() const;
+  /// The identity that this side has presented in the link's handshake.
+  [[nodiscard]] PublicKey presented_key(LinkId link, int side) { return find(link).keys.at(side); }
   /// Of both engines. Each is ticked in the last `tick_interval` before it asks to be.
   [[nodiscard]] std::size_t ticks() const { return ticks_; }
   [[nodiscard]] Path store_file(int host) const;
@@ -55,6 +57,8 @@ class World {
   void kill(int host, bool loud = true);
   /// Ends every connection, and loses what was on its way.
   void cut(bool loud);
+  /// Adds `clone_host` on the side of `original` and with its settings, and does not start it.
+  void add_third_host(int original);
   /// Starts a host with the identity and settings of `original`, and perhaps a copy of its store.
   /// The clone dials the other host, whose own dials still reach the original.
   void start_clone(int original, bool with_store);
@@ -77,7 +81,8 @@ class World {
   };
   struct Connection {
     LinkId id;
-    std::array<End, 2> ends;  // by side
+    std::array<PublicKey, 2> keys;  // these two are by side
+    std::array<End, 2> ends;
     bool dead = false;
   };
 
@@ -98,7 +103,7 @@ class World {
   void add_node(int side);
   Duration delay();
   void tick(int host);
-  void dial(int host, Duration expected_round_trip);
+  void dial(int host, const DialOptions& options);
   void unless_ended(const AttemptPtr& attempt, Duration wait, const std::function<void()>& action);
   void await_answer(const AttemptPtr& attempt, Duration round_trip);
   void fail_dial(const AttemptPtr& attempt);
@@ -110,7 +115,8 @@ class World {
   void keep_to_release(std::string& frame);
   void send(int from, LinkId link, ByteView bytes);
   void close(int side, Connection& connection);
-  void tell_closed(int side, Connection& connection);
+  void tell_closed(int side, Connection& connection,
+                   const LinkError& error = {"the connection ended"});
   Connection& find(LinkId link);
 
   TemporaryFolder folder_;
