@@ -31,9 +31,10 @@ if(CMAKE_CXX_COMPILER_ID STREQUAL "GNU" AND CMAKE_SIZEOF_VOID_P EQUAL 4)
   # On 32-bit ARM, g++ notes each argument that it passed differently before version 7.1.
   add_compile_options(-Wno-psabi)
 endif()
+# These warnings would fire only because separate files are joined. Other builds keep them.
+set(unity_compile_options -Wno-shadow $<$<CXX_COMPILER_ID:GNU>:-Wno-subobject-linkage>)
 if(CMAKE_UNITY_BUILD)
-  # These would fire only because separate files are joined. Other builds keep them.
-  add_compile_options(-Wno-shadow $<$<CXX_COMPILER_ID:GNU>:-Wno-subobject-linkage>)
+  add_compile_options(${unity_compile_options})
 endif()
 if(TREEKEY_WERROR)
   add_compile_options(-Werror)
