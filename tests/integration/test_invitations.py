@@ -292,7 +292,8 @@ def test_a_public_key_replaces_an_invitation_and_leaves_the_psk(running, host):
     alice, bob = running
     token = enrol(alice, bob)
     keys, carol, psk_in_use = HandedOut(alice, bob), host("carol"), alice.status()["psk_id"]
-    assert "wipes" in alice.cli("peer", "set", "bob", "--public-key", carol.public_key).stderr
+    said = alice.cli("peer", "set", "bob", "--public-key", carol.public_key).stderr
+    assert "wipes" in said and "the PSK from the join stays in use" in said
     assert "invitation" not in alice.peer_file("bob").read_text()
     assert alice.status().items() >= {"public_key": carol.public_key, "psk_id": psk_in_use}.items()
     keys.check_wiped(alice)
@@ -315,6 +316,8 @@ def test_the_token_needs_an_address_at_which_the_host_listens(alice):
     def listen(value):
         alice.config.write_text(settings.replace(f'["{alice.address}"]', value))
 
+    for wildcard in "0.0.0.0", "[::]:7000":
+        alice.cli("invite", "bob", "--address", wildcard, status=2)
     listen("[]")
     assert "listen" in alice.cli("invite", "bob", "--address", "a.example:1", status=2).stderr
     listen('"127.0.0.1:0"')

@@ -14,6 +14,7 @@ from changes import (
     StateDisk,
     back_up,
     change_identity,
+    holds,
     link,
     new_link,
     renew_psk,
@@ -21,6 +22,7 @@ from changes import (
     state_disk,
     switch,
     wait_for_error,
+    wait_until_linked,
 )
 from hosts import PATIENCE, eventually, run
 from invitations import (
@@ -33,6 +35,7 @@ from invitations import (
     join,
     peers_listed,
     suggesting,
+    traces_of,
 )
 from relay import Relay
 from users import OWNER, GuardedHost, as_user
@@ -59,6 +62,8 @@ def test_only_the_inviters_clock_decides_the_expiry(running):
     token = invite(alice, "bob", "--expires", "1s")
     error = alice.wait_for(state="failed")["last_error"]
     assert "expired" in error and "treekey invite bob" in error
+    alice.cli("identity", "next")
+    assert alice.identity()["waiting_for"] == []
     prolonged = tokens.altered(token, expires=tokens.decode(token).expires + 3600)
     for each in token, prolonged:
         assert REFUSED in join(bob, each, "alice", status=1).stderr
@@ -90,7 +95,7 @@ def test_a_bound_invitation_makes_no_key_admits_no_other_host_and_does_not_expir
         join(bob, token, "alice", timeout=0.1, status=4)
         eventually(lambda: bob.status()["psk_id"], "the binding")
         assert bob.public_key in alice.log and "has joined" not in alice.log
-        assert "has accepted this host" in join(bob, token, timeout=0.1, status=4).stderr
+        assert "no key with alice yet" in join(bob, token, timeout=0.1, status=4).stderr
         carol = host("carol").start()
         assert REFUSED in join(carol, token, "alice", "--address", alice.address, status=1).stderr
         assert carol.public_key in alice.log
@@ -131,7 +136,7 @@ def test_another_daemon_at_the_address_is_no_refusal(alice, bob, host):
     carol = host("carol").start()
     token = invite(alice, "bob", address=carol.address)
     assert REFUSED not in join(bob.start(), token, "alice", timeout=0.1, status=4).stderr
-    wait_for_error(bob, alice, carol.public_key)
+    wait_for_error(bob, alice, f"{carol.address} is not the host that made the token")
     assert not bob.status()["join_refused"]
 
 
@@ -164,6 +169,38 @@ def test_a_refusal_restores_the_old_entry_and_what_it_had_learnt(alice, bob, psk
     assert files_of(bob) == files and {file: file.stat().st_mode for file in files} == modes
     new_link(bob, alice)
     assert bob.status().items() >= {"public_key": alice.public_key, "psk_id": psk_in_use}.items()
+
+
+@pytest.mark.parametrize("daemon", ["running", "stopped"])
+def test_a_replacement_that_does_not_finish_says_that_the_old_credentials_are_gone(
+    alice, bob, psk, daemon
+):
+    bob.add_peer(alice, psk=psk)
+    if daemon == "running":
+        bob.start()
+    status = 4 if daemon == "running" else 0
+    said = join(bob, invite(alice, "bob"), "alice", "--replace", timeout=0.1, status=status).stderr
+    assert "the old credentials of alice are gone" in said and not holds(traces_of(bob), psk)
+
+
+def test_two_hosts_that_invite_each_other_need_replace_to_change_sides(alice, bob):
+    token = invite(alice, "bob")
+    invite(bob, "alice")
+    assert "--replace" in join(bob, token, "alice", status=2).stderr
+    join(bob, token, "alice", "--replace")
+    files = files_of(bob)
+    assert "--replace" in bob.cli("invite", "alice", "--address", bob.address, status=2).stderr
+    assert files_of(bob) == files
+    check_joined(alice.start(), bob.start(), token)
+
+
+def test_a_key_that_only_a_token_names_does_not_displace_a_configured_peer(alice, bob):
+    join(bob, invite(alice, "other"), "a-claim")
+    alice.cli("peer", "remove", "other")
+    alice.add_peer(bob)
+    bob.peer_file("alice").write_text(f'[peers.alice]\npublic_key = "{alice.public_key}"\n')
+    wait_until_linked(bob.start(), alice.start())
+    assert bob.status("a-claim")["state"] == "failed"
 
 
 def test_an_inviter_refuses_a_host_that_is_its_peer_already(running, host):
@@ -285,9 +322,11 @@ def test_a_switch_of_identity_waits_for_an_open_invitation_or_voids_it(running):
     assert "bob" in alice.cli("identity", "switch", status=1).stderr
     switch(alice, "--force")
     assert "treekey invite bob" in alice.wait_for(state="failed")["last_error"]
+    alice.cli("identity", "next")
+    assert alice.identity()["waiting_for"] == []
     # The joiner cannot tell the new identity from a stranger's, so this is no refusal.
     join(bob, token, "alice", timeout=0.1, status=4)
-    wait_for_error(bob, alice, alice.public_key)
+    wait_for_error(bob, alice, "get a new token")
     enrol(alice, bob)
 
 
