@@ -58,6 +58,12 @@ def psk(bob):
 
 
 @pytest.fixture
+def running(alice, bob):
+    """alice and bob, running, with no peers."""
+    return alice.start(), bob.start()
+
+
+@pytest.fixture
 def paired(alice, bob):
     """alice and bob, running, with a key."""
     pair(alice, bob)

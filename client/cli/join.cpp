@@ -186,7 +186,10 @@ v1::PeerReport await_outcome(const RunningDaemon& daemon, const std::string& nam
   try {
     if (entry.undo()) {
       outcome = entry.goes_on_undo() ? "Nothing is left of it on this host"
-                                     : fmt::format("The entry of {} is as it was before", name);
+                                     : fmt::format(
+                                           "The entry of {} is as it was before, but any keys that "
+                                           "it had stored are wiped",
+                                           name);
     }
   } catch (const Error& error) {
     outcome = fmt::format("What was there could not be put back: {}", error.what());

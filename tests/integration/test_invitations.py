@@ -36,12 +36,6 @@ from invitations import (
 from namespaces import namespace
 
 
-@pytest.fixture
-def running(alice, bob):
-    """alice and bob, running, with no peers."""
-    return alice.start(), bob.start()
-
-
 def test_one_pipe_pairs_two_hosts(running):
     alice, bob = running
     inviting = alice.spawn("invite", "bob", "--address", alice.address)

@@ -41,12 +41,6 @@ from relay import Relay
 from users import OWNER, GuardedHost, as_user
 
 
-@pytest.fixture
-def running(alice, bob):
-    """alice and bob, running, with no peers."""
-    return alice.start(), bob.start()
-
-
 def test_a_used_token_is_refused_and_leaves_nothing_behind(running, host):
     alice, bob = running
     token = enrol(alice, bob)

@@ -57,25 +57,25 @@ void Join::start_all() {
   for (int host = inviter; host <= (world.has_clone() ? rival : joiner); ++host) world.start(host);
 }
 
-void Join::inflict(Fault fault, int host, Duration lasts) {
+void Join::inflict(JoinFault fault, int host, Duration lasts) {
   Node& node = world.node(host);
   switch (fault) {
-    case Fault::reboot:
+    case JoinFault::reboot:
       node.boot_id += " and another";
       [[fallthrough]];
-    case Fault::kill:
-    case Fault::silent_kill:
+    case JoinFault::kill:
+    case JoinFault::silent_kill:
       if (!node.running()) return;
-      world.kill(host, fault == Fault::kill);
+      world.kill(host, fault == JoinFault::kill);
       return world.after(lasts, [this, host] { world.start(host); });
-    case Fault::full_disk:
-    case Fault::uncertain_disk:
-      node.state.condition =
-          fault == Fault::full_disk ? StateDisk::Condition::full : StateDisk::Condition::uncertain;
+    case JoinFault::full_disk:
+    case JoinFault::uncertain_disk:
+      node.state.condition = fault == JoinFault::full_disk ? StateDisk::Condition::full
+                                                           : StateDisk::Condition::uncertain;
       return world.after(lasts, [&node] { node.state.condition = StateDisk::Condition::sound; });
-    case Fault::cut:
-    case Fault::silent_cut:
-      return world.cut(fault == Fault::cut);
+    case JoinFault::cut:
+    case JoinFault::silent_cut:
+      return world.cut(fault == JoinFault::cut);
   }
 }
 

@@ -4,6 +4,8 @@
 
 namespace treekey::testing {
 
+enum class JoinFault { kill, silent_kill, reboot, full_disk, uncertain_disk, cut, silent_cut };
+
 /// A World in which host 0 has invited, and host 1 has the token. So may a rival. The hosts have
 /// random identities, so either may lead. The invariants are checked after every event.
 class Join {
@@ -12,8 +14,6 @@ class Join {
   static constexpr int joiner = 1;
   static constexpr int rival = World::clone_host;
   static constexpr Duration token_lifetime = std::chrono::hours(1);
-
-  enum class Fault { kill, silent_kill, reboot, full_disk, uncertain_disk, cut, silent_cut };
 
   /// It starts no host.
   explicit Join(std::uint64_t seed, bool with_rival = false);
@@ -30,7 +30,7 @@ class Join {
   void give_token_to(int host);
   void start_all();
   /// The fault ends by itself after `lasts`. A cut ignores `host`.
-  void inflict(Fault fault, int host, Duration lasts);
+  void inflict(JoinFault fault, int host, Duration lasts);
 
   /// Whether this host and the inviter serve the same key, and have erased the temporary
   /// credentials.

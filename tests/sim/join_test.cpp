@@ -10,11 +10,10 @@ namespace treekey::testing {
 namespace {
 
 using namespace std::chrono_literals;
-using Fault = Join::Fault;
 
-constexpr std::array all_faults{Fault::kill,      Fault::silent_kill,    Fault::reboot,
-                                Fault::full_disk, Fault::uncertain_disk, Fault::cut,
-                                Fault::silent_cut};
+constexpr std::array all_faults{JoinFault::kill,      JoinFault::silent_kill,    JoinFault::reboot,
+                                JoinFault::full_disk, JoinFault::uncertain_disk, JoinFault::cut,
+                                JoinFault::silent_cut};
 /// A write that has failed is tried again at the next rotation, which is well within this.
 constexpr Duration time_to_finish = 10min;
 
@@ -35,7 +34,7 @@ void bind_and_lose_the_joiner(Join& join) {
   ASSERT_FALSE(join.world.node(Join::joiner).state_on_disk().is_bound());
 }
 
-class FaultAtEveryStep : public ::testing::TestWithParam<std::tuple<Fault, int>> {};
+class FaultAtEveryStep : public ::testing::TestWithParam<std::tuple<JoinFault, int>> {};
 
 // The steps are each flight of TLS, each piece of a frame, and each frame both before and after its
 // receiver has answered, from the first dial to the first key.
@@ -64,13 +63,14 @@ TEST_P(FaultAtEveryStep, TheJoinStillFinishes) {
   RecordProperty("steps", static_cast<int>(step - 1));
 }
 
-INSTANTIATE_TEST_SUITE_P(OnAHost, FaultAtEveryStep,
-                         ::testing::Combine(::testing::Values(Fault::kill, Fault::silent_kill,
-                                                              Fault::reboot, Fault::full_disk,
-                                                              Fault::uncertain_disk),
-                                            ::testing::Values(Join::inviter, Join::joiner)));
+INSTANTIATE_TEST_SUITE_P(
+    OnAHost, FaultAtEveryStep,
+    ::testing::Combine(::testing::Values(JoinFault::kill, JoinFault::silent_kill, JoinFault::reboot,
+                                         JoinFault::full_disk, JoinFault::uncertain_disk),
+                       ::testing::Values(Join::inviter, Join::joiner)));
 INSTANTIATE_TEST_SUITE_P(OnTheLink, FaultAtEveryStep,
-                         ::testing::Combine(::testing::Values(Fault::cut, Fault::silent_cut),
+                         ::testing::Combine(::testing::Values(JoinFault::cut,
+                                                              JoinFault::silent_cut),
                                             ::testing::Values(Join::inviter)));
 
 /// Two hosts race with one token, under uneven delays and up to six faults.
@@ -84,7 +84,7 @@ struct Race {
       if (left == 0 || random.below(12) != 0) return;
       --left;
       ++faults;
-      const Fault fault = all_faults.at(random.below(all_faults.size()));
+      const JoinFault fault = all_faults.at(random.below(all_faults.size()));
       const auto host = static_cast<int>(random.below(3));
       join.inflict(fault, host, Duration(1ms) * (1 << random.below(13)));
     };
@@ -231,7 +231,7 @@ TEST(Join, AJoinedPairKeepsItsKeysThroughARestartAndChangesOfCredentials) {
   joiner.credentials.switch_identity();
   joiner.reload();
   join.world.run_for(2s);
-  for (const int host : {Join::inviter, Join::joiner}) join.inflict(Fault::kill, host, 1ms);
+  for (const int host : {Join::inviter, Join::joiner}) join.inflict(JoinFault::kill, host, 1ms);
   ASSERT_TRUE(finishes(join));
   EXPECT_EQ(join.violation, "");
   for (const int host : {Join::inviter, Join::joiner}) {

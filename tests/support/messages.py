@@ -9,15 +9,15 @@ import types
 from hosts import PATIENCE, ROOT
 
 
-def _compile(name):
+def compile_proto(name):
     with tempfile.TemporaryDirectory() as folder:
         command = ["protoc", f"-I{ROOT}/proto", f"--python_out={folder}", f"{name}.proto"]
         subprocess.run(command, check=True)
         return types.SimpleNamespace(**runpy.run_path(f"{folder}/{name}_pb2.py"))
 
 
-peer = _compile("peer")
-control = _compile("control")
+peer = compile_proto("peer")
+control = compile_proto("control")
 
 
 class Control(socket.socket):

@@ -3,12 +3,12 @@
 import dataclasses
 import hashlib
 
-from messages import _compile
+from messages import compile_proto
 
 PREFIX = "treekey1-"
 SECRET_SIZE, CHECKSUM_SIZE = 32, 8
 
-Invitation = _compile("token").Invitation
+Invitation = compile_proto("token").Invitation
 
 
 @dataclasses.dataclass(frozen=True)
