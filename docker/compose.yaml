@@ -73,4 +73,4 @@ volumes:
   alice-run: *in-memory
   bob-config:
   bob-run: *in-memory
-  public-keys:
+  public-keys: # where treekey-pair passes the invitation; the name is that of earlier versions

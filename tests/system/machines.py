@@ -98,12 +98,16 @@ def change_identity(host, peer):
     return key
 
 
-def add_and_renew_psk(a, b):
-    """For a pair with no PSK. Returns the ID of the renewed PSK."""
+def add_psk(a, b):
+    """For a pair with no PSK."""
     psk = a.out("genpsk")
     for host, peer in (a, b), (b, a):
         host.cli("peer", "set", peer.name, "--next-psk-file", "-", input=psk)
     a.out("rotate", "--timeout", PATIENCE)
+
+
+def renew_psk(a, b):
+    """Returns the ID of the renewed PSK."""
     first = a.status()["psk_id"]
     a.cli("peer", "renew-psk", b.name, "--timeout", PATIENCE)
     renewed = a.status()["psk_id"]

@@ -3,18 +3,21 @@
 import contextlib
 import json
 import os
+import re
+import shutil
 import time
 
 import pytest
-from hosts import PATIENCE, ROOT, eventually, same_key
+from hosts import PATIENCE, ROOT, eventually, released_bin, same_key
 from machines import (
     Container,
-    add_and_renew_psk,
+    add_psk,
     call,
     change_identity,
     code_blocks,
     no_key_lost,
     output,
+    renew_psk,
     section,
     unique,
     wait_until_announced,
@@ -22,6 +25,15 @@ from machines import (
 
 IMAGE = os.environ["TREEKEY_IMAGE"]
 COMPOSE_COMMANDS = os.environ["TREEKEY_COMPOSE_COMMANDS"].splitlines()
+SHARED = "/var/lib/treekey-public"
+PIPE = f"{SHARED}/alice.invites.bob"
+TOKEN = "treekey1-[0-9a-f]{16}"
+# The commits whose images paired by public keys.
+EARLIER = {"0.2": "f4e5ee2", "before-invitations": "b9c39da"}
+
+# The tests that make containers of their own run beside those that share one project.
+pytestmark = pytest.mark.xdist_group("shared")
+on_its_own = pytest.mark.xdist_group("own")
 
 
 class Project:
@@ -39,6 +51,21 @@ class Project:
     def script(self, *arguments):
         return output(ROOT / "scripts/compose", *arguments, env=self.env)
 
+    def compose(self, *arguments, file=ROOT / "docker/compose.yaml", image=IMAGE, **options):
+        command = [self.env["TREEKEY_COMPOSE"], "--file", file, *arguments]
+        return output(*command, env=self.env | {"TREEKEY_IMAGE": image}, **options)
+
+    def start(self, *services, **options):
+        self.compose("up", "--detach", "--no-build", "--no-deps", *services, **options)
+        return [self[service] for service in services]
+
+    def once(self, service, script, **options):
+        """Runs a script on the service's volumes, with no daemon."""
+        run = ["docker", "run", "--rm", "--interactive", "--network=none"]
+        run += [f"--volume={self.name}_{service}-config:/etc/treekey"]
+        run += [f"--volume={self.name}_public-keys:{SHARED}"]
+        return output(*run, IMAGE, "sh", "-ec", script, **options)
+
     def __getitem__(self, service):
         labels = [f"project={self.name}", f"service={service}"]
         filters = [f"--filter=label=com.docker.compose.{label}" for label in labels]
@@ -54,10 +81,10 @@ class Project:
         call("docker", "network", "connect", "--alias", container.name, self.network, container.id)
 
     @contextlib.contextmanager
-    def guest(self, name, image, *command):
-        """Another container on the project's network."""
+    def guest(self, name, *arguments):
+        """Another container on the project's network, from the arguments of `docker run`."""
         identifier = output(
-            "docker", "run", "--detach", "--network", self.network, "--entrypoint=", image, *command
+            "docker", "run", "--detach", "--network", self.network, "--entrypoint=", *arguments
         )
         try:
             yield Container(name, identifier)
@@ -82,6 +109,13 @@ def project():
 
 
 @pytest.fixture
+def unstarted():
+    project = Project(COMPOSE_COMMANDS[0])
+    yield project
+    project.compose("down", "--volumes")
+
+
+@pytest.fixture
 def alice(project):
     return project["alice"]
 
@@ -97,6 +131,31 @@ def check_first_start(project):
     assert printed["alice:"] == printed["bob:"] == same_key(alice, bob)["key"]
     for host in alice, bob:
         assert (host.status()["group"], host.status()["post_quantum"]) == ("X25519MLKEM768", True)
+    check_paired_by_invitation(alice, bob)
+
+
+def wait_until_paired(alice, bob):
+    eventually(lambda: alice.answers() and bob.answers(), "both daemons")
+    same_key(alice, bob)
+
+
+def check_paired_by_invitation(alice, bob):
+    """With a PSK, and with nothing left of the pairing: no token, no pipe and no process."""
+    wait_until_paired(alice, bob)
+    for host in alice, bob:
+        assert host.status()["psk_id"]
+
+        def alone(host=host):
+            return not host.sh("grep -lsx 'PPid:.1' /proc/*/status || true")
+
+        eventually(alone, f"the end of the pairing job on {host.name}")
+        host.sh(f"grep -rE '{TOKEN}' /etc/treekey /run/treekey", status=1)
+        assert not re.search(TOKEN, logs(host))
+    assert alice.sh(f"ls -A {SHARED}") == ""
+
+
+def wait_until_waiting(container):
+    eventually(lambda: "waiting for" in logs(container), f"{container.name} to wait for its peer")
 
 
 def check_applications_hold(project, key):
@@ -145,6 +204,7 @@ def test_the_other_compose_does_too_with_identities_of_its_own(project, command)
     assert other.name not in output("docker", "volume", "ls", "--quiet")
 
 
+@on_its_own
 def test_the_image_holds_the_programs_but_no_identity_and_no_compiler():
     def inside(script):
         return output(
@@ -226,6 +286,7 @@ def test_a_restart_skips_a_broken_peer_file_and_keeps_its_keys(alice, bob):
     same_key(alice, bob)
 
 
+@on_its_own
 def test_the_image_skips_a_broken_peer_file_and_a_command_of_ones_own_does_not():
     name = unique("treekeytest")
     run = ["docker", "run", "--network=none", f"--volume={name}:/etc/treekey"]
@@ -275,11 +336,10 @@ def test_a_change_of_credentials_lasts_through_restarts(project, alice, bob):
         eventually(lambda: alice.answers() and bob.answers(), "both daemons")
 
     with no_key_lost(alice, bob):
-        bob.sh("rmdir /etc/treekey/state")  # as in a volume that an older image filled
         key = alice.out("identity", "next")
         restart()
         assert wait_until_announced(alice) == key == change_identity(alice, bob)
-        psk_id = add_and_renew_psk(alice, bob)
+        psk_id = renew_psk(alice, bob)
         restart()
     bob.wait_for(public_key=key, psk_id=psk_id)
     check_applications_hold(project, same_key(alice, bob))
@@ -300,19 +360,19 @@ def test_a_cut_link_is_noticed_and_heals(project, alice, bob):
 
 
 def test_a_peer_is_found_again_at_another_address(project, alice, bob):
-    # With bob no longer dialling, only a fresh look-up by alice can find him.
-    bob.sh("sed -i /^address/d /etc/treekey/peers.d/alice.toml; treekey reload")
-    old, old_address = same_key(alice, bob), project.address(bob)
-    call("docker", "stop", bob.id)
+    # Only bob dials, so only a fresh look-up by him can find alice.
+    assert not alice.status()["address"]
+    old, old_address = same_key(alice, bob), project.address(alice)
+    call("docker", "stop", alice.id)
     with project.guest("squatter", IMAGE, "sleep", "600") as squatter:
         assert project.address(squatter) == old_address
-        call("docker", "start", bob.id)
-        assert project.address(bob) != old_address
-        alice.out("rotate", "--timeout", PATIENCE)
+        call("docker", "start", alice.id)
+        assert project.address(alice) != old_address
+        bob.out("rotate", "--timeout", PATIENCE)
         assert same_key(alice, bob)["id"] != old["id"]
 
 
-def test_debian_12_agrees_with_debian_13_over_x25519(project, alice):
+def test_debian_12_agrees_over_x25519_and_is_post_quantum_once_invited(project, alice):
     start = 'treekey init && treekey peer add alice "$0" --address alice && exec treekeyd'
     image = os.environ["TREEKEY_DEBIAN_12_IMAGE"]
     with project.guest("carol", image, "sh", "-c", start, alice.out("pubkey")) as carol:
@@ -322,10 +382,140 @@ def test_debian_12_agrees_with_debian_13_over_x25519(project, alice):
             same_key(alice, carol)
             for status in alice.status("carol"), carol.status():
                 assert (status["group"], status["post_quantum"]) == ("X25519", False)
+            token = alice.out("invite", "carol", "--replace", "--address", "alice")
+            carol.cli("join", "alice", "--replace", input=token)
+            same_key(alice, carol)
+            for status in alice.status("carol"), carol.status():
+                assert (status["group"], status["post_quantum"]) == ("X25519", True)
         finally:
             alice.cli("peer", "remove", "carol")
 
 
+def test_nothing_in_the_shared_volume_pairs_a_paired_container_again(project, alice, bob):
+    def credentials():
+        return [(host.status()["public_key"], host.status()["psk_id"]) for host in (alice, bob)]
+
+    before = credentials()
+    key, token = alice.sh("""export TREEKEY_CONFIG=/run/treekey/other/treekeyd.toml
+        treekey init -c $TREEKEY_CONFIG; treekey invite bob --address alice -c $TREEKEY_CONFIG
+        rm -r /run/treekey/other""").split()
+    alice.sh(f"echo {key} | tee {SHARED}/alice {SHARED}/bob; mkfifo {PIPE}")
+    # It offers a token in the pipe, and would take one from it.
+    hold = f"exec 3<>{PIPE}; echo {token} >&3; exec sleep 600"
+    with project.guest("other", f"--volumes-from={alice.id}", IMAGE, "sh", "-c", hold):
+        call("docker", "restart", alice.id, bob.id)
+        check_paired_by_invitation(alice, bob)
+    assert credentials() == before
+
+
+@on_its_own
+@pytest.mark.parametrize("first", ["alice", "bob"])
+def test_either_may_start_first_and_be_stopped_or_killed_while_it_waits(unstarted, first):
+    (early,) = unstarted.start(first)
+    wait_until_waiting(early)
+    call("docker", "stop", "--time", PATIENCE, early.id)
+    assert early.inspect()["State"]["ExitCode"] == 0
+    call("docker", "start", early.id)
+    call("docker", "kill", early.id)
+    call("docker", "start", early.id)
+    check_paired_by_invitation(*unstarted.start("alice", "bob"))
+
+
+@on_its_own
+def test_a_token_that_was_lost_and_one_that_has_expired_are_replaced(unstarted):
+    (alice,) = unstarted.start("alice")
+    # What a bob does who is killed before he has stored anything.
+    lost = eventually(lambda: alice.sh(f"timeout 10 cat {PIPE}", status=None), "a token")
+    assert re.match(TOKEN, lost)
+    eventually(alice.answers, "alice")
+    token = alice.out("invite", "bob", "--address", "alice", "--expires", "1s")
+    unstarted.compose("create", "--no-build", "--no-recreate", "bob")
+    unstarted.once("bob", "treekey join alice", input=token)
+    alice.wait_for(state="failed")
+    call("docker", "kill", alice.id)
+    check_paired_by_invitation(*unstarted.start("alice", "bob"))
+
+
+@pytest.fixture(scope="module")
+def earlier(tmp_path_factory):
+    """{version: the options that run its Compose file on its treekey-pair}"""
+    programs, made = released_bin("0.2"), {}
+    with contextlib.ExitStack() as images:
+        for version, commit in EARLIER.items():
+            folder = tmp_path_factory.mktemp("earlier")
+            (folder / "bin").mkdir()
+            for name, copy in ("compose.yaml", folder), ("treekey-pair", folder / "bin"):
+                text = call("git", "show", f"{commit}:docker/{name}", cwd=ROOT).stdout
+                (copy / name).write_text(text)
+            steps = [f"FROM {IMAGE}", "COPY bin /usr/local/bin"]
+            if version == "0.2":
+                copy_with_libraries(programs, folder / "bin")
+                steps.append("RUN rmdir /etc/treekey/state")
+            for file in (folder / "bin").iterdir():
+                file.chmod(0o755)
+            (folder / "Dockerfile").write_text("\n".join(steps))
+            image = unique("treekeytest")
+            call("docker", "build", "--force-rm", "--tag", image, folder)
+            images.callback(call, "docker", "rmi", image)
+            made[version] = {"file": folder / "compose.yaml", "image": image}
+        yield made
+
+
+def copy_with_libraries(programs, folder):
+    """Lets this host's build of the programs run from /usr/local/bin on any Debian."""
+    for name in "treekey", "treekeyd":
+        libraries = re.findall(r"\s(/\S+) \(", output("ldd", programs / name))
+        for library in libraries:
+            shutil.copy(library, folder)
+        shutil.copy(programs / name, folder / f"{name}.real")
+        (loader,) = (os.path.basename(each) for each in libraries if "/ld-" in each)
+        run = f'exec "$d/{loader}" --library-path "$d" "$0.real" "$@"'
+        (folder / name).write_text(f"#!/bin/sh\nd=/usr/local/bin\n{run}\n")
+
+
+@on_its_own
+@pytest.mark.parametrize(
+    ("version", "finished", "own_copy"),
+    [
+        ("0.2", "both", False),
+        ("0.2", "bob", True),
+        ("before-invitations", "both", True),
+        ("before-invitations", "alice", True),
+        ("before-invitations", "neither", False),
+    ],
+)
+def test_volumes_that_an_earlier_image_made_keep_working(
+    earlier, unstarted, version, finished, own_copy
+):
+    project, old = unstarted, earlier[version]
+    if finished == "both":
+        wait_until_paired(*project.start("alice", "bob", **old))
+    else:
+        (waiting,) = project.start("bob" if finished == "alice" else "alice", **old)
+        wait_until_waiting(waiting)
+        call("docker", "stop", waiting.id)
+        if finished != "neither":
+            eventually(project.start(finished, **old)[0].answers, finished)
+    published = project.once("alice", f"cd {SHARED}; grep -H . *").splitlines()
+    assert len(published) == (1 if finished == "neither" else 2)
+
+    file = {"file": old["file"]} if own_copy else {}
+    alice, bob = project.start("alice", "bob", **file)
+    assert alice.inspect()["Config"]["Image"] == bob.inspect()["Config"]["Image"] == IMAGE
+    wait_until_paired(alice, bob)
+    assert set(published) <= {f"{host.name}:{host.out('pubkey')}" for host in (alice, bob)}
+    if (version, finished) == ("0.2", "both"):
+        with no_key_lost(alice, bob):
+            add_psk(alice, bob)
+            renew_psk(alice, bob)
+
+
+@on_its_own
+def test_the_released_compose_file_pairs_new_volumes_by_invitation(earlier, unstarted):
+    check_paired_by_invitation(*unstarted.start("alice", "bob", file=earlier["0.2"]["file"]))
+
+
+@on_its_own
 def test_the_pages_compose_secrets_give_a_daemon_its_identity_and_psk(tmp_path):
     page = section("docs/docker.md", "Secrets that the platform mounts")
     (services,), (settings,) = code_blocks(page, "yaml"), code_blocks(page, "toml")
