@@ -16,11 +16,13 @@ RUN export DEBIAN_FRONTEND=noninteractive \
  && apt-get clean \
  && mkdir /ccache
 
+FROM toolchain AS sources
+COPY . .
+
 FROM ${CCACHE_IMAGE} AS earlier
 
 # The Debian package says what belongs in an installation, and which libraries that needs.
-FROM toolchain AS build
-COPY . .
+FROM sources AS build
 # At the first build this changes nothing, and Docker's classic builder fails if a COPY follows that.
 COPY --from=earlier /ccache /ccache
 ARG WERROR=OFF

@@ -11,12 +11,13 @@ import pytest
 from hosts import PATIENCE, eventually, same_key
 from machines import (
     Container,
-    add_and_renew_psk,
+    add_psk,
     call,
     change_identity,
     code_blocks,
     no_key_lost,
     output,
+    renew_psk,
     section,
     unique,
     wait_until_announced,
@@ -27,6 +28,10 @@ PAIRING = section("README.md", "Pair two hosts")
 NAMES = ["alice", "bob"]
 CAROL = base64.b64encode(bytes(range(32))).decode()  # a public key
 STATE_FOLDERS = ["/etc/treekey/state", "/var/lib/treekey"]
+
+# The tests that boot systems of their own run beside those that share the README's pair.
+pytestmark = pytest.mark.xdist_group("shared")
+on_its_own = pytest.mark.xdist_group("own")
 
 
 class System(Container):
@@ -71,6 +76,32 @@ class System(Container):
         mounts = self.sh(f"findmnt --task {self.show('MainPID')} --list -O rw --output TARGET")
         return sorted({path for path in mounts.split() if re.match("/$|/etc|/var/lib", path)})
 
+    def wait_for_boot(self):
+        state = "systemctl is-system-running"
+        eventually(lambda: self.sh(state, status=None) in ("running", "degraded"), "the boot")
+
+    def power_off(self):
+        call("docker", "kill", self.id)
+        call("docker", "wait", self.id)
+
+    def power_on(self):
+        call("docker", "start", self.id)
+        self.wait_for_boot()
+
+    def allow_ssh_from(self, other):
+        """As admin, with a key, and with this system's host key known there."""
+        host_key = self.sh("cat /etc/ssh/ssh_host_ed25519_key.pub")
+        user_key = other.as_admin(f"""mkdir -m 700 .ssh; cd .ssh
+            echo '{self.name}.example {host_key}' >known_hosts
+            ssh-keygen -q -t ed25519 -N '' -f id_ed25519; cat id_ed25519.pub""")
+        self.as_admin("mkdir -m 700 .ssh; cat >.ssh/authorized_keys", input=user_key)
+        self.sh("systemctl start ssh")
+
+    def files_with_a_token(self):
+        """The journal is among those that it searches."""
+        folders = "/etc /home /run /tmp /var/lib/treekey /var/log"
+        return self.sh(f"journalctl --sync; grep -rlsE 'treekey1-[0-9a-f]{{16}}' {folders} || true")
+
     def install(self):
         self.as_admin(re.search(r"`(sudo apt install [^`]+)`", PAIRING)[1])
 
@@ -80,15 +111,14 @@ def booted(name, network, package=None):
     """Short of --privileged, which would let this systemd at the host's devices and sysctls."""
     identifier = output(
         *("docker", "run", "--detach", "--hostname", name, "--cgroupns=private"),
-        *("--network", network, "--network-alias", f"{name}.example"),
+        *("--network", network, f"--network-alias={name}", f"--network-alias={name}.example"),
         *("--cap-add=SYS_ADMIN", "--cap-add=NET_ADMIN", "--device=/dev/net/tun"),
         *("--security-opt=apparmor=unconfined", "--tmpfs=/run:exec", "--tmpfs=/run/lock"),
         f"treekey-system:{name}",
     )
     try:
         system = System(name, identifier)
-        state = "systemctl is-system-running"
-        eventually(lambda: system.sh(state, status=None) in ("running", "degraded"), "the boot")
+        system.wait_for_boot()
         call("docker", "cp", PACKAGES / (package or name), f"{identifier}:/home/admin/build")
         system.install()
         yield system
@@ -96,28 +126,39 @@ def booted(name, network, package=None):
         call("docker", "rm", "--force", identifier)
 
 
-@pytest.fixture(scope="module")
-def network():
+@contextlib.contextmanager
+def new_network():
     name = unique("treekeytest")
     call("docker", "network", "create", "--internal", name)
-    yield name
-    call("docker", "network", "rm", name)
+    try:
+        yield name
+    finally:
+        call("docker", "network", "rm", name)
+
+
+@contextlib.contextmanager
+def two_systems():
+    with new_network() as network, booted("alice", network) as alice, booted("bob", network) as bob:
+        yield alice, bob
 
 
 @pytest.fixture(scope="module")
-def systems(network):
-    """alice and bob, paired by the README's commands with only the public keys filled in."""
-    with booted("alice", network) as alice, booted("bob", network) as bob:
-        on_alice, on_bob, on_both = (block.splitlines() for block in code_blocks(PAIRING, "sh"))
-        printed = {}
-        for lines in zip(on_alice, on_bob, strict=True):
-            for system, line in zip((alice, bob), lines, strict=True):
-                filled = re.sub(r"[A-Z]+_PUBLIC_KEY", lambda key: printed.get(key[0], ""), line)
-                result = system.as_admin(filled)
-                if placeholder := re.search(r"# prints (\w+)", line):
-                    printed[placeholder[1]] = result
+def network():
+    with new_network() as name:
+        yield name
+
+
+@pytest.fixture(scope="module")
+def systems():
+    """alice and bob, paired by the README's commands as they are written."""
+    with two_systems() as (alice, bob):
+        alice.allow_ssh_from(bob)
+        pair, start, get = code_blocks(PAIRING, "sh")
+        bob.as_admin(pair)
         for system in alice, bob:
-            system.readme_key = system.as_admin("\n".join(on_both))
+            system.as_admin(start)
+        for system in alice, bob:
+            system.readme_key = system.as_admin(get)
             system.sh("usermod --append --groups treekey member")
         alice.peer, bob.peer = bob, alice
         yield {"alice": alice, "bob": bob}
@@ -135,6 +176,7 @@ def unconfigured(network, request):
         yield system
 
 
+@on_its_own
 @pytest.mark.parametrize("name", NAMES)
 def test_the_package_is_complete_and_lintian_finds_no_error(name):
     (package,) = (PACKAGES / name).iterdir()
@@ -148,6 +190,7 @@ def test_the_package_is_complete_and_lintian_finds_no_error(name):
     }
 
 
+@on_its_own
 def test_from_installation_by_way_of_a_credential_to_removal(unconfigured):
     system = unconfigured
     units = "systemctl list-unit-files --no-legend 'treekey*' | awk '{ print $2 }' | sort -u"
@@ -193,6 +236,55 @@ def test_from_installation_by_way_of_a_credential_to_removal(unconfigured):
 def test_the_readme_commands_give_both_hosts_one_key(systems):
     assert systems["alice"].readme_key == systems["bob"].readme_key
     assert len(base64.b64decode(systems["alice"].readme_key)) == 32
+
+
+def test_the_readme_commands_give_a_post_quantum_link_and_leave_no_token(system):
+    status = system.status()
+    assert status["public_key"] == system.peer.out("pubkey")
+    assert status["post_quantum"] and status["psk_id"] and not status["joining"]
+    assert system.files_with_a_token() == ""
+    if system.name == "alice":
+        system.wait_for_log(6, "bob: has joined from")
+
+
+@on_its_own
+def test_an_unattended_enrolment_finishes_after_both_hosts_reboot():
+    invite, enrol = code_blocks(section("docs/pairing.md", "Unattended enrolment"), "sh")[:2]
+    *prepare, wait_for_key = enrol.splitlines()
+    with two_systems() as (alice, bob):
+        alice.as_admin("sudo treekey init; sudo systemctl enable --now treekeyd")
+        alice.as_admin(invite)
+        assert alice.files_with_a_token() == "/home/admin/bob.token"
+        bob.as_admin("cat >bob.token", input=alice.as_admin("cat bob.token; rm bob.token"))
+        assert alice.status()["state"] == "invited"
+        alice.power_off()
+        bob.as_admin("\n".join(prepare))
+        assert bob.status()["joining"]
+        bob.power_off()
+        alice.power_on()
+        bob.power_on()
+        bob.as_admin(wait_for_key)
+        same_key(alice, bob)
+        for system in alice, bob:
+            assert system.status()["post_quantum"] and system.files_with_a_token() == ""
+
+
+@on_its_own
+def test_the_commands_for_pairing_by_public_keys_give_one_key_and_a_psk_can_follow():
+    page = section("docs/pairing.md", "Pairing by public keys")
+    on_alice, on_bob, on_both = code_blocks(page, "sh")[:3]
+    with two_systems() as (alice, bob):
+        printed = {}
+        for lines in zip(on_alice.splitlines(), on_bob.splitlines(), strict=True):
+            for system, line in zip((alice, bob), lines, strict=True):
+                filled = re.sub(r"[A-Z]+_PUBLIC_KEY", lambda key: printed.get(key[0], ""), line)
+                result = system.as_admin(filled)
+                if placeholder := re.search(r"# prints (\w+)", line):
+                    printed[placeholder[1]] = result
+        assert alice.as_admin(on_both) == bob.as_admin(on_both) != ""
+        with no_key_lost(alice, bob):
+            add_psk(alice, bob)
+            renew_psk(alice, bob)
 
 
 def test_the_service_is_ready_and_confined(system):
@@ -326,7 +418,7 @@ def test_both_identities_and_the_psk_change_and_last_through_a_restart(systems):
     alice, bob = systems.values()
     with no_key_lost(alice, bob):
         keys = {system: change_identity(system, system.peer) for system in (alice, bob)}
-        psk_id = add_and_renew_psk(alice, bob)
+        psk_id = renew_psk(alice, bob)
         for system in alice, bob:
             system.sh("systemctl restart treekeyd")
     for system, key in keys.items():
@@ -489,6 +581,7 @@ class Lodger(Container):
         return super().cli("--config", "/run/lodger/treekeyd.toml", *arguments, **options)
 
 
+@on_its_own
 def test_an_upgrade_keeps_both_units_working_and_the_pages_rules_then_confine_them(network):
     with booted("alice", network, package="released") as alice:
         bob = Lodger("bob", alice.id)
