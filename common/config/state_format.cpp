@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <charconv>
 
+#include "common/protocol/hello.hpp"
 #include "common/util/encoding.hpp"
 #include "common/util/text.hpp"
 
@@ -111,9 +112,10 @@ class StateReader {
 
   [[noreturn]] void refuse_as_damaged() const {
     fail(ErrorCode::failed,
-         "the state file {} is damaged, and is left as it is; restore it from a backup, or delete "
-         R"(it to go back to the configured credentials, and run "treekey reload")",
-         name_);
+         R"(the state file {} is damaged, and is left as it is; restore it from a backup, and run )"
+         R"("treekey reload". With no backup, a peer that has a public_key goes back to the )"
+         "configured credentials if you delete the file; for one that has an invitation, {}",
+         name_, pair_anew_advice);
   }
 
  private:

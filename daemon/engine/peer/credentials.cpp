@@ -30,7 +30,7 @@ void Credentials::reconfigure(PeerConfig& config) {
     written_ = hash_of_text({});
   }
   const bool reads_file = knows_of_no_file();
-  if (reads_file) read_file(config);
+  if (reads_file) read_file();
   // The table may have been read just before `invite --replace` wrote both it and this file.
   const bool spares_file = reads_file && state_.open_invitation && config.invitation.empty();
   state_.reconfigure(config);
@@ -47,7 +47,7 @@ void Credentials::reconfigure(PeerConfig& config) {
   }
 }
 
-void Credentials::read_file(const PeerConfig& config) {
+void Credentials::read_file() {
   try {
     const std::optional<WipedVector<std::uint8_t>> content = files_->read(name_);
     if (content) {
@@ -57,10 +57,6 @@ void Credentials::read_file(const PeerConfig& config) {
     unreadable_.clear();
   } catch (const Error& error) {
     unreadable_ = error.what();
-    if (!config.invitation.empty()) {
-      unreadable_ += fmt::format("; it has the pair's only credentials, so with no backup, {}",
-                                 pair_anew_advice);
-    }
     log::say(log::Level::error, "{}: {}", name_, unreadable_);
   }
 }

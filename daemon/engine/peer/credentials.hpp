@@ -48,7 +48,7 @@ class Credentials {
   [[nodiscard]] bool has_released_digest(const PairRecord& pair, const PublicKey& own_key) const;
 
  private:
-  void read_file(const PeerConfig& config);
+  void read_file();
   [[nodiscard]] std::string find_invitation_fault(const PeerConfig& config) const;
   void note_fault(std::string& fault, std::string cause) const;
   /// The IDs under which the stored keys are valid. `with_next` adds that of the next value.
