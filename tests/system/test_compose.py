@@ -195,7 +195,7 @@ def test_all_four_containers_are_healthy_and_cause_no_denial(project):
     check_all_healthy_with_no_denial(project)
 
 
-@pytest.mark.parametrize("command", COMPOSE_COMMANDS[1:], ids=os.path.basename)
+@pytest.mark.parametrize("command", COMPOSE_COMMANDS[1:])
 def test_the_other_compose_does_too_with_identities_of_its_own(project, command):
     with running(command) as other:
         check_first_start(other)
