@@ -5,6 +5,7 @@ import json
 import random
 import resource
 from pathlib import Path
+from statistics import median
 
 import pytest
 from crowds import crowd_of, wait_for_keys
@@ -52,5 +53,5 @@ def test_removed_peers_leave_no_memory_behind(alice):
     crowd.parent.mkdir(exist_ok=True)
     alice.start(prefix=unshare("--net"), level="info", env={"MALLOC_ARENA_MAX": 1})
     sizes = [replace_crowd(generation) for generation in range(16)]
-    # The heap's free space comes and goes, so each end counts with the least of five generations.
-    assert (min(sizes[11:]) - min(sizes[1:6])) / (10 * count) < 100, sizes
+    # The heap's free space comes and goes, so each end counts with the median of five generations.
+    assert (median(sizes[11:]) - median(sizes[1:6])) / (10 * count) < 100, sizes
