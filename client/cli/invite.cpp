@@ -40,7 +40,8 @@ std::vector<Address> addresses_to_offer(const std::vector<std::string>& given,
   return addresses;
 }
 
-/// The daemon knows best, since a systemd credential may stand in for the identity's file.
+/// The daemon knows best, since a systemd credential may stand in for the identity's file. Asking
+/// about one peer spares a hub the status of all.
 PublicKey key_to_offer(const Config& config, const RunningDaemon& daemon) {
   const std::string any_peer = config.peers.empty() ? "" : config.peers.begin()->first;
   try {
@@ -61,8 +62,7 @@ void check_may_invite(const InvitedEntry& entry, const Arguments& arguments) {
   if (entry.old_table() == nullptr || entry.is_open_invitation() || arguments.replace) return;
   reject(
       "peer {0} exists already, at {1}; add --replace to pair it anew, which cuts off the host "
-      "that "
-      "is {0} now and keeps its other settings",
+      "that is {0} now and keeps its other settings",
       arguments.peer, entry.old_table()->origin);
 }
 
@@ -111,8 +111,8 @@ void invite(const Arguments& arguments) {
   lock.reset();  // standard output may block
 
   note(fmt::format(
-      R"(invited {0}{1}; until {2}, the token lets one host join this one at {3}. Keep )"
-      R"(it secret, and give it to "treekey join" on {0})",
+      "invited {0}{1}; until {2}, the token lets one host join this one at {3}. Keep it secret, "
+      R"(and give it to "treekey join" on {0})",
       name, entry.is_open_invitation() ? ", and its earlier token is void" : "",
       format_time(token.expires), list_of(addresses)));
   if (!daemon_runs) {

@@ -130,8 +130,9 @@ bool start_join(InvitedEntry& entry, const JoinRequest& request) {
 /// Only this command could put a replaced peer back, so from here on that is gone for good.
 void keep_unfinished_join(const InvitedEntry& entry, const JoinRequest& request) {
   entry.delete_replaced_psks();
-  if (entry.old_table() == nullptr || entry.is_open_join() || has_same_token(entry, request))
+  if (entry.old_table() == nullptr || entry.is_open_join() || has_same_token(entry, request)) {
     return;
+  }
   note(fmt::format(
       "the old credentials of {} are gone, and do not come back if the token is refused",
       entry.old_table()->name));
@@ -173,8 +174,9 @@ v1::PeerReport await_outcome(const RunningDaemon& daemon, const std::string& nam
     if (!report.psk_id().empty() && !std::exchange(accepted, true)) {
       deadline = BootClock::now() + to_agree;
     }
-    if (has_first_key(report) || report.join_refused() || BootClock::now() >= deadline)
+    if (has_first_key(report) || report.join_refused() || BootClock::now() >= deadline) {
       return report;
+    }
     std::this_thread::sleep_for(pause);
   }
 }
@@ -221,8 +223,9 @@ struct JoinResult {
 /// this throws for it.
 std::optional<JoinResult> find_finished_join(const InvitedEntry& entry, const JoinRequest& request,
                                              const Config& config, const RunningDaemon& daemon) {
-  if (!has_same_token(entry, request) || (request.replaces && !entry.old_state()))
+  if (!has_same_token(entry, request) || (request.replaces && !entry.old_state())) {
     return std::nullopt;
+  }
   const PeerConfig& peer = *entry.old_table();
   const PairState state = read_credentials(config, peer);
   if (state.open_invitation || state.is_lost()) return std::nullopt;

@@ -86,8 +86,9 @@ std::string PeerText::whole() const {
 TomlTable PeerText::parse() const {
   const std::optional<TomlTable> peers = TomlTable::parse(as_bytes(whole()), file_).table("peers");
   std::optional<TomlTable> table = peers ? peers->table(peer_) : std::nullopt;
-  if (!table || !table->has(identifying_key(*table)))
+  if (!table || !table->has(identifying_key(*table))) {
     reject("{} has just changed; try again", file_);
+  }
   return *table;
 }
 

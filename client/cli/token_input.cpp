@@ -110,8 +110,7 @@ JoinInput read_join_input(const Arguments& arguments) {
   }
   note(
       "warning: the token is now in the shell's history and in sudo's log; it lets nobody join "
-      "once it "
-      "is used, but standard input or --token-file would have kept it out of them");
+      "once it is used, but standard input or --token-file would have kept it out of them");
   if (arguments.token_file) reject("give the token or --token-file, not both");
   return {name, parse_token(text)};
 }

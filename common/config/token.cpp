@@ -196,8 +196,9 @@ Token parse_token(std::string_view text) {
       continue;
     }
     WipedVector<std::uint8_t> bytes = take_token_bytes(scanner, version);
-    if (!found.empty() && bytes != found)
+    if (!found.empty() && bytes != found) {
       reject("there is more than one token; give only the latest");
+    }
     found = std::move(bytes);
   }
   if (found.empty() && doubtful) found = take_token_bytes(doubtful->first, doubtful->second);

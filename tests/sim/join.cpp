@@ -89,8 +89,9 @@ bool Join::has_finished(int host) {
   }
   const v1::PeerReport ours = first.report();
   const v1::PeerReport theirs = second.report();
-  if (ours.state() != "up" || theirs.state() != "up" || ours.key_id() != theirs.key_id())
+  if (ours.state() != "up" || theirs.state() != "up" || ours.key_id() != theirs.key_id()) {
     return false;
+  }
   require(ours.post_quantum() && theirs.post_quantum(), "the link is post-quantum");
   require(ours.public_key() == as_chars(second.credentials.own_key.bytes) &&
               theirs.public_key() == as_chars(first.credentials.own_key.bytes),

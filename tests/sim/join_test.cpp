@@ -264,5 +264,31 @@ TEST(Join, AReadThatHasMissedTheNewEntryDoesNotDeleteItsState) {
   EXPECT_EQ(inviter.state.files.size(), 1U);
 }
 
+TEST(Join, AReadThatFindsTheReplacedEntryDoesNotDeleteTheNewState) {
+  Join join(1);
+  Node& inviter = join.world.node(Join::inviter);
+  const std::string invitation = std::exchange(inviter.credentials.invitation, "");
+  inviter.credentials.peer_key = {{1}};
+  join.world.start(Join::inviter);
+  inviter.credentials.invitation = invitation;
+  inviter.credentials.peer_key = {};
+  inviter.reload();
+  join.world.start(Join::joiner);
+  EXPECT_TRUE(finishes(join));
+}
+
+TEST(Join, AStateThatIsWrittenJustAfterTheStartIsFoundByAReload) {
+  Join join(1);
+  Node& joiner = join.world.node(Join::joiner);
+  const auto written = std::exchange(joiner.state.files, {});
+  join.start_all();
+  EXPECT_TRUE(joiner.engine().lacks_state_of_invitation());
+  EXPECT_EQ(joiner.report().state(), "failed");
+  joiner.state.files = written;
+  joiner.reload();
+  EXPECT_FALSE(joiner.engine().lacks_state_of_invitation());
+  EXPECT_TRUE(finishes(join));
+}
+
 }  // namespace
 }  // namespace treekey::testing

@@ -73,7 +73,6 @@ std::shared_ptr<const Identity> Joining::temporary_identity() const {
 // A write that has failed may still have left an earlier link's PSK on the disk. The inviter is
 // about to replace that PSK, so it must be gone first. Otherwise store() writes nothing here.
 void Joining::on(Link& link, const link_event::InviterGreeted& /*event*/) {
-  if (link.phase() == Link::Phase::closed) return;
   if (parts_.writes.store(state(), parts_.io.now()) != v1::ChangeAnswer::RESULT_STORED) {
     return link.close(LinkError{parts_.writes.failure(), true});
   }
@@ -82,8 +81,9 @@ void Joining::on(Link& link, const link_event::InviterGreeted& /*event*/) {
 }
 
 void Joining::on(Link& link, const link_event::JoinAnswered& event) {
-  if (event.result != v1::ChangeAnswer::RESULT_STORED)
+  if (event.result != v1::ChangeAnswer::RESULT_STORED) {
     return link.close(note_refusal(event.result));
+  }
   PairState changed = state();
   changed.psk.in_use =
       link.changes().pair_psk(link.handshake().peer_key, parts_.identities.own.key);

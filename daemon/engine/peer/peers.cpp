@@ -231,8 +231,9 @@ void Peers::assign_public_keys() {
   for (const bool has_moved : {true, false}) {
     for (const auto& [name, peer] : peers_) {
       const PairState& state = peer->credentials().state();
-      if (state.open_invitation || (state.key.in_use != state.key.configured) != has_moved)
+      if (state.open_invitation || (state.key.in_use != state.key.configured) != has_moved) {
         continue;
+      }
       identities_.give(state.key.in_use, name);
     }
   }
