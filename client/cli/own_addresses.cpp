@@ -80,6 +80,18 @@ bool is_private(const IpAddress& ip) {
          is_in_network(ip, 0xc0a8'0000, 16) || is_in_network(ip, 0x6440'0000, 10);
 }
 
+/// Those that another host might dial: the public ones first, and otherwise in the kernel's order.
+std::vector<IpAddress> reachable_ips() {
+  std::vector<IpAddress> ips;
+  std::vector<IpAddress> private_ips;
+  for (const InterfaceAddress& each : interface_addresses()) {
+    if (each.is_wireguard || each.ip.is_loopback() || is_link_local(each.ip)) continue;
+    (is_private(each.ip) ? private_ips : ips).push_back(each.ip);
+  }
+  ips.insert(ips.end(), private_ips.begin(), private_ips.end());
+  return ips;
+}
+
 /// "[::]" serves both families.
 bool covers(const Address& listen, const IpAddress& ip) {
   boost::system::error_code is_name;
@@ -115,13 +127,6 @@ std::string suggest_own_name() {
 }
 
 std::vector<Address> find_own_addresses(const std::vector<Address>& listen) {
-  std::vector<InterfaceAddress> candidates = interface_addresses();
-  std::erase_if(candidates, [](const InterfaceAddress& each) {
-    return each.is_wireguard || each.ip.is_loopback() || is_link_local(each.ip);
-  });
-  std::ranges::stable_sort(candidates, {},
-                           [](const InterfaceAddress& each) { return is_private(each.ip); });
-
   std::vector<Address> found;
   const auto add = [&](const Address& address) {
     if (std::ranges::count(found, address) == 0) found.push_back(address);
@@ -130,9 +135,9 @@ std::vector<Address> find_own_addresses(const std::vector<Address>& listen) {
   if (const auto name = dialable_host_name(); name && wildcard != listen.end()) {
     add({*name, wildcard->port});
   }
-  for (const InterfaceAddress& each : candidates) {
+  for (const IpAddress& ip : reachable_ips()) {
     for (const Address& bound : listen) {
-      if (covers(bound, each.ip)) add({each.ip.to_string(), bound.port});
+      if (covers(bound, ip)) add({ip.to_string(), bound.port});
     }
   }
   if (found.empty()) std::ranges::remove_copy_if(listen, std::back_inserter(found), is_wildcard);
