@@ -82,8 +82,9 @@ class StateReader {
     }
     open.temporary_key = required(take_key("temporary_public_key"));
     const std::string_view text = required(take("expires"));
-    std::int64_t seconds = 0;
+    std::uint64_t seconds = 0;
     std::from_chars(text.begin(), text.end(), seconds);
+    if (seconds > latest_wall_seconds) refuse_as_damaged();
     open.expires = WallTime(std::chrono::seconds(seconds));
     return open;
   }
@@ -169,6 +170,13 @@ WipedVector<char> lines_of(const PairState& state) {
   return text;
 }
 
+/// A right checksum does not show that treekey wrote the file. Until a join has finished, the
+/// configuration supplies no credentials, so the file itself must have all that it refers to.
+bool is_complete(const PairState& state) {
+  if (!state.open_invitation && !state.is_lost()) return true;
+  return !state.psk.configured.exists() && (!state.is_bound() || state.key.in_use.exists());
+}
+
 }  // namespace
 
 WipedVector<char> format_state(const PairState& state) {
@@ -200,7 +208,8 @@ PairState parse_state(ByteView content, std::string_view name) {
   state.psk.next = file.take_psk("next_psk");
   state.renewing_psk = file.take("renewing_psk").has_value();
   state.acknowledged = file.take_key("acknowledged");
-  if (file.take("checksum") != checksum_of_lines(lines_of(state)) || !file.is_at_end()) {
+  if (file.take("checksum") != checksum_of_lines(lines_of(state)) || !file.is_at_end() ||
+      !is_complete(state)) {
     file.refuse_as_damaged();
   }
   return state;

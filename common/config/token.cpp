@@ -19,8 +19,6 @@ constexpr std::string_view token_version = "1";
 constexpr std::size_t token_length_size = 2;
 constexpr std::size_t token_header_size = token_length_size + 1;
 constexpr std::size_t token_checksum_size = 8;
-/// The end of the year 9999.
-constexpr std::uint64_t latest_expiry = 253'402'300'799;
 
 std::uint8_t check_byte_of_length(ByteView header) {
   return sha256(header.first(token_length_size)).front();
@@ -145,7 +143,7 @@ Token decode_token(ByteView bytes) {
   if (!content.ParseFromArray(encoded.data(), static_cast<int>(encoded.size())) ||
       content.public_key().size() != token.inviter_key.bytes.size() ||
       static_cast<std::size_t>(content.addresses_size()) > Token::max_addresses ||
-      content.expires() > latest_expiry) {
+      content.expires() > latest_wall_seconds) {
     refuse_token("damaged");
   }
   std::ranges::copy(as_bytes(content.public_key()), token.inviter_key.bytes.begin());

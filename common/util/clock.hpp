@@ -23,6 +23,8 @@ using Duration = BootClock::duration;
 
 /// The time of day, for the expiry of an invitation, which must outlast a reboot.
 using WallTime = std::chrono::sys_seconds;
+/// The end of the year 9999, beyond which format_time() has no form.
+constexpr std::uint64_t latest_wall_seconds = 253'402'300'799;
 inline WallTime wall_time_now() {
   return std::chrono::floor<std::chrono::seconds>(std::chrono::system_clock::now());
 }

@@ -2,6 +2,7 @@
 
 #include <gtest/gtest.h>
 
+#include <functional>
 #include <numeric>
 
 #include "common/config/state_format.hpp"
@@ -115,6 +116,23 @@ TEST(Token, TheStateOfAnOpenInvitationOpensAsItWasWritten) {
     state.reconfigure({.invitation = "0000000000000001"});
     EXPECT_TRUE(state.is_lost());
   }
+}
+
+TEST(Token, AStateThatNoJoinCouldLeaveIsDamagedWhateverItsChecksum) {
+  const FileContent sample = read_file("tests/data/state-v1-inviter.state", 4096);
+  const auto expect_damaged = [&](const std::function<void(PairState&)>& spoil) {
+    PairState state = parse_state(sample.bytes, "file");
+    spoil(state);
+    EXPECT_FAILS_WITH(parse_state(as_bytes(view(format_state(state))), "file"), "damaged");
+  };
+  const Psk without_secret = Psk::with_id({1});
+  expect_damaged([&](PairState& open) { open.psk = {without_secret, without_secret}; });
+  expect_damaged([&](PairState& lost) {
+    lost = {.psk = {without_secret, without_secret}, .renewing_psk = true, .invitation = "01"};
+  });
+  expect_damaged([](PairState& bound) { bound.key = {}; });
+  expect_damaged([](PairState& open) { open.open_invitation.value().expires = WallTime::max(); });
+  expect_damaged([](PairState& open) { open.open_invitation.value().expires = WallTime::min(); });
 }
 
 }  // namespace
