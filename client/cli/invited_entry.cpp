@@ -101,7 +101,7 @@ void InvitedEntry::prepare_text(const SettingChanges& changes) {
 
 // The daemon writes the state of a peer that it runs, and could overwrite the new invitation.
 void InvitedEntry::stop_daemon_writing_state() {
-  if (daemon_.try_cut_off(name_) && is_open()) {
+  if (daemon_.try_suspend(name_) && is_open()) {
     const std::optional<PairState> latest = try_read_credentials(config_, *old_table_);
     if (latest && !latest->open_invitation) {
       daemon_.reload_if_running();
@@ -164,7 +164,7 @@ void InvitedEntry::remove_new_peers_folder() const {
 }
 
 void InvitedEntry::put_back_files() const {
-  if (replaces_state_) std::ignore = daemon_.try_cut_off(name_);
+  if (replaces_state_) std::ignore = daemon_.try_suspend(name_);
   if (goes_on_undo()) {
     delete_file(file_);
   } else if (content_of(file_) != old_text_) {

@@ -181,17 +181,18 @@ v1::PeerReport await_outcome(const RunningDaemon& daemon, const std::string& nam
   }
 }
 
-[[noreturn]] void take_back(const InvitedEntry& entry, const v1::PeerReport& refused) {
+[[noreturn]] void take_back(const InvitedEntry& entry, const JoinRequest& request,
+                            const v1::PeerReport& refused) {
   const std::string& name = refused.name();
   std::string outcome = fmt::format(
       R"(Its file has changed meanwhile, so it stays; "treekey peer remove {}" removes it)", name);
   try {
     if (entry.undo()) {
-      outcome = entry.goes_on_undo() ? "Nothing is left of it on this host"
-                                     : fmt::format(
-                                           "The entry of {} is as it was before, but any keys that "
-                                           "it had stored are wiped",
-                                           name);
+      const std::string_view keys =
+          has_same_token(entry, request) ? "" : ", but any keys that it had stored are wiped";
+      outcome = entry.goes_on_undo()
+                    ? "Nothing is left of it on this host"
+                    : fmt::format("The entry of {} is as it was before{}", name, keys);
     }
   } catch (const Error& error) {
     outcome = fmt::format("What was there could not be put back: {}", error.what());
@@ -280,7 +281,7 @@ void join(const Arguments& arguments) {
   lock.reset();  // other commands must not wait for a slow path
   const v1::PeerReport outcome = await_outcome(
       daemon, name, time_to_be_accepted(arguments, request.addresses), arguments.client.timeout);
-  if (outcome.join_refused()) take_back(entry, outcome);
+  if (outcome.join_refused()) take_back(entry, request, outcome);
   lock.emplace(file);
   if (!has_first_key(outcome)) {
     keep_unfinished_join(entry, request);

@@ -103,6 +103,15 @@ bool RunningDaemon::try_cut_off(const std::string& peer) const {
   }
 }
 
+bool RunningDaemon::try_suspend(const std::string& peer) const {
+  try {
+    suspend(options_, peer);
+    return true;
+  } catch (const Error&) {
+    return false;
+  }
+}
+
 // The reload comes first, since it may show that the peer is still defined in another file.
 void RunningDaemon::reload_or_cut_off(const std::string& peer, std::string_view done) const {
   const std::optional<Error> failure = try_reload(done);

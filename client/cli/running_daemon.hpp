@@ -31,6 +31,8 @@ class RunningDaemon {
   void reload_or_cut_off(const std::string& peer, std::string_view done) const;
   /// Has the daemon drop a peer and wipe its keys. False if none runs, or it refuses this user.
   [[nodiscard]] bool try_cut_off(const std::string& peer) const;
+  /// Has the daemon leave a peer's state file alone until it reloads. False in the same cases.
+  [[nodiscard]] bool try_suspend(const std::string& peer) const;
 
  private:
   /// Like reload(), but returns the failure.

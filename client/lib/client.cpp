@@ -149,6 +149,12 @@ void cut_off(const ClientOptions& options, const std::string& peer) {
   run_without_result(options, std::move(request));
 }
 
+void suspend(const ClientOptions& options, const std::string& peer) {
+  v1::Request request = request_for(peer);
+  request.mutable_suspend();
+  run_without_result(options, std::move(request));
+}
+
 void renew_psk(const ClientOptions& options, const std::string& peer) {
   v1::Request request = request_for(peer);
   request.mutable_renew_psk();

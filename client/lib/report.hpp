@@ -28,8 +28,9 @@ std::vector<StatusField> fields_of(const PeerStatus& peer, const v1::PeerReport&
 /// Client::rotate(), with the peer's name too. The key has no secret.
 Key rotate_key(const ClientOptions& options, const std::string& peer);
 
-/// See CutOffRequest and RenewPskRequest in control.proto.
+/// See CutOffRequest, SuspendRequest and RenewPskRequest in control.proto.
 void cut_off(const ClientOptions& options, const std::string& peer);
+void suspend(const ClientOptions& options, const std::string& peer);
 void renew_psk(const ClientOptions& options, const std::string& peer);
 
 v1::AccessReply fetch_access(const ClientOptions& options, const v1::AccessRequest& question);

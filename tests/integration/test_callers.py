@@ -274,3 +274,17 @@ def test_only_root_and_the_daemons_user_may_cut_a_peer_off(guarded):
     with alice.connect_as("daemon") as client:
         assert not client.call(peer="bob", cut_off={}).HasField("failure")
     alice.cli("get", "bob", status=5)
+
+
+def test_only_root_and_the_daemons_user_may_suspend_a_peer(guarded):
+    alice, bob = guarded
+    with alice.connect_as("nobody") as client:
+        assert client.call(peer="bob", suspend={}).failure.code == control.Failure.CODE_DENIED
+    key = same_key(alice, bob)
+    with alice.connect_as("daemon") as client:
+        for peer in "bob", "unknown":
+            assert not client.call(peer=peer, suspend={}).HasField("failure")
+    assert '"treekey reload"' in alice.wait_for(state="failed")["last_error"]
+    alice.cli("reload")
+    same_key(alice, bob)
+    assert alice.get("--id", key["id"])["key"] == key["key"]

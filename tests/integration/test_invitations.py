@@ -19,7 +19,7 @@ from changes import (
     renew_psk,
     state_of,
 )
-from hosts import PATIENCE, need_root, run
+from hosts import PATIENCE, eventually, need_root, run, same_key
 from invitations import (
     REFUSED,
     Temporary,
@@ -206,6 +206,30 @@ def test_replace_pairs_a_reinstalled_joiner_and_cuts_off_the_old_one(running, ho
     join(reinstalled, token, "alice")
     assert alice.wait_for(state="up")["public_key"] == reinstalled.public_key
     assert bob.status()["state"] != "up"
+
+
+def test_a_watch_follows_a_pair_through_a_new_token_and_a_replacement(running, tmp_path):
+    alice, bob = running
+    enrol(alice, bob)
+    files = [tmp_path / f"{each.name}.key" for each in running]
+    watchers = [alice.spawn("watch", "--out", files[0]), bob.spawn("watch", "--out", files[1])]
+
+    def watchers_have_the_current_key():
+        assert [watcher.poll() for watcher in watchers] == [None, None]
+        key = same_key(alice, bob)["key"]
+        with contextlib.suppress(FileNotFoundError):
+            return all(file.read_text().strip() == key for file in files)
+        return False
+
+    eventually(watchers_have_the_current_key)
+    invite(alice, "bob", "--replace")
+    join(bob, invite(alice, "bob"), "alice", "--replace")
+    eventually(watchers_have_the_current_key)
+    withdrawn = invite(alice, "carol")
+    alice.cli("peer", "remove", "carol")
+    assert REFUSED in join(bob, withdrawn, "alice", "--replace", status=1).stderr
+    alice.out("rotate", "--timeout", PATIENCE)
+    eventually(watchers_have_the_current_key)
 
 
 @pytest.mark.parametrize("file", ["peers.d/{}.toml", "peers.d/site.toml", "treekeyd.toml"])

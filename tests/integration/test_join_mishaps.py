@@ -358,14 +358,17 @@ def test_an_inviter_without_its_state_never_takes_the_token_again(running, host,
 def test_a_joiner_without_its_state_needs_a_new_token(running, mishap):
     alice, bob = running
     token = enrol(alice, bob)
+    keys = HandedOut(alice, bob)
     bob.stop()
     mishap(bob.state_file("alice"))
     status = bob.start().status()
     assert status["state"] == "failed" and "--replace" in status["last_error"]
     files = files_of(bob)
     assert join(bob, token, "alice", status=None).returncode in (1, 2)
-    assert REFUSED in join(bob, token, "alice", "--replace", status=1).stderr
+    refusal = join(bob, token, "alice", "--replace", status=1).stderr
+    assert REFUSED in refusal and "wiped" not in refusal
     assert files_of(bob) == files
+    keys.check()
     enrol(alice, bob, "--replace")
 
 

@@ -299,6 +299,52 @@ TEST_F(Engines, AReadThatBeganBeforeACutOffDoesNotBringThePeerBack) {
   EXPECT_TRUE(world.run_until([&] { return agree(); }, 10s));
 }
 
+TEST_F(Engines, ASuspendedPeerHasNoLinkUntilAReadThatBeganLaterHasEnded) {
+  bring_up();
+  v1::Request suspend;
+  suspend.set_peer("peer");
+  suspend.mutable_suspend();
+  v1::Request status;
+  status.mutable_status();
+  const auto links = [&] {
+    v1::Request rotate;
+    rotate.mutable_rotate();
+    rotate.set_timeout_ms(30'000);
+    const ClientId client = leader.ask(rotate);
+    world.run_for(31s);
+    return !leader.take_replies(client).at(0).has_failure();
+  };
+  leader.reading_hangs = true;
+  leader.reload();
+  ASSERT_FALSE(leader.call(suspend).has_failure());
+  EXPECT_FALSE(links());
+  leader.credentials.psk = follower.credentials.psk = test_psk(1);
+  follower.reload();
+  leader.end_read();
+  EXPECT_EQ(leader.call(get_request()).keys_size(), 1);  // the new PSK has not wiped it yet
+  EXPECT_FALSE(links());
+  EXPECT_EQ(leader.call(status).status().peers(0).state(), "failed");
+  leader.reload();
+  leader.end_read();
+  EXPECT_TRUE(links());
+}
+
+TEST_F(Engines, AWaitingRotationEndsWithTheFirstKeyOfAPairThatReplacesItsOwn) {
+  bring_up();
+  world.kill(1);
+  v1::Request rotate;
+  rotate.mutable_rotate();
+  rotate.set_timeout_ms(30'000);
+  const ClientId client = leader.ask(rotate);
+  leader.credentials.psk = follower.credentials.psk = test_psk(1);
+  leader.reload();
+  world.start(1);
+  world.run_for(31s);
+  const v1::Reply reply = leader.take_replies(client).at(0);
+  EXPECT_EQ(reply.keys_size(), 1) << reply.failure().message();
+  EXPECT_EQ(leader.report().agreements(), 1U);
+}
+
 TEST_F(Engines, TheKeysOfASkippedPeerAreErasedWhenTheyExpire) {
   bring_up();
   const auto stored_after_skipping_for = [&](Duration time) {

@@ -78,6 +78,8 @@ void Access::admit(const Caller& caller, const v1::Request& request, Time now) {
     require(caller, *needed, now);
   } else if (request.has_cut_off()) {
     if (!is_administrator(caller)) deny(caller, "cutting a peer off, which takes sudo", now);
+  } else if (request.has_suspend()) {
+    if (!is_administrator(caller)) deny(caller, "suspending a peer, which takes sudo", now);
   } else if (request.has_renew_psk()) {
     if (!is_administrator(caller)) deny(caller, "renewing a PSK, which takes sudo", now);
   } else if (!is_unrestricted(caller)) {

@@ -37,8 +37,8 @@ class Access {
   [[nodiscard]] std::uint64_t generation() const { return generation_; }
 
   /// Throws Denied unless the request is granted. Anybody may ask about their own access, and only
-  /// root and the daemon's user may cut a peer off or renew a PSK. Any other request that has no
-  /// permission_for() is only for an unrestricted caller.
+  /// root and the daemon's user may cut off or suspend a peer, or renew a PSK. Any other request
+  /// that has no permission_for() is only for an unrestricted caller.
   void admit(const Caller& caller, const v1::Request& request, Time now);
   /// Throws Denied unless grants() is true.
   void require(const Caller& caller, const Permission& needed, Time now);

@@ -14,7 +14,8 @@ std::shared_ptr<const Reloads::Outcome> Reloads::request() {
 
 void Reloads::apply(LiveConfig config) {
   // This read may have seen the file of a peer that was cut off, before that file was deleted.
-  peers_.reconfigure(std::move(config.identity), std::move(config.peers), cut_off_while_reading_);
+  peers_.reconfigure(std::move(config.identity), std::move(config.peers), cut_off_while_reading_,
+                     suspended_while_reading_);
   access_.reconfigure(std::move(config.access));
   log::say(log::Level::info, "reloaded the configuration");
   end_read(std::nullopt);
@@ -34,10 +35,16 @@ void Reloads::cut_off(const std::string& peer) {
   ++changes_;
 }
 
+void Reloads::suspend(const std::string& peer) {
+  if (reading_ != nullptr) suspended_while_reading_.insert(peer);
+  peers_.suspend(peer);
+}
+
 void Reloads::end_read(std::optional<Error> failure) {
   assert(reading_ != nullptr);
   *reading_ = {.ended = true, .failure = std::move(failure)};
   cut_off_while_reading_.clear();
+  suspended_while_reading_.clear();
   ++changes_;
   reading_ = std::exchange(queued_, nullptr);
   if (reading_ != nullptr) io_.read_config();

@@ -28,6 +28,8 @@ class Reloads {
 
   /// Drops a peer and wipes its keys, whatever the configuration says, until the next reload.
   void cut_off(const std::string& peer);
+  /// See Peers::suspend(). A read that has begun already does not end the suspension.
+  void suspend(const std::string& peer);
 
   /// Goes up whenever a read ends or a peer is cut off.
   [[nodiscard]] std::uint64_t changes() const { return changes_; }
@@ -41,6 +43,7 @@ class Reloads {
   std::shared_ptr<Outcome> reading_;
   std::shared_ptr<Outcome> queued_;
   std::set<std::string> cut_off_while_reading_;
+  std::set<std::string> suspended_while_reading_;
   std::uint64_t changes_ = 0;
 };
 

@@ -134,6 +134,10 @@ void Session::begin(const v1::Request& request) {
     services_.reloads.cut_off(request.peer());
     return send_done();
   }
+  if (request.has_suspend()) {
+    services_.reloads.suspend(request.peer());
+    return send_done();
+  }
   if (request.body_case() == v1::Request::BODY_NOT_SET) {
     reject("this daemon, version " TREEKEY_VERSION ", does not know the request; upgrade it");
   }
@@ -149,7 +153,7 @@ void Session::begin_for_peer(const v1::Request& request, Peer& peer) {
   } else if (request.has_watch()) {
     task_ = Watch{use_in(request.watch()), request.watch().known_id()};
   } else if (request.has_rotate()) {
-    task_ = Rotate{services_.peers.wake(peer).request_rotation()};
+    task_ = Rotate{services_.peers.wake(peer).request_rotation(), peer.ring().record().id};
   } else if (request.has_new_keys()) {
     const v1::NewRequest& wanted = request.new_keys();
     check_key_count(wanted.count());
@@ -274,7 +278,9 @@ bool Session::resume(Watch& task, Peer& peer) {
 
 bool Session::resume(Rotate& task, Peer& peer) {
   const KeyRecord* key = peer.ring().current(now());
-  if (key == nullptr || peer.ring().record().current_sequence <= task.beyond_sequence) {
+  // A pair that has replaced the task's counts from 1 again, and all its keys are new.
+  const PairRecord& pair = peer.ring().record();
+  if (key == nullptr || (pair.id == task.pair && pair.current_sequence <= task.beyond_sequence)) {
     fail_if_timed_out(peer);
     return false;
   }

@@ -56,6 +56,7 @@ class Session {
   };
   struct Rotate {
     std::uint64_t beyond_sequence;
+    PairId pair;
   };
   struct NewKeys {
     std::shared_ptr<Order> order;

@@ -25,7 +25,9 @@ Credentials::Credentials(StateFiles& files, PeerConfig& config)
 }
 
 void Credentials::reconfigure(PeerConfig& config) {
-  if (state_.is_lost() || (!config.invitation.empty() && config.invitation != state_.invitation)) {
+  const bool new_invitation = !config.invitation.empty() && config.invitation != state_.invitation;
+  if (!suspension_.empty() || state_.is_lost() || new_invitation) {
+    suspension_.clear();
     state_ = {};  // `invite` or `join` has written the file, so read it again
     written_ = hash_of_text({});
   }
@@ -68,6 +70,11 @@ void Credentials::notice_deleted_file() {
   } catch (const Error&) {
     return;  // the state in memory is sound, whatever has become of the file
   }
+}
+
+void Credentials::suspend() {
+  suspension_ = R"(its credentials are being replaced; if "treekey invite" or "treekey join" has )"
+                R"(failed, run it again, or run "treekey reload")";
 }
 
 bool Credentials::knows_of_no_file() const { return written_ == hash_of_text({}); }
@@ -114,7 +121,7 @@ void Credentials::note_fault(std::string& fault, std::string cause) const {
 }
 
 void Credentials::change(PairState changed) {
-  assert(unreadable_.empty());
+  assert(unreadable_.empty() && suspension_.empty());
   if (needs_write(changed)) {
     const WipedVector<char> text = format_state(changed);
     check_overwrites_nothing_unread();

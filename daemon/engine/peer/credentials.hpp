@@ -21,6 +21,8 @@ class Credentials {
   void reconfigure(PeerConfig& config);
   /// If the file has been deleted, this has the next reconfigure() write it again.
   void notice_deleted_file();
+  /// Leaves the file to `invite` or `join`. That is a fault(), until reconfigure() reads it again.
+  void suspend();
 
   [[nodiscard]] const PairState& state() const { return state_; }
   /// Writes the file, and then takes `changed` as the state. Throws, and changes nothing, if the
@@ -31,9 +33,10 @@ class Credentials {
   /// Takes `changed` as the state without a write. It is for facts that a crash may lose.
   void change_in_memory(PairState changed) { state_ = std::move(changed); }
 
-  /// Why the peer may have no link at all: its file cannot be read, its invitation cannot be used,
-  /// or another peer has its key. Empty if it may.
+  /// Why the peer may have no link at all: its file is being replaced or cannot be read, its
+  /// invitation cannot be used, or another peer has its key. Empty if it may.
   [[nodiscard]] const std::string& fault() const {
+    if (!suspension_.empty()) return suspension_;
     if (!unreadable_.empty()) return unreadable_;
     return invitation_fault_.empty() ? clash_ : invitation_fault_;
   }
@@ -64,6 +67,7 @@ class Credentials {
   PairState state_;
   bool require_post_quantum_ = false;
   std::optional<Digest> written_;  // the hash of the file's text; unknown after a failed write
+  std::string suspension_;
   std::string unreadable_;
   std::string invitation_fault_;
   std::string clash_;

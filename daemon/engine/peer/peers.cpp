@@ -36,11 +36,11 @@ Peers::Peers(Io& io, Random& random, Store& store, StateFiles& state_files, OwnI
   StoredPairs stored = store_.load();  // first, so that a start that fails changes no state
   log_own_identity(identities_.own, identities_.own.key, std::nullopt);
   if (skipped_files_.empty()) delete_state_of_all_but(configs);
-  add_all(set_up(std::move(configs)), std::move(stored));
+  add_all(set_up(std::move(configs), {}), std::move(stored));
 }
 
-void Peers::reconfigure(OwnIdentity own, PeerConfigs configs,
-                        const std::set<std::string>& cut_off) {
+void Peers::reconfigure(OwnIdentity own, PeerConfigs configs, const std::set<std::string>& cut_off,
+                        const std::set<std::string>& suspended) {
   assert(own.key == identities_.own.key || own.key == identities_.own.next_key());
   const bool switched = own.key != identities_.own.key;
   const bool new_identity = switched || own.next_key() != identities_.own.next_key();
@@ -49,7 +49,7 @@ void Peers::reconfigure(OwnIdentity own, PeerConfigs configs,
 
   delete_state_of_all_but(configs);
   for (const std::string& name : cut_off) configs.erase(name);
-  Setups setups = set_up(std::move(configs));
+  Setups setups = set_up(std::move(configs), suspended);
   woken_.clear();
   std::erase_if(peers_, [&](const auto& entry) {
     Peer& peer = *entry.second;
@@ -75,6 +75,13 @@ void Peers::remove(const std::string& name) {
   std::erase(woken_, entry.mapped().get());
   assign_public_keys();
   reserve_shares();
+}
+
+void Peers::suspend(const std::string& name) {
+  Peer* peer = with_name(name);
+  if (peer == nullptr) return;
+  peer->credentials().suspend();
+  disconnect(wake(*peer), {"its credentials are being replaced"});
 }
 
 void Peers::restore_from_store(const LinkError& error) {
@@ -161,7 +168,7 @@ void Peers::expire_leftovers(Time now) {
   wiped_keys_.expire(now);
 }
 
-Peers::Setups Peers::set_up(PeerConfigs configs) {
+Peers::Setups Peers::set_up(PeerConfigs configs, const std::set<std::string>& suspended) {
   Setups setups;
   const std::vector<std::string> listed = state_files_.list();
   const std::set<std::string_view> with_file(listed.begin(), listed.end());
@@ -169,7 +176,10 @@ Peers::Setups Peers::set_up(PeerConfigs configs) {
     Peer* running = with_name(name);
     Credentials credentials =
         running != nullptr ? running->credentials() : Credentials(state_files_, config);
-    if (running != nullptr) {
+    if (suspended.contains(name)) {
+      credentials.suspend();
+      if (running != nullptr) config = running->config();
+    } else if (running != nullptr) {
       if (!with_file.contains(name)) credentials.notice_deleted_file();
       credentials.reconfigure(config);
     }

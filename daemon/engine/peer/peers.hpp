@@ -23,11 +23,16 @@ class Peers {
         PeerConfigs configs, std::vector<SkippedFile> skipped);
 
   /// `configs` is complete. Peers whose credentials are not revoked keep their keys, and so do
-  /// those that were set aside. The peers in `cut_off` are left out, but keep their state. If `own`
-  /// has another key than before, that must be the key of the next identity.
-  void reconfigure(OwnIdentity own, PeerConfigs configs, const std::set<std::string>& cut_off);
+  /// those that were set aside. The peers in `cut_off` are left out, but keep their state, and
+  /// those in `suspended` stay as they are. If `own` has another key than before, that must be the
+  /// key of the next identity.
+  void reconfigure(OwnIdentity own, PeerConfigs configs, const std::set<std::string>& cut_off,
+                   const std::set<std::string>& suspended);
   /// Drops the peer of that name, if there is one, and wipes its keys. Its state stays.
   void remove(const std::string& name);
+  /// Ends the links of the peer of that name, if there is one, and allows none until the next
+  /// reconfigure(). So nothing writes its state file, which reconfigure() then reads again.
+  void suspend(const std::string& name);
   /// After a failed commit: drops every link, and returns to what the store holds.
   void restore_from_store(const LinkError& error);
 
@@ -58,7 +63,7 @@ class Peers {
   using Setups = std::map<std::string, PeerSetup>;
 
   /// Adds each peer's credentials: those of the running peer, or else from its state file.
-  Setups set_up(PeerConfigs configs);
+  Setups set_up(PeerConfigs configs, const std::set<std::string>& suspended);
   void delete_state_of_all_but(const PeerConfigs& configs);
   [[nodiscard]] bool was_skipped(const std::string& name) const;
   void add_all(Setups setups, StoredPairs stored);
