@@ -4,6 +4,7 @@
 
 #include "common/config/zones.hpp"
 #include "common/net/sockets.hpp"
+#include "common/util/fail.hpp"
 #include "common/util/log.hpp"
 #include "common/util/text.hpp"
 
@@ -21,7 +22,11 @@ class InterfaceWatch::State : public std::enable_shared_from_this<State> {
         timer_(acceptor.get_executor()),
         bound_(bound),
         interface_(interface_name(bound_index())),
-        shown_address_(printable(to_string(to_address(bound)))) {}
+        shown_address_(printable(to_string(to_address(bound)))) {
+    if (!interface_.empty()) return;
+    fail(ErrorCode::failed,
+         "cannot listen on {}: its interface is gone; create it, and start again", shown_address_);
+  }
 
   void check_later() {
     timer_.expires_after(interface_check_interval);

@@ -12,6 +12,7 @@ namespace treekey {
 /// accept that is under way. On any other address it does nothing.
 class InterfaceWatch {
  public:
+  /// Throws if the interface is gone already, since its name is then not known.
   explicit InterfaceWatch(tcp::acceptor& acceptor);
 
  private:

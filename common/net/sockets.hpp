@@ -23,15 +23,11 @@ std::vector<tcp::acceptor> listen_tcp(
     asio::io_context& context, const std::vector<Address>& addresses,
     std::string_view remedy = "change listen in the configuration");
 
-/// Calls `accepted` with each socket and its remote endpoint, until the acceptor is closed. When
-/// the process is out of descriptors or memory, `starved` may free some and return true. Otherwise
-/// accepting pauses briefly, and callers wait in the backlog. A listener on a link-local address
-/// outlives its interface; see InterfaceWatch.
+/// The loop of accept_all(). It keeps `watch` alive while it runs.
 template <typename Acceptor, typename Accepted>
-Task<> accept_all(Acceptor& acceptor, Accepted accepted,
-                  std::function<bool(const SocketError&)> starved) {
-  [[maybe_unused]] std::optional<InterfaceWatch> watch;
-  if constexpr (std::is_same_v<Acceptor, tcp::acceptor>) watch.emplace(acceptor);
+Task<> accept_until_closed(Acceptor& acceptor, Accepted accepted,
+                           std::function<bool(const SocketError&)> starved,
+                           [[maybe_unused]] std::optional<InterfaceWatch> watch) {
   while (acceptor.is_open()) {
     SocketError error;
     typename Acceptor::endpoint_type from;
@@ -48,6 +44,20 @@ Task<> accept_all(Acceptor& acceptor, Accepted accepted,
       }
     }
   }
+}
+
+/// Calls `accepted` with each socket and its remote endpoint, until the acceptor is closed. When
+/// the process is out of descriptors or memory, `starved` may free some and return true. Otherwise
+/// accepting pauses briefly, and callers wait in the backlog. A listener on a link-local address
+/// outlives its interface; see InterfaceWatch.
+template <typename Acceptor, typename Accepted>
+Task<> accept_all(Acceptor& acceptor, Accepted accepted,
+                  std::function<bool(const SocketError&)> starved) {
+  // The watch starts here and not in the task, since the interface may be gone when that first
+  // runs.
+  std::optional<InterfaceWatch> watch;
+  if constexpr (std::is_same_v<Acceptor, tcp::acceptor>) watch.emplace(acceptor);
+  return accept_until_closed(acceptor, std::move(accepted), std::move(starved), std::move(watch));
 }
 
 /// Makes a connected socket send at once, and fail rather than block.

@@ -1,5 +1,8 @@
 """Link-local IPv6 addresses: zones that are missing or unknown, and interfaces that come back."""
 
+import contextlib
+import os
+import socket
 import subprocess
 
 import pytest
@@ -96,19 +99,37 @@ def test_a_link_comes_back_when_its_interfaces_are_made_again(host, cable):
     assert bob.log.count("the interface is gone") == 1
 
 
+@contextlib.contextmanager
+def busy_service_manager(path):
+    """A NOTIFY_SOCKET whose queue is full, which holds a program just before its event loop."""
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
+        manager.bind(str(path))
+        with contextlib.suppress(BlockingIOError):
+            while True:
+                with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sender:
+                    sender.sendto(b"x", socket.MSG_DONTWAIT, str(path))
+        yield {"NOTIFY_SOCKET": str(path)}
+
+
 def test_the_gateway_listens_again_too(alice, cable, tmp_path):
     folder = make_trial(tmp_path / "trial", alice="a", bob="b") / "alice"
     options = ["-c", folder / "gateway.toml", "--socket", alice.socket]
     command = [*cable.enter, BIN / "treekey-etsi", *options, "--listen", "[fe80::b%far]:8443"]
     log = tmp_path / "gateway.log"
-    with log.open("w") as file:
-        alice.children.append(gateway := subprocess.Popen(command, stderr=file))
-    eventually(lambda: "is ready" in log.read_text())
-    for count in 1, 2:
+
+    def replace_cable():
         cable.unplug()
         cable.plug()
         cable.add_addresses()
-        eventually(lambda count=count: log.read_text().count(":8443 again") == count)
+
+    with log.open("w") as file, busy_service_manager(tmp_path / "notify") as env:
+        gateway = subprocess.Popen(command, stderr=file, env=os.environ | env)
+        alice.children.append(gateway)
+        eventually(lambda: "is ready" in log.read_text())
+        replace_cable()
+    eventually(lambda: log.read_text().count(":8443 again") == 1)
+    replace_cable()
+    eventually(lambda: log.read_text().count(":8443 again") == 2)
     connect = ["bash", "-c", ": <>/dev/tcp/fe80::b%near/8443"]
     subprocess.run([*cable.enter, *connect], check=True, timeout=PATIENCE)
     gateway.terminate()
