@@ -306,27 +306,25 @@ TEST_F(Engines, ASuspendedPeerHasNoLinkUntilAReadThatBeganLaterHasEnded) {
   suspend.mutable_suspend();
   v1::Request status;
   status.mutable_status();
-  const auto links = [&] {
+  const auto can_rotate = [&] {
     v1::Request rotate;
     rotate.mutable_rotate();
     rotate.set_timeout_ms(30'000);
-    const ClientId client = leader.ask(rotate);
-    world.run_for(31s);
-    return !leader.take_replies(client).at(0).has_failure();
+    return !await(leader, rotate).has_failure();
   };
   leader.reading_hangs = true;
   leader.reload();
   ASSERT_FALSE(leader.call(suspend).has_failure());
-  EXPECT_FALSE(links());
+  EXPECT_FALSE(can_rotate());
   leader.credentials.psk = follower.credentials.psk = test_psk(1);
   follower.reload();
   leader.end_read();
   EXPECT_EQ(leader.call(get_request()).keys_size(), 1);  // the new PSK has not wiped it yet
-  EXPECT_FALSE(links());
+  EXPECT_FALSE(can_rotate());
   EXPECT_EQ(leader.call(status).status().peers(0).state(), "failed");
   leader.reload();
   leader.end_read();
-  EXPECT_TRUE(links());
+  EXPECT_TRUE(can_rotate());
 }
 
 TEST_F(Engines, AWaitingRotationEndsWithTheFirstKeyOfAPairThatReplacesItsOwn) {

@@ -278,7 +278,7 @@ bool Session::resume(Watch& task, Peer& peer) {
 
 bool Session::resume(Rotate& task, Peer& peer) {
   const KeyRecord* key = peer.ring().current(now());
-  // A pair that has replaced the task's counts from 1 again, and all its keys are new.
+  // If the pair was replaced during the wait, its sequence has started again, and any key is new.
   const PairRecord& pair = peer.ring().record();
   if (key == nullptr || (pair.id == task.pair && pair.current_sequence <= task.beyond_sequence)) {
     fail_if_timed_out(peer);
