@@ -10,6 +10,29 @@ add_library(treekey_client STATIC
 target_include_directories(treekey_client PUBLIC include)
 target_link_libraries(treekey_client PUBLIC treekey_config)
 
+add_library(treekey_os STATIC
+  os/folder_owner.cpp
+  os/process.cpp
+  os/signals.cpp)
+target_link_libraries(treekey_os PUBLIC treekey_util)
+
+add_library(treekey_wireguard STATIC
+  wireguard/conditions.cpp
+  wireguard/daemon_feed.cpp
+  wireguard/find_peer.cpp
+  wireguard/interface.cpp
+  wireguard/notes.cpp
+  wireguard/one_peer.cpp
+  wireguard/preshared_keys.cpp
+  wireguard/record_file.cpp
+  wireguard/records.cpp
+  wireguard/release.cpp
+  wireguard/routes.cpp
+  wireguard/service.cpp
+  wireguard/tunnel.cpp
+  wireguard/whole_interface.cpp)
+target_link_libraries(treekey_wireguard PUBLIC treekey_client treekey_os)
+
 add_executable(treekey
   cli/config_lock.cpp
   cli/credential_edits.cpp
@@ -28,19 +51,17 @@ add_executable(treekey
   cli/peer_psks.cpp
   cli/peer_text.cpp
   cli/peers.cpp
-  cli/process.cpp
   cli/running_daemon.cpp
   cli/setup.cpp
-  cli/signals.cpp
   cli/state_access.cpp
   cli/status.cpp
   cli/token_input.cpp
   cli/watch.cpp
   cli/wireguard.cpp)
-target_link_libraries(treekey PRIVATE treekey_client CLI11::CLI11 Boost::json)
+target_link_libraries(treekey PRIVATE treekey_wireguard CLI11::CLI11 Boost::json)
 
 install(TARGETS treekey)
-treekey_install_units(cli/treekey-wireguard@.service)
+treekey_install_units(wireguard/treekey-wireguard@.service)
 install(FILES cli/completion.bash RENAME treekey
         DESTINATION ${CMAKE_INSTALL_DATADIR}/bash-completion/completions)
 

@@ -41,7 +41,10 @@ add_library(treekey_control STATIC
   engine/control/refused_callers.cpp
   engine/control/reloads.cpp
   engine/control/session.cpp
-  engine/control/status.cpp)
+  engine/control/session_tasks.cpp
+  engine/control/status.cpp
+  engine/control/subscriptions.cpp
+  engine/control/tunnel_reports.cpp)
 target_link_libraries(treekey_control PUBLIC treekey_peer)
 
 add_library(treekey_engine STATIC engine/engine.cpp)

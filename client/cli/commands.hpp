@@ -35,12 +35,14 @@ struct Arguments {
   std::optional<std::string> psk_file;
   std::optional<std::size_t> pool;
   std::optional<bool> require_post_quantum;
+  std::optional<std::string> wireguard;
 
   // peer set
   std::optional<std::string> next_public_key;
   std::optional<std::string> next_psk_file;
   bool no_next = false;
   bool adopt = false;
+  bool no_wireguard = false;
 
   Duration expires = std::chrono::hours(1);  // invite
   bool replace = false;                      // invite, join
@@ -56,8 +58,13 @@ struct Arguments {
   bool on_expiry = false;                   // watch
   std::optional<Duration> command_timeout;  // watch
 
-  std::string interface;  // wireguard
-  std::string wg_peer;    // wireguard
+  // wireguard
+  std::string interface;
+  std::optional<std::string> wg_peer;
+  std::optional<std::string> instance;
+  std::optional<std::string> state_dir;
+  std::optional<std::string> release;
+  std::optional<Duration> hold;
 };
 
 // setup.cpp
@@ -101,6 +108,6 @@ void status(const Arguments& arguments);
 void watch(const Arguments& arguments);
 
 // wireguard.cpp
-void wireguard(const Arguments& arguments);
+void run_wireguard(const Arguments& arguments);
 
 }  // namespace treekey::cli

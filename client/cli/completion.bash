@@ -21,7 +21,7 @@ _treekey() {
       --) return ;;
       -c | --config | --socket) daemon+=("${before[@]:i++:2}") ;;
       --json | --prometheus | --on-expiry | --no-address | --require-post-quantum) ;;
-      --no-next | --adopt | --force | --replace | --help | -h) ;;
+      --no-next | --no-wireguard | --adopt | --force | --replace | --help | -h) ;;
       -*) ((++i)) ;;
       *)
         case ${command[*]} in
@@ -33,7 +33,7 @@ _treekey() {
   done
 
   case $previous:$current in
-    -c:* | --config:* | --socket:* | --out:* | --psk-file:* | --next-psk-file:* | --token-file:*)
+    -c:* | --config:* | --socket:* | --out:* | --psk-file:* | --next-psk-file:* | --token-file:* | --state-dir:*)
       compopt -o filenames 2>/dev/null
       mapfile -t COMPREPLY < <(compgen -f -- "$current")
       return

@@ -4,7 +4,7 @@
 #include <csignal>
 #include <thread>
 
-#include "client/cli/signals.hpp"
+#include "client/os/signals.hpp"
 #include "common/util/fail.hpp"
 #include "common/util/text.hpp"
 

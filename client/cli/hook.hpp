@@ -1,7 +1,7 @@
 #pragma once
 
 #include "client/cli/output.hpp"
-#include "client/cli/process.hpp"
+#include "client/os/process.hpp"
 
 namespace treekey::cli {
 

@@ -85,8 +85,7 @@ void invite(const Arguments& arguments) {
   if (parse_addresses(arguments.addresses).size() > Token::max_addresses) {
     reject("a token holds {} addresses at most; give fewer", Token::max_addresses);
   }
-  SettingChanges settings;
-  add_pool_and_post_quantum(arguments, settings);
+  const SettingChanges settings = shared_settings(arguments);
 
   const Path file = choose_config_file(arguments.client.config);
   init_unless_configured(file);
@@ -96,6 +95,7 @@ void invite(const Arguments& arguments) {
   const std::vector<Address> addresses = addresses_to_offer(arguments.addresses, config);
   InvitedEntry entry(file, config, name, daemon);
   check_may_invite(entry, arguments);
+  check_wireguard_key_is_free(settings, name, config);
 
   Token token{.secret = Secret(Token::secret_size),
               .inviter_key = key_to_offer(config, daemon),

@@ -12,6 +12,7 @@
 #include "client/cli/output.hpp"
 #include "client/cli/setup.hpp"
 #include "client/cli/token_input.hpp"
+#include "client/lib/report.hpp"
 #include "common/util/text.hpp"
 
 namespace treekey::cli {
@@ -21,6 +22,8 @@ using namespace std::chrono_literals;
 
 /// How long the daemon waits at an address that does not answer, before it tries the next.
 constexpr Duration time_for_dead_address = 4s;
+
+constexpr Duration time_to_key_tunnel = 3s;
 
 /// A join, as the token and the options describe it.
 struct JoinRequest {
@@ -37,8 +40,8 @@ JoinRequest::JoinRequest(const Arguments& arguments)
     : input(read_join_input(arguments)),
       keys(input.token.secret.bytes(), input.token.inviter_key),
       addresses(parse_addresses(arguments.addresses)),
-      replaces(arguments.replace) {
-  add_pool_and_post_quantum(arguments, settings);
+      replaces(arguments.replace),
+      settings(shared_settings(arguments)) {
   if (replaces && !input.name) {
     reject("--replace needs a NAME, so that the token does not choose the peer that it replaces");
   }
@@ -213,6 +216,17 @@ v1::PeerReport await_outcome(const RunningDaemon& daemon, const std::string& nam
        accepted || report.state() == "failed" ? "" : address_advice);
 }
 
+/// The services need a moment after the first key. A tunnel that still waits is no failure of the
+/// join.
+void report_tunnel(const RunningDaemon& daemon, v1::PeerReport report) {
+  const Time deadline = BootClock::now() + time_to_key_tunnel;
+  while (report.wireguard() != "keyed" && BootClock::now() < deadline) {
+    std::this_thread::sleep_for(20ms);
+    report = try_report(daemon, report.name()).value_or(report);
+  }
+  if (!report.wireguard().empty()) note(describe_tunnel(report));
+}
+
 struct JoinResult {
   std::string name;
   PublicKey inviter_key;
@@ -263,6 +277,7 @@ void join(const Arguments& arguments) {
   check_inviter_is_new(request, name, config, daemon);
   InvitedEntry entry(file, config, name, daemon);
   check_may_replace(entry, request);
+  check_wireguard_key_is_free(request.settings, name, config);
   if (const auto earlier = find_finished_join(entry, request, config, daemon)) {
     note("this host has joined with that token already, so nothing was changed");
     return print_result(*earlier, arguments.format);
@@ -288,6 +303,8 @@ void join(const Arguments& arguments) {
     report_timeout(outcome, name, request.addresses);
   }
   entry.delete_replaced_psks();
+  lock.reset();
+  if (arguments.wireguard) report_tunnel(daemon, outcome);
   print_result({name, token.inviter_key, true, outcome.post_quantum()}, arguments.format);
 }
 

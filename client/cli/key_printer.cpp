@@ -6,7 +6,7 @@
 #include <cerrno>
 #include <climits>
 
-#include "client/cli/signals.hpp"
+#include "client/os/signals.hpp"
 
 namespace treekey::cli {
 

@@ -6,10 +6,10 @@
 #include <sstream>
 
 #include "client/cli/key_printer.hpp"
-#include "client/cli/signals.hpp"
 #include "client/lib/claim.hpp"
 #include "client/lib/order.hpp"
 #include "client/lib/report.hpp"
+#include "client/os/signals.hpp"
 #include "common/crypto/key_id.hpp"
 #include "common/util/fail.hpp"
 #include "common/util/files.hpp"

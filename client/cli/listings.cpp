@@ -133,7 +133,8 @@ void peer_list(const Arguments& arguments) {
                        {"addresses", as_json(addresses)},
                        {"psk", has_psk},
                        {"require_post_quantum", peer.require_post_quantum},
-                       {"pool", peer.pool}};
+                       {"pool", peer.pool},
+                       {"wireguard_key", text_or_null(peer.wireguard_key)}};
     add_change(entry, found);
     peers.push_back(std::move(entry));
   }

@@ -58,7 +58,8 @@ class Syntax {
     add_peer_commands();
     add_identity_commands();
     add_key_commands();
-    add_follow_commands();
+    add_watch_command();
+    add_wireguard_command();
     add_daemon_commands();
   }
 
@@ -191,11 +192,14 @@ class Syntax {
     app_.get_option("--address")->trigger_on_parse();
   }
 
-  void add_pool_and_post_quantum(CLI::App& to) {
+  void add_shared_peer_settings(CLI::App& to) {
     option(to, "--pool", "N", "One-time keys to agree ahead of time, up to 10000",
            [this](const std::string& n) { arguments_.pool = parse_number("--pool", n); });
     flag(to, "--require-post-quantum", "Make no key without ML-KEM or a PSK; =false undoes it",
          arguments_.require_post_quantum);
+    option(to, "--wireguard", "ADDR_OR_KEY",
+           "The peer's tunnel address or WireGuard public key, to have that tunnel keyed",
+           into(arguments_.wireguard));
   }
 
   void add_peer_settings(CLI::App& to) {
@@ -204,7 +208,7 @@ class Syntax {
         "HOST[:PORT] to dial; repeat it for more, tried in order. With none, the peer must call");
     option(to, "--psk-file", "FILE", "A pre-shared key to copy, or - for standard input",
            into(arguments_.psk_file));
-    add_pool_and_post_quantum(to);
+    add_shared_peer_settings(to);
   }
 
   void add_invitation_commands() {
@@ -233,7 +237,7 @@ class Syntax {
     for (CLI::App* each : {&offer, &accept}) {
       flag(*each, "--replace", "Pair anew a peer that has this NAME, and keep its other settings",
            arguments_.replace);
-      add_pool_and_post_quantum(*each);
+      add_shared_peer_settings(*each);
       add_json(*each);
     }
   }
@@ -255,6 +259,8 @@ class Syntax {
     set.add_option("NAME", arguments_.peer, "The peer's name")->required();
     add_peer_settings(set);
     flag(set, "--no-address", "Stop dialling, so that the peer must call", arguments_.no_address);
+    flag(set, "--no-wireguard", "Give the tunnel its old key back, once the peer does too",
+         arguments_.no_wireguard);
     option(set, "--public-key", "KEY", "From \"treekey pubkey\" on the peer",
            into(arguments_.public_key));
     option(set, "--next-public-key", "KEY",
@@ -325,7 +331,7 @@ class Syntax {
     add_json(replace);
   }
 
-  void add_follow_commands() {
+  void add_watch_command() {
     CLI::App& follow =
         command(app_, "watch", watch, "Print each new key, write it to a file, or run a command",
                 "treekey watch bob --out /run/app/key -- systemctl reload app\n\nA command after "
@@ -346,14 +352,29 @@ class Syntax {
                reject("--command-timeout must be above 0; leave it out for no limit");
            });
     add_key_options(follow);
+  }
 
-    CLI::App& tunnel =
-        command(app_, "wireguard", wireguard, "Keep a WireGuard peer's preshared key current",
-                "sudo treekey wireguard bob --interface wg0 --wg-peer WG_PUBLIC_KEY");
-    add_peer(tunnel);
+  void add_wireguard_command() {
+    CLI::App& tunnel = command(
+        app_, "wireguard", run_wireguard, "Keep the preshared keys of WireGuard tunnels current",
+        "sudo treekey wireguard --interface wg0\n\nThis keys each tunnel that \"treekey peer set "
+        "NAME --wireguard\" has named, once both ends are ready.");
+    tunnel.add_option("PEER", arguments_.peer,
+                      "With --wg-peer: the treekey peer, if there are several");
     option(tunnel, "--interface", "IF", "The WireGuard interface", into(arguments_.interface));
-    option(tunnel, "--wg-peer", "KEY", "The WireGuard peer's public key, from \"wg show\"",
+    option(tunnel, "--hold", "TIME",
+           "Keep the last key this long after it expires, or after a stop",
+           [this](const std::string& text) { arguments_.hold = parse_duration(text); });
+    option(tunnel, "--state-dir", "DIR",
+           "Where the keyed tunnels are recorded (default /var/lib/treekey-wireguard)",
+           into(arguments_.state_dir));
+    option(tunnel, "--release", "PEER_OR_KEY",
+           "Give one tunnel its old key back on this host, and exit", into(arguments_.release));
+    option(tunnel, "--wg-peer", "KEY", "Key only the WireGuard peer with this public key, at once",
            into(arguments_.wg_peer));
+    option(tunnel, "--instance", "NAME",
+           "For the systemd unit: the interface, or with $WG_PEER set, the PEER",
+           into(arguments_.instance));
   }
 
   void add_daemon_commands() {

@@ -4,6 +4,7 @@
 
 #include "client/cli/peer_psks.hpp"
 #include "client/cli/setup.hpp"
+#include "client/wireguard/commands.hpp"
 #include "common/config/zones.hpp"
 #include "common/util/text.hpp"
 
@@ -38,12 +39,35 @@ std::string list_of(const std::vector<Address>& addresses) {
   return fmt::format("{}", fmt::join(texts_of(addresses), ", "));
 }
 
-void add_pool_and_post_quantum(const Arguments& arguments, SettingChanges& changes) {
+SettingChanges shared_settings(const Arguments& arguments) {
+  SettingChanges changes;
   if (arguments.pool > max_pool) reject("--pool is too large; choose 0 to {}", max_pool);
   if (arguments.pool) changes.emplace_back("pool", std::to_string(*arguments.pool));
   if (arguments.require_post_quantum) {
     changes.emplace_back("require_post_quantum",
                          *arguments.require_post_quantum ? "true" : "false");
+  }
+  if (arguments.wireguard && arguments.no_wireguard)
+    reject("give --wireguard or --no-wireguard, not both");
+  if (arguments.no_wireguard) changes.emplace_back("wireguard_key", std::nullopt);
+  if (arguments.wireguard) {
+    changes.emplace_back("wireguard_key",
+                         quote(wireguard::find_wireguard_peer(*arguments.wireguard)));
+  }
+  return changes;
+}
+
+void check_wireguard_key_is_free(const SettingChanges& settings, const std::string& name,
+                                 const Config& config) {
+  for (const auto& [setting, value] : settings) {
+    if (setting != "wireguard_key") continue;
+    for (const auto& [other, peer] : config.peers) {
+      if (other == name || value != quote(peer.wireguard_key)) continue;
+      reject(
+          R"(peer {0} has that WireGuard key already, at {1}; a tunnel has one other end, so check )"
+          R"(--wireguard against "sudo wg show")",
+          other, peer.origin);
+    }
   }
 }
 

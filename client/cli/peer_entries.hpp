@@ -15,8 +15,12 @@ std::vector<Address> parse_addresses(const std::vector<std::string>& texts);
 std::string as_toml(const std::vector<Address>& addresses);
 /// With commas between them, for a message.
 std::string list_of(const std::vector<Address>& addresses);
-/// Adds the settings for --pool and --require-post-quantum, where those are given.
-void add_pool_and_post_quantum(const Arguments& arguments, SettingChanges& changes);
+/// The settings for --pool, --require-post-quantum, --wireguard and --no-wireguard, where those are
+/// given. It looks a tunnel address up.
+SettingChanges shared_settings(const Arguments& arguments);
+/// Throws if the settings give this peer the wireguard_key of another.
+void check_wireguard_key_is_free(const SettingChanges& settings, const std::string& name,
+                                 const Config& config);
 
 /// The text of a file of peers.d with this one peer.
 std::string new_entry_text(const std::string& name, const SettingChanges& settings);

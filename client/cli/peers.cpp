@@ -17,7 +17,8 @@ namespace {
 /// A peer's name has no character that TOML would need escaped.
 std::string in_quotes(const Path& file) { return fmt::format("\"{}\"", file.string()); }
 
-SettingChanges changes_in(const Arguments& arguments, const CredentialEdits& edits) {
+SettingChanges changes_in(const Arguments& arguments, const CredentialEdits& edits,
+                          const SettingChanges& shared) {
   const PeerFiles files(arguments.peer);
   SettingChanges changes;
   if (edits.key) changes.emplace_back("public_key", quote(to_string(*edits.key)));
@@ -37,13 +38,22 @@ SettingChanges changes_in(const Arguments& arguments, const CredentialEdits& edi
   } else if (edits.drops_next_psk) {
     changes.emplace_back("next_psk_file", std::nullopt);
   }
-  add_pool_and_post_quantum(arguments, changes);
+  changes.insert(changes.end(), shared.begin(), shared.end());
   return changes;
 }
 
 const PeerConfig& find_peer(const Config& config, const std::string& name) {
   if (const auto peer = config.peers.find(name); peer != config.peers.end()) return peer->second;
   fail(ErrorCode::unknown_peer, R"(there is no peer {}; "treekey peer list" lists them)", name);
+}
+
+bool has_wireguard_key(const TomlTable& peers, const std::string& name) {
+  try {
+    const std::optional<TomlTable> peer = peers.table(name);
+    return peer && peer->has("wireguard_key");
+  } catch (const Error&) {
+    return false;  // a broken entry can be removed too
+  }
 }
 
 /// A daemon deletes the state of a peer that is gone. But if it has not reloaded in between, that
@@ -81,7 +91,8 @@ void peer_add(const Arguments& arguments) {
   check_peer_name(name);
   const PeerFiles files(name);
   const CredentialEdits edits(arguments);
-  const std::string text = new_entry_text(name, changes_in(arguments, edits));
+  const SettingChanges shared = shared_settings(arguments);
+  const std::string text = new_entry_text(name, changes_in(arguments, edits, shared));
 
   const Path file = choose_config_file(arguments.client.config);
   const ConfigLock lock(file);
@@ -92,6 +103,7 @@ void peer_add(const Arguments& arguments) {
            peer->second.origin);
   }
   check_room_for_new_entry(name, config, file);
+  check_wireguard_key_is_free(shared, name, config);
   edits.check(config, name, daemon);
   const Path entry = file.parent_path() / files.entry;
   check_daemon_would_accept(text, entry, config, file);
@@ -109,7 +121,8 @@ void peer_set(const Arguments& arguments) {
   check_peer_name(name);
   const PeerFiles files(name);
   CredentialEdits edits(arguments);
-  if (changes_in(arguments, edits).empty() && !arguments.adopt) {
+  const SettingChanges shared = shared_settings(arguments);
+  if (changes_in(arguments, edits, shared).empty() && !arguments.adopt) {
     reject(R"(name something to change; see "treekey peer set --help")");
   }
 
@@ -118,13 +131,14 @@ void peer_set(const Arguments& arguments) {
   const RunningDaemon daemon(arguments.client, file);
   const Config config = read_config(file);
   const PeerConfig& old = find_peer(config, name);
+  check_wireguard_key_is_free(shared, name, config);
   if (arguments.adopt) edits.adopt(config, old, daemon);
   edits.check_join_has_finished(config, old);
   edits.check(config, name, daemon);
   edits.check_keeps_values_in_use(config, old, daemon);
   edits.drop_moot_next_values(config, old);
   edits.note_retired_values(config, old);
-  SettingChanges changes = changes_in(arguments, edits);
+  SettingChanges changes = changes_in(arguments, edits, shared);
   if (edits.key) changes.emplace_back("invitation", std::nullopt);
   if (changes.empty()) {
     return daemon.reload(fmt::format("the configuration of {} has the credentials in use", name));
@@ -157,13 +171,20 @@ void peer_remove(const Arguments& arguments) {
   const Path entry = file.parent_path() / files.entry;
   if (!present(entry)) refuse_removal(name, file, daemon);
   // A broken file may go, but not one that also defines other peers.
-  if (const auto peers = TomlTable::load_leniently(entry).table("peers")) {
-    for (const std::string& other : peers->keys()) {
-      if (other == name) continue;
-      peers->refuse(other, R"(the file defines another peer; edit it and run "treekey reload")");
-    }
+  const std::optional<TomlTable> peers = TomlTable::load_leniently(entry).table("peers");
+  for (const std::string& other : peers ? peers->keys() : std::vector<std::string>()) {
+    if (other == name) continue;
+    peers->refuse(other, R"(the file defines another peer; edit it and run "treekey reload")");
   }
+  const bool has_tunnel = (peers && has_wireguard_key(*peers, name)) || daemon.has_tunnel(name);
   delete_file(entry);
+  if (has_tunnel) {
+    note(
+        fmt::format("if the WireGuard tunnel with {} was keyed, the service now closes it; delete "
+                    "that peer from "
+                    "the WireGuard configuration too, such as /etc/wireguard/wg0.conf",
+                    name));
+  }
   // A PSK that cannot be deleted must not keep the peer connected.
   std::optional<std::string> psk_failure;
   try {

@@ -53,6 +53,17 @@ std::optional<v1::StatusReply> RunningDaemon::status(const std::string& peer) co
   }
 }
 
+bool RunningDaemon::has_tunnel(const std::string& peer) const {
+  ClientOptions impatient = options_;
+  impatient.timeout = {};
+  try {
+    return may_ask_for_status(impatient) &&
+           !fetch_report(impatient, peer).peers(0).wireguard().empty();
+  } catch (const Error&) {
+    return false;
+  }
+}
+
 std::string RunningDaemon::start_command() const {
   return options_.config == default_config_file
              ? "sudo systemctl enable --now treekeyd"

@@ -17,6 +17,9 @@ class RunningDaemon {
 
   /// Of every peer, or of the named one. Empty if no daemon runs.
   [[nodiscard]] std::optional<v1::StatusReply> status(const std::string& peer = "") const;
+  /// Whether `status` shows a WireGuard tunnel for the peer. False if the daemon does not say at
+  /// once.
+  [[nodiscard]] bool has_tunnel(const std::string& peer) const;
   /// The command that starts a daemon for this configuration.
   [[nodiscard]] std::string start_command() const;
 

@@ -23,6 +23,16 @@ double key_age_seconds(const PeerStatus& peer) {
   return std::chrono::duration<double>(peer.key_age).count();
 }
 
+/// Adds a last column, if any peer has a WireGuard tunnel.
+void add_tunnel_column(Rows& rows, const v1::StatusReply& report) {
+  if (std::ranges::all_of(report.peers(), &std::string::empty, &v1::PeerReport::wireguard)) return;
+  auto row = rows.begin();
+  row->emplace_back("WIREGUARD");
+  for (const v1::PeerReport& peer : report.peers()) {
+    (++row)->push_back(peer.wireguard().empty() ? "-" : peer.wireguard());
+  }
+}
+
 std::string describe_peers(const Status& status, const v1::StatusReply& report) {
   if (status.peers.empty()) return report.skipped_files().empty() ? std::string(no_peers) : "";
   Rows rows{{"PEER", "STATE", "KEY ID", "AGE", "POST-QUANTUM", "POOL", "UNCLAIMED"}};
@@ -37,7 +47,9 @@ std::string describe_peers(const Status& status, const v1::StatusReply& report) 
          std::to_string(peer.unclaimed)});
     if (!peer.last_error.empty()) errors += fmt::format("{}: {}\n", peer.name, peer.last_error);
   }
+  add_tunnel_column(rows, report);
   for (const v1::PeerReport& peer : report.peers()) {
+    if (!peer.wireguard_reason().empty()) errors += describe_tunnel(peer) + '\n';
     if (!peer.weak_psk()) continue;
     errors += fmt::format(
         "{}: its PSK is no secret and protects nothing; replace it on both hosts with one from "
@@ -209,6 +221,14 @@ std::string as_prometheus(const Status& status, const v1::StatusReply& report) {
   metric("agreements_total", "Agreements completed.", &PeerStatus::agreements);
   metric("sent_bytes_total", "Bytes of frames sent.", &PeerStatus::bytes_sent);
   metric("received_bytes_total", "Bytes of frames received.", &PeerStatus::bytes_received);
+  text +=
+      "# HELP treekey_wireguard_keyed 1 if the peer's WireGuard tunnel is keyed.\n"
+      "# TYPE treekey_wireguard_keyed gauge\n";
+  for (const v1::PeerReport& peer : report.peers()) {
+    if (peer.wireguard().empty()) continue;
+    text += fmt::format("treekey_wireguard_keyed{{peer=\"{}\"}} {:d}\n", peer.name(),
+                        peer.wireguard() == "keyed");
+  }
   return text;
 }
 

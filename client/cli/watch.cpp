@@ -7,7 +7,7 @@
 #include <csignal>
 
 #include "client/cli/hook.hpp"
-#include "client/cli/signals.hpp"
+#include "client/os/signals.hpp"
 #include "common/util/fail.hpp"
 #include "common/util/text.hpp"
 #include "common/util/users.hpp"

@@ -128,7 +128,15 @@ std::vector<StatusField> fields_of(const PeerStatus& peer, const v1::PeerReport&
           {"config_outdated", report.config_outdated()},
           {"change_error", report.change_error()},
           {"joining", report.joining()},
-          {"join_refused", report.join_refused()}};
+          {"join_refused", report.join_refused()},
+          {"wireguard_key", report.wireguard_key()},
+          {"wireguard", report.wireguard()},
+          {"wireguard_reason", report.wireguard_reason()}};
+}
+
+std::string describe_tunnel(const v1::PeerReport& report) {
+  return fmt::format("{}: the tunnel is {}{}{}", report.name(), report.wireguard(),
+                     report.wireguard_reason().empty() ? "" : ": ", report.wireguard_reason());
 }
 
 Status decode_status(const v1::StatusReply& report) {
@@ -136,6 +144,18 @@ Status decode_status(const v1::StatusReply& report) {
                 .public_key = to_base64(as_bytes(report.public_key()))};
   for (const v1::PeerReport& peer : report.peers()) status.peers.push_back(decode_report(peer));
   return status;
+}
+
+bool lacks_post_quantum(const ClientOptions& options, const Key& key, const KeyOptions& use) {
+  v1::Request request = request_for(key.peer);
+  set_use(*request.mutable_get(), use);
+  request.mutable_get()->mutable_id()->assign(as_chars(KeyId::parse(key.id).bytes));
+  bool lacks = false;
+  Calls calls(options);
+  run_call(calls.plain(std::move(request), [&](const v1::Reply& reply) {
+    lacks = std::ranges::any_of(reply.keys(), &v1::Key::lacks_post_quantum);
+  }));
+  return lacks;
 }
 
 Key rotate_key(const ClientOptions& options, const std::string& peer) {

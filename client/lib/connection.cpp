@@ -90,6 +90,13 @@ void Connection::close() {
   wipe(buffer_.writable());
 }
 
+uid_t Connection::daemon_user() const {
+  ucred daemon{};
+  socklen_t size = sizeof daemon;
+  getsockopt(socket_.get(), SOL_SOCKET, SO_PEERCRED, &daemon, &size);
+  return daemon.uid;
+}
+
 void Connection::connect() {
   const SocketName socket_name(path_);
   sockaddr_un address{.sun_family = AF_UNIX};

@@ -40,6 +40,8 @@ class Connection {
   /// The same, but false if the frame is still to come. Past the deadline, that is an error.
   bool try_receive(KeyReply& reply, Time deadline);
   void close();
+  /// The user of the daemon at the other end of an open connection.
+  [[nodiscard]] uid_t daemon_user() const;
   [[nodiscard]] int descriptor() const { return socket_.get(); }
 
  private:

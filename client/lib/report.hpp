@@ -25,8 +25,15 @@ struct StatusField {
 /// A peer's fields, as "treekey status --json" and treekey.h name them.
 std::vector<StatusField> fields_of(const PeerStatus& peer, const v1::PeerReport& report);
 
+/// One line on the peer's WireGuard tunnel, with the reason for its state.
+std::string describe_tunnel(const v1::PeerReport& report);
+
 /// Client::rotate(), with the peer's name too. The key has no secret.
 Key rotate_key(const ClientOptions& options, const std::string& peer);
+
+/// Whether a key that is or was current came from a link with neither ML-KEM nor a PSK. A daemon of
+/// treekey 0.2 or older never says so.
+bool lacks_post_quantum(const ClientOptions& options, const Key& key, const KeyOptions& use);
 
 /// See CutOffRequest, SuspendRequest and RenewPskRequest in control.proto.
 void cut_off(const ClientOptions& options, const std::string& peer);

@@ -4,6 +4,7 @@
 
 #include <algorithm>
 
+#include "common/config/wireguard_key.hpp"
 #include "common/protocol/hello.hpp"
 #include "common/tpm/equalization.hpp"
 #include "common/util/encoding.hpp"
@@ -83,11 +84,20 @@ void read_identity_of(PeerConfig& peer, const TomlTable& table) {
   peer.invitation = to_hex(id->bytes());
 }
 
+std::string read_wireguard_key(const TomlTable& table) {
+  const std::optional<std::string> text = table.text("wireguard_key");
+  if (!text) return "";
+  if (const std::optional<std::string> key = parse_wireguard_key(*text)) return *key;
+  table.refuse("wireguard_key",
+               R"(wireguard_key must be a WireGuard public key, 32 bytes in base64, as "wg show" )"
+               R"(lists them; "treekey peer set NAME --wireguard" also takes a tunnel address)");
+}
+
 PeerConfig read_peer(const std::string& name, const TomlTable& table, const LinkSettings& link,
                      const Path& folder) {
   table.allow_only({"public_key", "invitation", "next_public_key", "address", "psk_file",
                     "next_psk_file", "require_post_quantum", "pool", "rotate", "keep", "keepalive",
-                    "machine"});
+                    "machine", "wireguard_key"});
   PeerConfig peer{.name = name};
   read_identity_of(peer, table);
   if (const std::optional<std::string> next = table.text("next_public_key")) {
@@ -106,6 +116,7 @@ PeerConfig read_peer(const std::string& name, const TomlTable& table, const Link
   }
   peer.require_post_quantum = table.flag("require_post_quantum").value_or(false);
   peer.pool = static_cast<std::size_t>(table.number("pool", 0, max_pool).value_or(0));
+  peer.wireguard_key = read_wireguard_key(table);
   peer.link = read_link(table, link);
   return peer;
 }

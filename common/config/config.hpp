@@ -51,6 +51,7 @@ struct PeerConfig {
   std::optional<Psk> next_psk;  ///< likewise
   bool require_post_quantum = false;
   std::size_t pool = 0;
+  std::string wireguard_key;  ///< in base64, or empty
   LinkSettings link;
 };
 

@@ -16,13 +16,15 @@ namespace {
 
 namespace fs = std::filesystem;
 
-/// Makes sure that no two peers share a public key, or a systemd credential for different files.
+/// Makes sure that no two peers share a public key, a WireGuard key, or a systemd credential for
+/// different files.
 class DistinctPeers {
  public:
   /// The peer must stay where it is until remove().
   void add(const PeerConfig& peer) {
     if (peer.public_key.exists()) add_key(peer, peer.public_key);
     if (peer.next_public_key) add_key(peer, *peer.next_public_key);
+    if (!peer.wireguard_key.empty()) add_wireguard_key(peer);
     if (peer.psk_file) add_psk_file(*peer.psk_file);
     if (peer.next_psk_file) add_psk_file(*peer.next_psk_file);
   }
@@ -31,6 +33,7 @@ class DistinctPeers {
   void remove(const PeerConfig& peer) {
     erase_own(by_key_, peer.public_key, &peer);
     if (peer.next_public_key) erase_own(by_key_, *peer.next_public_key, &peer);
+    erase_own(by_wireguard_key_, peer.wireguard_key, &peer);
     for (const std::optional<NamedFile>* file : {&peer.psk_file, &peer.next_psk_file}) {
       if (*file) erase_own(by_psk_, prefer_credential((*file)->path), &**file);
     }
@@ -43,6 +46,15 @@ class DistinctPeers {
     const bool as_next = key != peer.public_key || key != owner.public_key;
     reject("{}: peer {} has the same public_key{} as {} at {}; remove one of them", peer.origin,
            peer.name, as_next ? " or next_public_key" : "", owner.name, owner.origin);
+  }
+
+  void add_wireguard_key(const PeerConfig& peer) {
+    const PeerConfig& owner = *by_wireguard_key_.emplace(peer.wireguard_key, &peer).first->second;
+    if (&owner == &peer) return;
+    reject(
+        "{}: peer {} has the same wireguard_key as {} at {}; a tunnel has one other end, so "
+        "correct one of them",
+        peer.origin, peer.name, owner.name, owner.origin);
   }
 
   // A credential stands in for a file by its name alone, so it could stand in for two.
@@ -59,6 +71,7 @@ class DistinctPeers {
   }
 
   std::map<PublicKey, const PeerConfig*> by_key_;
+  std::map<std::string, const PeerConfig*> by_wireguard_key_;
   std::map<Path, const NamedFile*> by_psk_;
 };
 

@@ -13,7 +13,6 @@ namespace treekey {
 namespace {
 
 constexpr std::string_view state_extension = ".state";
-constexpr std::size_t max_state_size = 16384;
 
 }  // namespace
 
@@ -51,7 +50,7 @@ std::optional<WipedVector<std::uint8_t>> StateFolder::read(const std::string& pe
          name_of(peer),
          file || cause == ELOOP ? "it is a link or a special file" : errno_text(cause));
   }
-  return read_all(file.get(), "the state file " + name_of(peer), max_state_size);
+  return read_all(file.get(), "the state file " + name_of(peer), max_file_size_);
 }
 
 void StateFolder::write(const std::string& peer, ByteView content) {

@@ -28,7 +28,8 @@ class StateFiles {
   [[nodiscard]] virtual std::string name_of(const std::string& peer) const = 0;
 };
 
-/// The folder state_dir, with the files NAME.state. It follows no link in the folder.
+/// The folder state_dir, with the files NAME.state. It follows no link in the folder. The WireGuard
+/// service has such a folder too, with a file for each interface.
 ///
 /// A host that changes no credentials needs no such folder. So a folder that is absent, or closed
 /// to this user, reads as empty.
@@ -36,7 +37,8 @@ class StateFolder final : public StateFiles {
  public:
   static constexpr mode_t mode = 0700;
 
-  explicit StateFolder(Path folder) : folder_(std::move(folder)) {}
+  explicit StateFolder(Path folder, std::size_t max_file_size = 16384)
+      : folder_(std::move(folder)), max_file_size_(max_file_size) {}
 
   [[nodiscard]] const Path& path() const { return folder_; }
   /// For a daemon: locks the folder, if that exists. If another daemon has the lock, the folder is
@@ -59,6 +61,7 @@ class StateFolder final : public StateFiles {
   [[nodiscard]] std::vector<Path> entries() const;
 
   Path folder_;
+  std::size_t max_file_size_;
   Descriptor lock_;
   bool has_other_daemon_ = false;
 };

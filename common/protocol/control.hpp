@@ -18,6 +18,15 @@ inline void check_key_count(std::size_t count) {
   }
 }
 
+/// The label of WireGuard's preshared keys, and the only one whose watchers report on tunnels.
+constexpr std::string_view wireguard_label = "wireguard";
+
+/// As `status` shows it. It is empty for STATE_NONE.
+inline std::string_view to_string(v1::TunnelReport::State state) {
+  constexpr std::array<std::string_view, 4> names{"", "waiting", "closed", "keyed"};
+  return names.at(state);
+}
+
 /// Lets a claim be repeated until it is acknowledged.
 using ClaimToken = std::array<std::uint8_t, 16>;
 
@@ -63,6 +72,10 @@ struct KeyReply {
   KeyReply& operator=(const KeyReply&) = delete;
   ~KeyReply() {
     for (v1::Key& key : *message.mutable_keys()) wipe(*key.mutable_key());
+    if (!message.has_watch_all()) return;
+    for (v1::WatchedPeer& peer : *message.mutable_watch_all()->mutable_changed()) {
+      if (peer.has_key()) wipe(*peer.mutable_key()->mutable_key());
+    }
   }
 
   v1::Reply message;

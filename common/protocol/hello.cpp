@@ -12,13 +12,15 @@ namespace {
 void encode_capabilities(const Capabilities& offered, v1::Hello& hello) {
   hello.set_seeds(offered.seeded_inputs && offered.busy_keepalives && offered.leader_paces);
   hello.set_changes(offered.changes);
+  hello.set_notes(offered.notes);
 }
 
 Capabilities decode_capabilities(const v1::Hello& hello) {
   return {.seeded_inputs = hello.seeds(),
           .busy_keepalives = hello.seeds(),
           .leader_paces = hello.seeds(),
-          .changes = hello.changes()};
+          .changes = hello.changes(),
+          .notes = hello.notes()};
 }
 
 Settings decode_settings(const v1::MachineSettings& machine) {

@@ -27,16 +27,22 @@ struct Capabilities {
   bool busy_keepalives = false;  ///< understands KeepAlive.busy
   bool leader_paces = false;     ///< as the leader, starts no more work than the path delivers
   bool changes = false;          ///< understands Announce, RenewPsk and their answers
+  bool notes = false;            ///< understands Notes
 
   static constexpr Capabilities all() {
-    return {.seeded_inputs = true, .busy_keepalives = true, .leader_paces = true, .changes = true};
+    return {.seeded_inputs = true,
+            .busy_keepalives = true,
+            .leader_paces = true,
+            .changes = true,
+            .notes = true};
   }
 
   [[nodiscard]] constexpr Capabilities shared_with(const Capabilities& other) const {
     return {.seeded_inputs = seeded_inputs && other.seeded_inputs,
             .busy_keepalives = busy_keepalives && other.busy_keepalives,
             .leader_paces = leader_paces && other.leader_paces,
-            .changes = changes && other.changes};
+            .changes = changes && other.changes,
+            .notes = notes && other.notes};
   }
 };
 

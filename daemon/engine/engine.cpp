@@ -20,7 +20,8 @@ struct Engine::State {
         access(std::move(config.access), self.user),
         claims(peers),
         reloads(driver, peers, access),
-        services{driver, peers, access, claims, reloads, refused_callers},
+        subscriptions(driver, peers, access),
+        services{driver, peers, access, claims, reloads, subscriptions, refused_callers},
         clients(services, self.clients) {}
 
   void wake_clients_of_woken_peers() {
@@ -66,6 +67,7 @@ struct Engine::State {
   Access access;
   Claims claims;
   Reloads reloads;
+  Subscriptions subscriptions;
   RefusedCallers refused_callers;
   Services services;
   Clients clients;

@@ -68,6 +68,9 @@ void Handshaker::drop() {
 Handshake Handshaker::result() const {
   Handshake handshake = tls.result();
   handshake.remote = remote;
+  SocketError lost;  // the link then ends at its first read
+  handshake.local_endpoint = to_address(socket.local_endpoint(lost));
+  handshake.remote_endpoint = to_address(socket.remote_endpoint(lost));
   handshake.round_trip = round_trip_;
   return handshake;
 }

@@ -473,7 +473,7 @@ def start_wireguard(system, peer):
         system.as_admin(code_blocks(section("docs/wireguard.md", "wireguard-go"), "sh")[0])
         eventually(lambda: system.sh("wg show interfaces") == "wg0", "wireguard-go")
     system.sh(f"wg set wg0 peer {wg_peer}")
-    (commands,) = code_blocks(section("docs/wireguard.md", "As a service"), "sh")
+    (commands,) = code_blocks(section("docs/wireguard-one-peer.md", "As a service"), "sh")
     system.as_admin(commands.replace("bob", peer).replace("WG_PUBLIC_KEY", wg_peer))
 
 

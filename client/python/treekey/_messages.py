@@ -139,4 +139,7 @@ def _decode_peer(report: Message) -> PeerStatus:
         change_error=report.change_error or None,
         joining=report.joining,
         join_refused=report.join_refused,
+        wireguard_key=report.wireguard_key or None,
+        wireguard=report.wireguard or None,
+        wireguard_reason=report.wireguard_reason or None,
     )

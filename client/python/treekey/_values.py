@@ -56,6 +56,9 @@ class PeerStatus:
     change_error: str | None = None
     joining: bool = False
     join_refused: bool = False
+    wireguard_key: str | None = None
+    wireguard: str | None = None
+    wireguard_reason: str | None = None
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,9 @@ bool covers(const AccessRule& rule, const Permission& needed) {
     return pattern.ends_with('*') ? label.starts_with(pattern.substr(0, pattern.size() - 1))
                                   : label == pattern;
   };
+  if (needed.by_name && (!rule.labels || std::ranges::count(*rule.labels, needed.label) == 0)) {
+    return false;
+  }
   return rule.allow.contains(needed.operation) &&
          (!needed.peer || !rule.peers || rule.peers->contains(*needed.peer)) &&
          (!needed.label || !rule.labels || std::ranges::any_of(*rule.labels, matches));
@@ -30,6 +33,8 @@ std::optional<Permission> permission_for(const v1::Request& request) {
       return Permission{Operation::get, peer, request.get().label()};
     case Body::kWatch:
       return Permission{Operation::get, peer, request.watch().label()};
+    case Body::kWatchAll:
+      return Permission{Operation::get, std::nullopt, request.watch_all().label(), true};
     case Body::kNewKeys:
       return Permission{Operation::new_keys, peer, request.new_keys().label()};
     case Body::kClaim:
@@ -95,11 +100,15 @@ void Access::require(const Caller& caller, const Permission& needed, Time now) {
   std::string what = quote(to_string(needed.operation));
   if (needed.peer) what += " for the peer " + quote(*needed.peer);
   if (needed.label) what += " under the label " + quote(*needed.label);
+  if (needed.by_name) what += " for notes, which takes that user in users and that label in labels";
   deny(caller, what, now);
 }
 
 bool Access::grants(const Caller& caller, const Permission& needed) const {
   if (is_unrestricted(caller)) return true;
+  if (needed.by_name && !rules_by_user_.contains(caller.user) && named_owners(caller).empty()) {
+    return false;
+  }
   return std::ranges::any_of(rule_lists_for(caller), [&](const RuleList* rules) {
     return std::ranges::any_of(*rules,
                                [&](const AccessRule* rule) { return covers(*rule, needed); });

@@ -15,6 +15,8 @@ struct Permission {
   Operation operation = Operation::get;
   std::optional<std::string> peer;
   std::optional<std::string> label;
+  /// The rule must name the caller's user and this very label. A group or a pattern will not do.
+  bool by_name = false;
 
   bool operator==(const Permission&) const = default;
 };

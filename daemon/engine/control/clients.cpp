@@ -39,8 +39,11 @@ void Clients::closed(ClientId id) {
 
 void Clients::wake_waiting_for(Peer& peer) {
   wake_all(For::peer_event, peer.config().name);
-  if (!peer.take_current_key_change()) return;
-  wake_all(For::current_key, peer.config().name);
+  const bool has_new_key = peer.take_current_key_change();
+  const bool has_news = services_.subscriptions.observe(peer);
+  if (has_new_key) wake_all(For::current_key, peer.config().name);
+  if (has_news) wake_all(For::any_peer, "");
+  if (!has_new_key && !has_news) return;
   woken_.insert(to_flush_.begin(), to_flush_.end());  // these have run, and are not filed yet
 }
 
@@ -48,6 +51,7 @@ void Clients::advance() {
   // A reload or a cut-off can remove a session's peer or its grant, whatever the session waits for.
   const std::uint64_t changes = services_.reloads.changes();
   if (std::exchange(changes_seen_, changes) != changes) {
+    services_.subscriptions.follow_configuration();
     for (const auto& [id, client] : clients_) {
       if (client.session.has_task()) woken_.insert(id);
     }

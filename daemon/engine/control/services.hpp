@@ -4,6 +4,7 @@
 #include "daemon/engine/control/claims.hpp"
 #include "daemon/engine/control/refused_callers.hpp"
 #include "daemon/engine/control/reloads.hpp"
+#include "daemon/engine/control/subscriptions.hpp"
 
 namespace treekey {
 
@@ -14,6 +15,7 @@ struct Services {
   Access& access;
   Claims& claims;
   Reloads& reloads;
+  Subscriptions& subscriptions;
   const RefusedCallers& refused_callers;
 };
 

@@ -16,6 +16,7 @@ class Session {
       request,         ///< there is no task
       current_key,     ///< the peer's current key must change
       peer_event,      ///< the peer must make more keys ready, or go on with a renewal
+      any_peer,        ///< the subscription must have news
       reload,          ///< the configuration must have been read
       client_to_read,  ///< has no deadline; a claim holds its keys meanwhile
     } reason = For::request;
@@ -54,6 +55,7 @@ class Session {
     KeyUse use;
     std::string known_id;
   };
+  struct WatchAll {};
   struct Rotate {
     std::uint64_t beyond_sequence;
     PairId pair;
@@ -88,17 +90,20 @@ class Session {
   void begin_claim(const v1::ClaimRequest& request, Peer& peer);
   void get_by_id(const v1::GetRequest& request, Peer& peer);
   void begin_reload();
+  void begin_watch_all(const v1::WatchAllRequest& request);
   void send_access(const v1::AccessRequest& request);
   void send_status(const std::string& only);
   /// Whether the request would be granted for that peer.
   [[nodiscard]] bool may_see(const std::string& peer) const;
   Peer& find_peer(const std::string& name);
 
-  /// Each returns whether the task is complete, and throws if it has failed.
+  /// Each returns whether the task is complete, and throws if it has failed. These and advance()
+  /// are in session_tasks.cpp.
   template <typename Task>
   bool resume(Task& task);
   bool resume(Idle& task);
   bool resume(Reload& task);
+  bool resume(WatchAll& task);
   bool resume(Get& task, Peer& peer);
   bool resume(Watch& task, Peer& peer);
   bool resume(Rotate& task, Peer& peer);
@@ -121,8 +126,9 @@ class Session {
   std::vector<KeyId> ids_;  // of a request that spans frames
   Grant grant_;             // of the latest request, as it was asked
   bool broken_ = false;
+  std::unique_ptr<Subscription> subscription_;  // lasts from request to request
 
-  std::variant<Idle, Get, Watch, Rotate, NewKeys, Claim, RenewPsk, Reload> task_;
+  std::variant<Idle, Get, Watch, WatchAll, Rotate, NewKeys, Claim, RenewPsk, Reload> task_;
   std::string peer_name_;
   Duration timeout_{};
   Time deadline_;

@@ -25,11 +25,14 @@ std::vector<v1::Reply> report_status(const Services& services, const Caller& cal
     return services.access.grants(caller, {Operation::status, peer});
   };
   std::vector<v1::Reply> frames(1);
+  const auto add = [&](const Peer& peer) {
+    services.subscriptions.tunnels().complete(*with_room(frames).add_peers() = peer.report());
+  };
   if (!only.empty()) {
-    *with_room(frames).add_peers() = peers.requested(only, may_see).report();
+    add(peers.requested(only, may_see));
   } else {
     for (const auto& [name, peer] : peers.all()) {
-      if (may_see(name)) *with_room(frames).add_peers() = peer->report();
+      if (may_see(name)) add(*peer);
     }
   }
   // A refused caller or a skipped file may be any peer's.

@@ -3,6 +3,7 @@
 #include <variant>
 
 #include "daemon/engine/link/handshake.hpp"
+#include "daemon/engine/link/notes.hpp"
 #include "daemon/store/records.hpp"
 
 namespace treekey {
@@ -56,6 +57,11 @@ struct AssignEnded {
 /// The peer wants a rotation, and asks this host to dial the new link.
 struct RedialRequested {};
 
+/// All the notes of the peer's clients. This comes only from an active link.
+struct NotesReceived {
+  Notes notes;
+};
+
 /// The peer has announced its next identity, with a right signature and MAC. This event and the
 /// next need Changes::answer(), and like the two after them they come only from an active link.
 struct Announced {
@@ -100,8 +106,9 @@ struct Closed {
 using LinkEvent =
     std::variant<link_event::HelloReceived, link_event::Selected, link_event::KeyAgreed,
                  link_event::AgreementFailed, link_event::AssignEnded, link_event::RedialRequested,
-                 link_event::Announced, link_event::RenewalRequested, link_event::AnnounceAnswered,
-                 link_event::RenewalAnswered, link_event::InviterGreeted, link_event::JoinRequested,
-                 link_event::JoinAnswered, link_event::DisplacedByClone, link_event::Closed>;
+                 link_event::NotesReceived, link_event::Announced, link_event::RenewalRequested,
+                 link_event::AnnounceAnswered, link_event::RenewalAnswered,
+                 link_event::InviterGreeted, link_event::JoinRequested, link_event::JoinAnswered,
+                 link_event::DisplacedByClone, link_event::Closed>;
 
 }  // namespace treekey

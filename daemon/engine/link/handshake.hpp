@@ -2,6 +2,7 @@
 
 #include <string>
 
+#include "common/config/address.hpp"
 #include "common/crypto/identity.hpp"
 #include "common/util/clock.hpp"
 
@@ -20,8 +21,10 @@ struct Handshake {
   bool post_quantum = false;  ///< the group includes ML-KEM
   bool dialled = false;       ///< this host dialled, and the peer accepted
   std::string remote;         ///< the other end's address, for the log
-  Time started;               ///< when the dial began, or the connection was accepted
-  Duration round_trip{};      ///< from this host's first flight until the answer was complete
+  Address local_endpoint;     ///< of the socket, with a numeric host
+  Address remote_endpoint;
+  Time started;           ///< when the dial began, or the connection was accepted
+  Duration round_trip{};  ///< from this host's first flight until the answer was complete
 };
 
 /// Why a link or a dial ended.

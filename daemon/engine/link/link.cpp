@@ -135,6 +135,12 @@ std::size_t Link::on_work_message(const v1::PeerMessage& message, Time now) {
       if (phase() == Phase::active) outbox_.report(std::move(event));
       return change_cost;
     }
+    case v1::PeerMessage::kNotes:
+      if (!terms().capabilities.notes) break;
+      if (phase() == Phase::active) {
+        outbox_.report(link_event::NotesReceived{decode_notes(message.notes())});
+      }
+      return 0;
     case v1::PeerMessage::kRedial:
       if (phase() == Phase::active) outbox_.report(link_event::RedialRequested());
       return 0;
@@ -372,6 +378,11 @@ void Link::request_redial() {
   v1::PeerMessage message;
   message.mutable_redial();
   outbox_.send(message);
+}
+
+void Link::send_notes(const Notes& notes) {
+  assert(phase() == Phase::active);
+  if (terms().capabilities.notes) outbox_.send(encode_notes(notes));
 }
 
 void Link::make_keys(std::size_t wanted, Time now) {

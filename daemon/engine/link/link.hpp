@@ -65,8 +65,10 @@ class Link {
   /// A newer link has replaced this active link. It finishes what it has begun, and then closes.
   void retire(Time now);
 
-  /// These four are for an active link.
+  /// These five are for an active link.
   void request_redial();
+  /// Sends nothing to a peer that does not understand notes.
+  void send_notes(const Notes& notes);
   void make_keys(std::size_t wanted, Time now);
   [[nodiscard]] std::size_t room_to_assign() const;
   void assign(OrderId order, const KeyUse& use, std::vector<KeyRecord> keys, Time now);

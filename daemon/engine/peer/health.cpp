@@ -130,6 +130,7 @@ v1::PeerReport Health::report(const LinkSet& links, const Rotation& rotation, Ti
   }
   report.set_last_error(problem(links, rotation, now));
   report.set_identity_shared(clone_seen_lately(now));
+  report.set_wireguard_key(config.wireguard_key);
   report.set_pool(static_cast<std::uint32_t>(ring.pool_size()));
   report.set_pool_target(static_cast<std::uint32_t>(config.pool));
   report.set_unclaimed(static_cast<std::uint32_t>(ring.unclaimed()));

@@ -148,6 +148,7 @@ void Peer::advance() {
   handle_link_events();
 
   if (Link* active = links_.active()) {
+    notes_.advance(*active);
     changes_.advance(*active, now);
     if (rotation_.request() == RotationRequest::none && changes_.wants_rotation(*active, now)) {
       request_rotation();
@@ -263,6 +264,7 @@ void Peer::on(Link& link, const link_event::Selected& /*event*/) {
     if (&other != &link && other.phase() == Link::Phase::active) other.retire(now);
   }
   ring_.keep_only_post_quantum(link.terms().post_quantum);
+  notes_.link_selected();
   changes_.link_selected();
   rotation_.link_selected();
   connector_.cancel_dial();
@@ -373,6 +375,7 @@ void Peer::adopt_current_key(const Link& link, const link_event::KeyAgreed& even
            to_string(event.key), event.steps, event.round_trips);
   if (link.phase() != Link::Phase::active) return;  // a newer link is agreeing the next key already
 
+  notes_.key_agreed();
   connector_.link_works(now);
   health_.mark_up(link, now);
   const bool warned = !rotation_.too_short_warning().empty();

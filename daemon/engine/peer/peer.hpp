@@ -6,6 +6,7 @@
 #include "daemon/engine/peer/health.hpp"
 #include "daemon/engine/peer/joining.hpp"
 #include "daemon/engine/peer/key_supply.hpp"
+#include "daemon/engine/peer/note_exchange.hpp"
 
 namespace treekey {
 
@@ -24,6 +25,7 @@ struct PeerSetup {
 ///     CloneDetector      which daemon gets the link, if two have the peer's identity
 ///     CredentialChanges  how the pair moves to a new identity or PSK
 ///     Joining            how the pair gets from an invitation to its real credentials
+///     NoteExchange       when the clients' notes are sent, and which of the peer's count
 ///     Health             what the log and status say
 class Peer {
  public:
@@ -71,6 +73,11 @@ class Peer {
   /// Leaves the peer fit only for inherit_counters() and destruction.
   PeerSetup take_setup() { return {std::move(config_), std::move(credentials_)}; }
   [[nodiscard]] KeyRing& ring() { return ring_; }
+  [[nodiscard]] NoteExchange& notes() { return notes_; }
+  /// The active link, or null unless the peer is up.
+  [[nodiscard]] const Link* working_link() const {
+    return health_.is_up() ? links_.active() : nullptr;
+  }
   [[nodiscard]] const Health& health() const { return health_; }
   [[nodiscard]] v1::PeerReport report() const;
 
@@ -83,6 +90,9 @@ class Peer {
   void on(Link& link, const link_event::AgreementFailed& event);
   void on(Link& link, link_event::AssignEnded event);
   void on(Link& link, const link_event::RedialRequested& event);
+  void on(Link& /*link*/, link_event::NotesReceived event) {
+    notes_.received(std::move(event.notes));
+  }
   void on(Link& link, const link_event::InviterGreeted& event) { joining_.on(link, event); }
   void on(Link& link, const link_event::JoinRequested& event) { joining_.on(link, event); }
   void on(Link& link, const link_event::JoinAnswered& event) { joining_.on(link, event); }
@@ -118,6 +128,7 @@ class Peer {
   StateWrites state_writes_;
   CredentialChanges changes_;
   Joining joining_;
+  NoteExchange notes_;
 
   std::uint64_t instance_id_;  // lets the peer's CloneDetector tell this daemon from its clones
   KeyId last_current_key_;     // for take_current_key_change()

@@ -7,7 +7,7 @@
 #include "common/util/clock.hpp"
 #include "common/util/files.hpp"
 
-namespace treekey::cli {
+namespace treekey {
 
 /// A command that runs with no shell. Destroying it while it runs sends it SIGTERM.
 class Child {
@@ -33,10 +33,21 @@ class Child {
   std::string failure_;
 };
 
+/// A pipe that holds a short secret, for a command that reads several from files. Every command
+/// that starts while the object lives can open it by its path.
+class SecretPipe {
+ public:
+  explicit SecretPipe(ByteView content);
+  [[nodiscard]] std::string path() const;
+
+ private:
+  Descriptor reader_;
+};
+
 /// Runs a command to its end and returns its standard output, which may be secret. Throws, with
 /// the command's own complaint, if it fails; kills it and throws if it takes longer than `limit`.
 /// The terminal's signals do not reach it.
 WipedVector<char> output_of(const std::vector<std::string>& command, ByteView input,
                             Duration limit);
 
-}  // namespace treekey::cli
+}  // namespace treekey

@@ -1,4 +1,4 @@
-#include "client/cli/process.hpp"
+#include "client/os/process.hpp"
 
 #include <fcntl.h>
 #include <poll.h>
@@ -13,7 +13,7 @@
 #include "common/util/fail.hpp"
 #include "common/util/text.hpp"
 
-namespace treekey::cli {
+namespace treekey {
 namespace {
 
 struct Pipe {
@@ -119,6 +119,12 @@ bool Child::running() {
   return false;
 }
 
+SecretPipe::SecretPipe(ByteView content) : reader_(filled_pipe(content)) {
+  if (fcntl(reader_.get(), F_SETFD, 0) != 0) fail(ErrorCode::failed, "no pipe: {}", errno_text());
+}
+
+std::string SecretPipe::path() const { return fmt::format("/dev/fd/{}", reader_.get()); }
+
 WipedVector<char> output_of(const std::vector<std::string>& command, ByteView input,
                             Duration limit) {
   const std::string& name = command.front();
@@ -146,4 +152,4 @@ WipedVector<char> output_of(const std::vector<std::string>& command, ByteView in
   return output;
 }
 
-}  // namespace treekey::cli
+}  // namespace treekey

@@ -1,4 +1,4 @@
-#include "client/cli/signals.hpp"
+#include "client/os/signals.hpp"
 
 #include <sys/wait.h>
 #include <unistd.h>
@@ -7,10 +7,10 @@
 #include <array>
 #include <csignal>
 
-#include "client/cli/output.hpp"
 #include "common/util/fail.hpp"
+#include "common/util/log.hpp"
 
-namespace treekey::cli {
+namespace treekey {
 namespace {
 
 constexpr std::array harmless{SIGCHLD, SIGCONT, SIGTSTP, SIGTTIN, SIGTTOU, SIGURG, SIGWINCH};
@@ -89,14 +89,20 @@ Guardian::Guardian(const std::function<void()>& action) {
   try {
     if (char nothing = 0; read(reader.get(), &nothing, 1) == 0) action();
   } catch (const std::exception& error) {
-    note(error.what());
+    log::write(log::Level::error, error.what());
   }
   _exit(0);
 }
 
+void Guardian::leave_running() {
+  id_ = 0;
+  lifeline_.release();  // it closes when this process ends
+}
+
 Guardian::~Guardian() {
+  if (id_ == 0) return;
   kill(id_, SIGKILL);
   while (waitpid(id_, nullptr, 0) < 0 && errno == EINTR) continue;
 }
 
-}  // namespace treekey::cli
+}  // namespace treekey

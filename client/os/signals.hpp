@@ -5,7 +5,7 @@
 #include "common/util/files.hpp"
 
 /// How a command gets to clean up, whatever ends it.
-namespace treekey::cli {
+namespace treekey {
 
 /// Makes each signal that would end the process set a flag instead. A write to a closed pipe just
 /// fails.
@@ -25,7 +25,7 @@ void obey_deferred_signal();
 void die_of(int signal);
 
 /// A second process that runs `action` if this one dies while the object lives, even of SIGKILL. It
-/// first waits for the commands that this one has started since.
+/// first waits for the commands that this one has started since. It blocks every signal.
 class Guardian {
  public:
   explicit Guardian(const std::function<void()>& action);
@@ -33,9 +33,12 @@ class Guardian {
   Guardian& operator=(const Guardian&) = delete;
   ~Guardian();
 
+  /// Has the action run when this process ends, even after the object is gone.
+  void leave_running();
+
  private:
   pid_t id_ = 0;
   Descriptor lifeline_;
 };
 
-}  // namespace treekey::cli
+}  // namespace treekey
