@@ -24,7 +24,7 @@ std::string explain_wrong_keys(const Surroundings& around, const PeerView& peer)
         peer.name);
   }
   return fmt::format(
-      R"({0} has {1} as this host's wireguard_key, but {2} has the key {3}; on {0}, run "treekey )"
+      R"({0} says that it has {1} as this host's wireguard_key, but {2} has the key {3}; on {0}, run "treekey )"
       R"(peer set NAME --wireguard {3}")",
       peer.name, named->receiver_key, around.interface, around.own_key);
 }

@@ -45,7 +45,7 @@ class Service {
   const Interface& interface_;
   RecordFile& file_;
   Records& records_;
-  bool has_unsaved_records_ = false;
+  bool has_unsaved_records_ = true;  // so the first pass finds out whether the disk is writable
   DaemonFeed feed_;
   Surroundings around_;
   std::map<std::string, Tunnel> tunnels_;  // by the WireGuard peer's public key

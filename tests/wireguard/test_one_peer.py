@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 from hosts import BIN, PATIENCE, Host, environment, eventually, full_pipe, same_key
-from machines import call, code_blocks, output, section, unique
+from machines import add_psk, call, code_blocks, output, section, unique
 
 
 class End:
@@ -352,3 +352,29 @@ def test_no_key_reaches_an_argument_the_environment_or_the_log(ends, tmp_path):
     assert "preshared-key /dev/stdin" in seen.read_text()
     for secret in key, a.psk():
         assert secret not in seen.read_text() + a.notes.read_text() + a.host.log
+
+
+def test_it_warns_of_no_key_for_10_s_and_of_a_link_that_is_not_post_quantum(ends):
+    a, b = ends
+    start_daemons(a)
+    a.follow()
+    eventually(lambda: "there has been no key for 10s" in a.notes.read_text(), "the warning")
+    assert "post-quantum" not in a.notes.read_text()
+    start_daemons(b)
+    eventually(lambda: "there is a key again" in a.notes.read_text(), "the all-clear")
+    if a.host.wait_for(state="up")["post_quantum"]:
+        pytest.skip("with this OpenSSL every link has ML-KEM")
+    eventually(lambda: "the link is not post-quantum" in a.notes.read_text(), "the warning")
+    add_psk(a.host, b.host)
+    eventually(lambda: "the link is post-quantum now" in a.notes.read_text(), "the all-clear")
+
+
+def test_it_warns_when_something_else_keeps_overwriting_its_key(tunnel):
+    a, _ = tunnel
+    for _ in range(3):
+        a.host.out("rotate", "--timeout", PATIENCE)
+        a.wait_for_current_key()
+        assert "overwriting" not in a.notes.read_text()
+        a.set_psk(output("wg", "genpsk"))
+        a.wait_for_current_key()
+    eventually(lambda: "something else keeps overwriting" in a.notes.read_text(), "the warning")
