@@ -20,6 +20,7 @@ from hosts import BIN, eventually, pair, released_bin, same_key
 from links import first_keys, metered, rates, relayed, sizes, tc
 from messages import Control
 from rows import REPEATS, at_least, at_most, by_role, hosts, make_keys, row, timed
+from tunnel_costs import wireguard
 
 PROGRAMS = BIN.parent / "tests"
 BULK = 20000
@@ -336,10 +337,10 @@ GROUPS = {
     for each in (
         *(agreement, kernel, bulk, etsi, gateway, get, get_busy, get_crowded),
         *(distant, sizes, first_keys, rates, tc, metered, idle, partition),
-        *(peers, crowd, enrol),
+        *(peers, crowd, enrol, wireguard),
     )
 }
-NEED_ROOT = (get_crowded, tc, metered)
+NEED_ROOT = (get_crowded, tc, metered, wireguard)
 
 
 def heading(*columns):

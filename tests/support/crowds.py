@@ -8,9 +8,9 @@ from messages import Control
 
 
 @contextlib.contextmanager
-def crowd_of(host, count):
+def crowd_of(host, count, *psk_file, prefix=()):
     """Adds the peers to a host that has yet to start, and yields their names."""
-    command = [BIN.parent / "tests/crowd", host.public_key, str(count)]
+    command = [*prefix, BIN.parent / "tests/crowd", host.public_key, str(count), *psk_file]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as crowd:
         try:
             entries = crowd.stdout.read()

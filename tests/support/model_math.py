@@ -253,5 +253,5 @@ def pair_psk(link_key, inviter, joiner):
 
 
 def old_key_proof(old_key, sender, receiver):
-    key_hash = hashlib.sha256(_fields("treekey/1 wireguard key", old_key)).digest()
-    return _expand(key_hash, 32, "treekey/1 wireguard old key", sender, receiver)
+    key_hash = hashlib.sha256(_fields(b"treekey/1 wireguard key", old_key)).digest()
+    return _expand(key_hash, 32, b"treekey/1 wireguard old key", sender, receiver)

@@ -221,7 +221,7 @@ class Link:
         self.stream.socket.close()
 
     def _serve_other(self, kind, _body):
-        assert kind in ("assigned", "redial", "done"), kind
+        assert kind in ("assigned", "redial", "done", "notes"), kind
 
     def _keep_alive(self):
         while not self._closed.wait(1):

@@ -91,9 +91,11 @@ def test_the_daemons_unit_names_the_installed_list_of_state_folders(which, reque
     (command,) = re.findall(r"^ExecStartPre=(.*)", unit, re.MULTILINE)
     file = prefix / "lib/tmpfiles.d/treekey.conf"
     assert shlex.split(command)[-1] == str(file)
-    (writable,) = re.findall(r"^ReadWritePaths=(.*)", unit, re.MULTILINE)
-    folders = re.findall(r"^d- (\S+)", file.read_text(), re.MULTILINE)
-    assert writable.split() == [f"-{folder}" for folder in folders]
+    for name, user in ("treekeyd", "treekey"), ("treekey-wireguard@", "treekey-wireguard"):
+        unit = (prefix / f"lib/systemd/system/{name}.service").read_text()
+        (writable,) = re.findall(r"^ReadWritePaths=(.*)", unit, re.MULTILINE)
+        folders = re.findall(rf"^d- (\S+) +0700 {user} ", file.read_text(), re.MULTILINE)
+        assert writable.split() == [f"-{folder}" for folder in folders]
 
 
 def test_the_library_exposes_no_dependency(prefix):

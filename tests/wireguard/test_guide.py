@@ -34,7 +34,9 @@ def test_a_live_hub_and_three_spokes_move_over_and_back(network):
         # carol's end is named first, and dave's last.
         for spoke, order in (carol, reversed), (dave, list):
             network.pair(spoke, wireguard=False)
-            steps = zip((hub, spoke), (spoke, hub), guide("Hosts that are paired already"), strict=True)
+            steps = zip(
+                (hub, spoke), (spoke, hub), guide("Hosts that are paired already"), strict=True
+            )
             (first, other, command), (second, _, last_command) = order(list(steps))
             with network.undisturbed(spoke):
                 first.follow(for_spoke(command, spoke))

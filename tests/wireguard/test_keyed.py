@@ -279,4 +279,7 @@ def test_no_key_reaches_an_argument_the_environment_or_a_log(network, ready):
     for secret in key, hub.psk(bob), bob.static, hub.private_key:
         assert secret not in seen.read_text() + hub.service_log + hub.log + hub.out("status")
     assert key not in hub.records.read_text()
-    assert (hub.records.stat().st_mode & 0o777, hub.records.parent.stat().st_mode & 0o777) == (0o600, 0o700)
+    assert (hub.records.stat().st_mode & 0o777, hub.records.parent.stat().st_mode & 0o777) == (
+        0o600,
+        0o700,
+    )

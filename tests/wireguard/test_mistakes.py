@@ -29,7 +29,14 @@ def test_a_value_of_wireguard_that_names_no_single_free_peer_changes_nothing(net
         assert hub.listed("gateway")["wireguard_key"] == gateway.wg_key
         hub.cli("peer", "set", "gateway", "--no-wireguard")
 
-    add_interface(hub, "wg1", "Table = off", "[Peer]", f"PublicKey = {bob.wg_key}", "AllowedIPs = 10.0.0.64/26")
+    add_interface(
+        hub,
+        "wg1",
+        "Table = off",
+        "[Peer]",
+        f"PublicKey = {bob.wg_key}",
+        "AllowedIPs = 10.0.0.64/26",
+    )
     token = bob.out("invite", "hub")
     before = {file: file.read_text() for file in hub.folder.glob("peers.d/*.toml")}
     for value, cause in {
@@ -43,7 +50,12 @@ def test_a_value_of_wireguard_that_names_no_single_free_peer_changes_nothing(net
         "bob.example": "tunnel address",
         "": "tunnel address",
     }.items():
-        for command in ["invite", "carol"], ["join", "carol"], ["peer", "set", "gateway"], ["peer", "add", "carol", gateway.wg_key]:
+        for command in (
+            ["invite", "carol"],
+            ["join", "carol"],
+            ["peer", "set", "gateway"],
+            ["peer", "add", "carol", gateway.wg_key],
+        ):
             refused = hub.cli(*command, "--wireguard", value, input=token, status=2)
             assert cause in refused.stderr and hub.private_key not in refused.stderr
     assert {file: file.read_text() for file in hub.folder.glob("peers.d/*.toml")} == before

@@ -213,7 +213,9 @@ def test_a_peer_that_runs_0_2_waits_and_then_moves_from_the_one_peer_form(networ
     network.start(hub)
     bob.public_key, psk = bob.out("init"), hub.out("genpsk")
     bob.add_peer(hub, address=hub.outer, psk=psk)
-    hub.cli("peer", "add", "bob", bob.public_key, "--psk-file", "-", "--wireguard", bob.inner, input=psk)
+    hub.cli(
+        "peer", "add", "bob", bob.public_key, "--psk-file", "-", "--wireguard", bob.inner, input=psk
+    )
     bob.start()
     hub.await_tunnel(bob, "waiting", "bob runs treekey 0.2 or older")
     check_untouched(hub, bob)
@@ -223,7 +225,9 @@ def test_a_peer_that_runs_0_2_waits_and_then_moves_from_the_one_peer_form(networ
     eventually(lambda: hub.psk(bob) == bob.psk(hub) == hub.current_key(bob), "the one-peer form")
     bob.check_handshake_succeeds(hub)
 
-    start, _ = guide("Moving to the service for the whole interface", page="docs/wireguard-one-peer.md")
+    start, _ = guide(
+        "Moving to the service for the whole interface", page="docs/wireguard-one-peer.md"
+    )
     with network.undisturbed(bob):
         bob.upgrade()
         bob.follow(start.replace("bob", "hub").replace("WG_PUBLIC_KEY", hub.wg_key))

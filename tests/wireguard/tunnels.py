@@ -144,7 +144,9 @@ class Node(Host):
         return self.service_log_file.read_text()
 
     def await_log(self, text):
-        eventually(lambda: text in self.service_log, f"{text!r} in the log of {self.name}'s service")
+        eventually(
+            lambda: text in self.service_log, f"{text!r} in the log of {self.name}'s service"
+        )
 
     def report(self, other):
         with Control(self) as client:
