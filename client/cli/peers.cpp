@@ -56,6 +56,18 @@ bool has_wireguard_key(const TomlTable& peers, const std::string& name) {
   }
 }
 
+/// `state` is empty if the daemon has not told it.
+void advise_on_tunnel(const std::string& name, const std::string& state) {
+  const std::string_view outcome =
+      state == "waiting" ? "is not keyed, so treekey leaves it open"
+      : state.empty()    ? "is closed once the service learns of this, if it was keyed"
+                         : "is closed, and a running service ends its session";
+  note(
+      fmt::format("the WireGuard tunnel with {} {}; delete that peer from the WireGuard "
+                  "configuration too, such as /etc/wireguard/wg0.conf",
+                  name, outcome));
+}
+
 /// A daemon deletes the state of a peer that is gone. But if it has not reloaded in between, that
 /// state would pass to a new peer of the same name.
 void delete_leftover_state(const std::string& name, const Path& config_file) {
@@ -176,15 +188,10 @@ void peer_remove(const Arguments& arguments) {
     if (other == name) continue;
     peers->refuse(other, R"(the file defines another peer; edit it and run "treekey reload")");
   }
-  const bool has_tunnel = (peers && has_wireguard_key(*peers, name)) || daemon.has_tunnel(name);
+  const std::string tunnel_state = daemon.tunnel_state(name);
   delete_file(entry);
-  if (has_tunnel) {
-    note(
-        fmt::format("if the WireGuard tunnel with {} was keyed, the service now closes it; delete "
-                    "that peer from "
-                    "the WireGuard configuration too, such as /etc/wireguard/wg0.conf",
-                    name));
-  }
+  if (!tunnel_state.empty() || (peers && has_wireguard_key(*peers, name)))
+    advise_on_tunnel(name, tunnel_state);
   // A PSK that cannot be deleted must not keep the peer connected.
   std::optional<std::string> psk_failure;
   try {

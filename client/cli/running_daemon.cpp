@@ -53,14 +53,13 @@ std::optional<v1::StatusReply> RunningDaemon::status(const std::string& peer) co
   }
 }
 
-bool RunningDaemon::has_tunnel(const std::string& peer) const {
+std::string RunningDaemon::tunnel_state(const std::string& peer) const {
   ClientOptions impatient = options_;
   impatient.timeout = {};
   try {
-    return may_ask_for_status(impatient) &&
-           !fetch_report(impatient, peer).peers(0).wireguard().empty();
+    return may_ask_for_status(impatient) ? fetch_report(impatient, peer).peers(0).wireguard() : "";
   } catch (const Error&) {
-    return false;
+    return "";
   }
 }
 

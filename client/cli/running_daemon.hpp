@@ -17,9 +17,9 @@ class RunningDaemon {
 
   /// Of every peer, or of the named one. Empty if no daemon runs.
   [[nodiscard]] std::optional<v1::StatusReply> status(const std::string& peer = "") const;
-  /// Whether `status` shows a WireGuard tunnel for the peer. False if the daemon does not say at
+  /// The state of the peer's WireGuard tunnel. Empty for none, or if the daemon does not say at
   /// once.
-  [[nodiscard]] bool has_tunnel(const std::string& peer) const;
+  [[nodiscard]] std::string tunnel_state(const std::string& peer) const;
   /// The command that starts a daemon for this configuration.
   [[nodiscard]] std::string start_command() const;
 

@@ -150,9 +150,11 @@ std::string explain_staying(const Surroundings& around, const std::string& peer,
   const bool both_leave = far_end != nullptr && (far_end->stage == WireEnd::STAGE_LEAVING ||
                                                  far_end->stage == WireEnd::STAGE_LEFT);
   if (has_old_key && !both_leave) {
-    return fmt::format(R"(it stays keyed until {0} leaves too; on {0}, run "treekey peer set NAME )"
-                       R"(--no-wireguard")",
-                       peer);
+    return fmt::format(
+        R"(it stays keyed until {0} leaves too; on {0}, run "treekey peer set NAME )"
+        R"(--no-wireguard", or if it has its old key already, run "treekey wireguard )"
+        R"(--interface {1} --release {0}" here)",
+        peer, around.interface);
   }
   const bool both_have_old_key = has_old_key && !far_end->old_key_proof.empty();
   return fmt::format(

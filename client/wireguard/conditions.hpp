@@ -12,14 +12,22 @@ struct Surroundings {
   std::string interface;
   Duration hold{};
   std::function<bool(const Flow&)> runs_through_interface;
+  /// Writes the records, unless this pass has done so, which brings `record_error` up to date.
+  std::function<void()> try_disk;
 
   Time now;
   WallTime wall_time;
+  unsigned interface_index =
+      0;                        ///< changes when the interface is made again; 0 while there is none
   std::string own_key;          ///< the interface's public key; empty if it has none
   std::string interface_error;  ///< why the interface cannot be read, or empty
   std::string record_error;     ///< why the records cannot be written, or empty
   bool has_daemon = false;
 
+  /// Whether a peer that this pass has not found may be on the interface all the same.
+  [[nodiscard]] bool is_interface_unreadable() const {
+    return interface_index != 0 && !interface_error.empty();
+  }
   /// The peer's key, if it is current and post-quantum. Null for no such key or no peer.
   [[nodiscard]] const Secret* usable_key(const PeerView* peer) const;
 };

@@ -43,11 +43,11 @@ PeerView decode_peer(const v1::WatchedPeer& peer, uid_t daemon_user) {
 
 }  // namespace
 
-DaemonFeed::DaemonFeed(const ClientOptions& options, const std::string& interface)
+DaemonFeed::DaemonFeed(const ClientOptions& options, const std::string& name)
     : connection_(find_socket(options)) {
   request_.mutable_watch_all()->mutable_label()->assign(wireguard_label);
   request_.mutable_watch_all()->set_bits(8 * wireguard_key_size);
-  request_.mutable_watch_all()->set_name(interface);
+  request_.mutable_watch_all()->set_name(name);
 }
 
 bool DaemonFeed::wait(Time until) {

@@ -12,7 +12,8 @@ namespace treekey::wireguard {
 /// every peer, and sends only the statements that have changed.
 class DaemonFeed {
  public:
-  DaemonFeed(const ClientOptions& options, const std::string& interface);
+  /// The daemon allows one connection under each name. The service uses that of its interface.
+  DaemonFeed(const ClientOptions& options, const std::string& name);
 
   /// Returns true as soon as the view has changed, and false at `until`. Throws if the daemon
   /// refuses the service from the start, or takes its grant away.

@@ -57,7 +57,7 @@ Interface::Interface(std::string name) : name_(std::move(name)) {
   }
 }
 
-bool Interface::exists() const { return if_nametoindex(name_.c_str()) != 0; }
+unsigned Interface::index() const { return if_nametoindex(name_.c_str()); }
 
 InterfaceState Interface::read() const {
   const WipedVector<char> dump = wg("show", {"dump"});

@@ -43,7 +43,9 @@ class Interface {
   explicit Interface(std::string name);
 
   [[nodiscard]] const std::string& name() const { return name_; }
-  [[nodiscard]] bool exists() const;
+  /// The kernel's number for it, or 0 if there is no such interface.
+  [[nodiscard]] unsigned index() const;
+  [[nodiscard]] bool exists() const { return index() != 0; }
   [[nodiscard]] InterfaceState read() const;
   /// Every peer must be in `state`, which must be fresh: wg creates a peer that it does not find.
   void apply(const std::vector<KeyChange>& changes, const InterfaceState& state) const;

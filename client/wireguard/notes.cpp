@@ -23,13 +23,12 @@ std::string proof_of(const Digest& old_key_hash, const TunnelEnd& end) {
 
 }  // namespace
 
-void TunnelEnd::prove_old_key(const std::optional<Digest>& old_key_hash) {
-  if (old_key_hash) old_key_proof = proof_of(*old_key_hash, *this);
+void TunnelEnd::prove_old_key(const Digest& old_key_hash) {
+  old_key_proof = proof_of(old_key_hash, *this);
 }
 
-bool TunnelEnd::proves_old_key(const std::optional<Digest>& old_key_hash) const {
-  return old_key_hash &&
-         equal_in_constant_time(as_bytes(proof_of(*old_key_hash, *this)), as_bytes(old_key_proof));
+bool TunnelEnd::proves_old_key(const Digest& old_key_hash) const {
+  return equal_in_constant_time(as_bytes(proof_of(old_key_hash, *this)), as_bytes(old_key_proof));
 }
 
 std::string encode_note(const std::vector<TunnelEnd>& ends) {

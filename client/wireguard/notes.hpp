@@ -1,6 +1,5 @@
 #pragma once
 
-#include <optional>
 #include <string>
 #include <vector>
 
@@ -21,9 +20,9 @@ struct TunnelEnd {
   std::string old_key_proof;
 
   /// Sets `old_key_proof`, from the hash of the preshared key that this end found.
-  void prove_old_key(const std::optional<Digest>& old_key_hash);
+  void prove_old_key(const Digest& old_key_hash);
   /// Whether the end that sent this has found the key with that hash too.
-  [[nodiscard]] bool proves_old_key(const std::optional<Digest>& old_key_hash) const;
+  [[nodiscard]] bool proves_old_key(const Digest& old_key_hash) const;
   bool operator==(const TunnelEnd&) const = default;
 };
 

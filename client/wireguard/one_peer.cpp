@@ -29,7 +29,7 @@ class SingleTunnel {
   }
 
   /// Makes `key` the peer's preshared key, and says whether that was a change.
-  bool hold(const Secret& key) {
+  bool install(const Secret& key) {
     // Looking first matters: "wg set" creates a peer that it does not find.
     const Secret in_place = preshared_key();
     const Secret expected = std::exchange(last_set_, Secret(key.bytes()));
@@ -114,7 +114,7 @@ void follow(Watcher& watcher, SingleTunnel& tunnel, const Secret& random_key, Wa
   while (!stop_requested()) {
     const std::optional<Key>& key = watcher.key();
     try {
-      if (tunnel.hold(key ? key->secret : random_key)) {
+      if (tunnel.install(key ? key->secret : random_key)) {
         log::write(log::Level::info, key ? "set the key " + key->id
                                          : "there is no current key, so a random one is set");
       }
@@ -144,12 +144,12 @@ void serve_one_peer(const Options& options, const std::string& peer, const std::
   SingleTunnel tunnel(options.interface, wg_peer);
   const Secret random_key = make_closing_key();
   catch_stop_signals();
-  tunnel.hold(random_key);
+  tunnel.install(random_key);
 
   // Nobody would retire a key left behind, so every way out closes the tunnel.
   const auto close_tunnel = [&] {
     try {
-      tunnel.hold(random_key);
+      tunnel.install(random_key);
       log::write(log::Level::info, "stopping, with a random key set");
     } catch (const Error& error) {
       log::say(log::Level::info, "stopping, but no random key could be set: {}", error.what());

@@ -28,6 +28,7 @@ class RecordFile {
 
   /// Creates the folder if need be. Without this call, nothing is locked.
   void open_lock();
+  [[nodiscard]] bool has_lock() const { return static_cast<bool>(lock_); }
   /// Marks this process as the interface's service, until it ends. Throws if another process is.
   void claim_for_service() const;
   /// The process ID of the service, unless none runs or this process is the service.

@@ -17,8 +17,10 @@ constexpr std::string_view first_line = "treekey-wireguard 1";
 /// Shows that the file was not cut short.
 constexpr std::string_view last_line = "end";
 constexpr std::string_view no_value = "-";
+constexpr std::string_view static_origin = "static";
+constexpr std::string_view own_origin = "treekey";
 /// In the order of Record::Phase.
-constexpr std::array<std::string_view, 4> phase_names{"keyed", "cut-off", "released", "left"};
+constexpr std::array<std::string_view, 4> phase_names{"keyed", "removed", "released", "left"};
 
 std::optional<Digest> parse_digest(std::string_view text) {
   const std::optional<Secret> bytes = from_hex(text);
@@ -39,7 +41,7 @@ std::optional<Record::Hold> parse_hold(std::string_view until, std::string_view 
 /// Returns false for a line that format_records() could not have written.
 bool add_record(Records& records, std::string_view line) {
   const std::vector<std::string_view> fields = split(line, ' ');
-  if (fields.size() != 5 && fields.size() != 7) return false;
+  if (fields.size() != 6 && fields.size() != 8) return false;
   const auto* phase = std::ranges::find(phase_names, fields[2]);
   if (parse_wireguard_key(fields[0]) != fields[0] || phase == phase_names.end()) return false;
   try {
@@ -47,17 +49,18 @@ bool add_record(Records& records, std::string_view line) {
   } catch (const Error&) {
     return false;
   }
+  const std::optional<Digest> hash = parse_digest(fields[4]);
+  if (!hash || (fields[5] != static_origin && fields[5] != own_origin)) return false;
   Record record{.peer = std::string(fields[1]),
                 .phase = static_cast<Record::Phase>(phase - phase_names.begin()),
                 .old_key = from_base64(fields[3]).value_or(Secret()),
-                .old_key_hash = parse_digest(fields[4]),
-                .hold = fields.size() == 7 ? parse_hold(fields[5], fields[6]) : std::nullopt};
+                .old_key_hash = *hash,
+                .old_key_is_static = fields[5] == static_origin,
+                .hold = fields.size() == 8 ? parse_hold(fields[6], fields[7]) : std::nullopt};
   const bool has_right_key = record.is_ours() ? record.old_key.size() == wireguard_key_size &&
-                                                    (!record.old_key_hash ||
-                                                     record.old_key_hash == hash_of(record.old_key))
+                                                    hash_of(record.old_key) == *hash
                                               : fields[3] == no_value;
-  return has_right_key && (record.old_key_hash || fields[4] == no_value) &&
-         (record.hold || fields.size() == 5) &&
+  return has_right_key && (record.hold || fields.size() == 6) &&
          records.emplace(fields[0], std::move(record)).second;
 }
 
@@ -73,8 +76,8 @@ WipedVector<char> format_records(const Records& records) {
     add(fmt::format("\n{} {} {} ", key, record.peer,
                     phase_names.at(static_cast<std::size_t>(record.phase))));
     add(record.old_key.empty() ? no_value : as_chars(encode_for_wg(record.old_key).bytes()));
-    add(" ");
-    add(record.old_key_hash ? to_hex(*record.old_key_hash) : std::string(no_value));
+    add(fmt::format(" {} {}", to_hex(record.old_key_hash),
+                    record.old_key_is_static ? static_origin : own_origin));
     if (!record.hold) continue;
     add(fmt::format(" {} {}", record.hold->until.time_since_epoch().count(),
                     to_hex(record.hold->key_hash)));

@@ -13,9 +13,9 @@ namespace treekey::wireguard {
 struct Record {
   enum class Phase {
     keyed,     ///< has the peer's current key, or a random one while there is none
-    cut_off,   ///< its peer was removed, so it has a random key
+    removed,   ///< its peer was removed, so it has a random key
     released,  ///< has its old key by --release, although wireguard_key may still name it
-    left,      ///< has its old key, and wireguard_key no longer names it
+    left,      ///< has its old key, and is not keyed again until all the conditions hold
   };
 
   /// Under --hold: until when the key that has this hash may stay in place.
@@ -29,16 +29,17 @@ struct Record {
   std::string peer;  ///< the treekey peer's name
   Phase phase = Phase::keyed;
   Secret old_key;  ///< the preshared key that the service found; empty once it is back in place
-  /// Empty if `old_key` was one of treekey's own, left by the form with --wg-peer. The interface's
-  /// configuration then has some other key, so the tunnel has nothing to go back to.
-  std::optional<Digest> old_key_hash;
+  Digest old_key_hash{};
+  /// False if the old key was one that treekey had set, as the form with --wg-peer does. The
+  /// interface's configuration then has some other key, so it is not safe to go back by itself.
+  bool old_key_is_static = true;
   std::optional<Hold> hold;
 
   /// Whether the service sets the tunnel's key.
-  [[nodiscard]] bool is_ours() const { return phase == Phase::keyed || phase == Phase::cut_off; }
+  [[nodiscard]] bool is_ours() const { return phase == Phase::keyed || phase == Phase::removed; }
   /// Whether the key shows that the interface has gone back to its configuration.
   [[nodiscard]] bool is_static_key(const Secret& key) const {
-    return is_no_key(key) || (old_key_hash && key == old_key);
+    return is_no_key(key) || (old_key_is_static && key == old_key);
   }
   /// The old key is in place again.
   void give_back(Phase next) {

@@ -1,6 +1,8 @@
 // `treekey wireguard --release`. It is for emergencies, so it needs neither the service nor the
 // daemon.
 
+#include <fmt/ranges.h>
+
 #include "client/lib/call.hpp"
 #include "client/wireguard/commands.hpp"
 #include "client/wireguard/interface.hpp"
@@ -11,14 +13,32 @@
 namespace treekey::wireguard {
 namespace {
 
-/// The WireGuard keys of the records that have this peer's name or this key.
-std::vector<std::string> find_records(const Records& records, const std::string& which) {
+/// The WireGuard key of the record that has this peer's name or this key. A name may also belong to
+/// a removed host, whose tunnel must not open by accident.
+std::string find_record(const Records& records, const std::string& which, const Options& options) {
   const std::optional<std::string> given_key = parse_wireguard_key(which);
-  std::vector<std::string> keys;
+  std::vector<std::string> ours;
+  std::optional<std::string> restored;
   for (const auto& [key, record] : records) {
-    if (record.peer == which || key == given_key) keys.push_back(key);
+    if (record.peer != which && key != given_key) continue;
+    if (record.is_ours()) {
+      ours.push_back(key);
+    } else {
+      restored = key;
+    }
   }
-  return keys;
+  if (ours.size() + (restored ? 1 : 0) > 1 && !ours.empty()) {
+    reject(
+        R"({} has had several WireGuard keys, so give --release the one that you mean; "sudo wg )"
+        R"(show" lists them. Not yet released: {})",
+        which, fmt::join(ours, ", "));
+  }
+  if (!ours.empty() || restored) return restored ? *restored : ours.front();
+  fail(ErrorCode::unknown_peer,
+       "{} has no record of a keyed tunnel of {} with that peer; give the treekey peer's name or "
+       "the "
+       "WireGuard public key, and the service's --state-dir",
+       printable(options.state_dir.string()), options.interface);
 }
 
 /// The daemon still has the stopped service's report that the tunnel is closed.
@@ -43,42 +63,38 @@ void withdraw_report(const Options& options, const std::string& peer) {
 void release_tunnel(const Options& options, const std::string& which) {
   const Interface interface(options.interface);
   RecordFile file(options.state_dir, interface.name());
-  if (find_records(file.read(), which).empty()) {
-    fail(ErrorCode::unknown_peer,
-         "{} has no record of a keyed tunnel of {} with that peer; give the treekey peer's name or "
-         "the "
-         "WireGuard public key, and the service's --state-dir",
-         printable(options.state_dir.string()), interface.name());
+  find_record(file.read(), which, options);  // a mistake must not leave a lock file behind
+  try {
+    file.open_lock();
+  } catch (const Error& error) {
+    log::write(log::Level::warning, error.what());  // the key matters more
   }
-  file.open_lock();
   const RecordFile::Turn turn(file);
   Records records = file.read();
-  for (const std::string& key : find_records(records, which)) {
-    Record& record = records.at(key);
-    if (!record.is_ours()) {
-      log::say(log::Level::info, "the tunnel with {} has its old key already", record.peer);
-      continue;
-    }
-    const InterfaceState state = interface.exists() ? interface.read() : InterfaceState();
-    std::vector<KeyChange> changes;
-    if (state.peers.contains(key)) changes.push_back({key, Secret(record.old_key.bytes())});
-    interface.apply(changes, state);
-    record.give_back(Record::Phase::released);
-    try {
-      file.write(records);
-    } catch (const Error& error) {
-      fail(error.code(),
-           "the old key is in place, but a running service will replace it again, and so "
-           "will a stopping one: {}",
-           error.what());
-    }
-    if (!file.other_service()) withdraw_report(options, record.peer);
-    log::say(log::Level::info, "released the tunnel with {}; {}", record.peer,
-             changes.empty() ? "the interface does not have that peer now"
-             : record.old_key_hash
-                 ? "it has its old key on this host, and the other end needs the same"
-                 : "it has the key that --wg-peer had left, until WireGuard is reloaded");
+  const std::string key = find_record(records, which, options);
+  Record& record = records.at(key);
+  if (!record.is_ours()) {
+    return log::say(log::Level::info, "the tunnel with {} has its old key already", record.peer);
   }
+  const InterfaceState state = interface.exists() ? interface.read() : InterfaceState();
+  std::vector<KeyChange> changes;
+  if (state.peers.contains(key)) changes.push_back({key, Secret(record.old_key.bytes())});
+  interface.apply(changes, state);
+  record.give_back(Record::Phase::released);
+  try {
+    file.write(records);
+  } catch (const Error& error) {
+    fail(error.code(),
+         "the old key is in place, but only while the service does not run, so if it does, "
+         "stop it and repeat this. The release could not be recorded: {}",
+         error.what());
+  }
+  if (!file.other_service()) withdraw_report(options, record.peer);
+  log::say(log::Level::info, "released the tunnel with {}; {}", record.peer,
+           changes.empty() ? "the interface does not have that peer now"
+           : record.old_key_is_static
+               ? "it has its old key on this host, and the other end needs the same"
+               : "it has the key that --wg-peer had left, until WireGuard is reloaded");
 }
 
 }  // namespace treekey::wireguard

@@ -95,7 +95,11 @@ std::optional<unsigned> ask_for_route(ByteView request) {
   const ssize_t size = sent ? recv(kernel.get(), buffer.data(), buffer.size(), MSG_DONTWAIT) : -1;
   if (size < 0) fail(ErrorCode::failed, "cannot ask the kernel for a route: {}", errno_text());
   const ByteView answer = ByteView(buffer).first(size);
-  if (value_at<nlmsghdr>(answer).nlmsg_type != RTM_NEWROUTE) return std::nullopt;
+  if (value_at<nlmsghdr>(answer).nlmsg_type != RTM_NEWROUTE) {
+    const int cause = -value_at<nlmsgerr>(answer.subspan(NLMSG_LENGTH(0))).error;
+    if (cause == ENETUNREACH || cause == EHOSTUNREACH) return std::nullopt;
+    fail(ErrorCode::failed, "the kernel gives no route for a link: {}", errno_text(cause));
+  }
   for (std::size_t at = NLMSG_SPACE(sizeof(rtmsg)); at + RTA_LENGTH(0) <= answer.size();) {
     const auto attribute = value_at<rtattr>(answer.subspan(at));
     if (attribute.rta_type == RTA_OIF)

@@ -7,9 +7,9 @@ namespace {
 
 using Report = v1::TunnelReport;
 
-/// News from the daemon starts a pass at once, as long as the passes take at most this part of the
-/// time. On a large interface the news of half a second thus shares one pass.
-constexpr int share_of_time = 40;
+/// News from the daemon starts a pass at once, as long as passes start this many times their own
+/// duration apart. On a large interface the news of half a second thus shares one pass.
+constexpr int pass_spacing = 40;
 /// How much unused time a burst of passes can draw on.
 constexpr Duration saved_time = std::chrono::seconds(2);
 
@@ -41,6 +41,11 @@ Service::Service(const Options& options, const Interface& interface, RecordFile&
       return true;  // in doubt, no tunnel becomes keyed
     }
   };
+  around_.try_disk = [this] {
+    if (std::exchange(has_tried_disk_, true)) return;
+    has_unsaved_records_ = true;
+    save_records();
+  };
 }
 
 void Service::run() {
@@ -51,7 +56,7 @@ void Service::run() {
     const Time start = BootClock::now();
     make_pass();
     const Time end = BootClock::now();
-    earliest_pass = std::max(earliest_pass, start - saved_time) + share_of_time * (end - start);
+    earliest_pass = std::max(earliest_pass, start - saved_time) + pass_spacing * (end - start);
     earliest_pass = std::min(earliest_pass, end + check_interval);
 
     Time next_pass = std::clamp(next_expiry(), earliest_pass, end + check_interval);
@@ -67,7 +72,8 @@ void Service::make_pass() {
   around_.wall_time = wall_time_now();
   const InterfaceState state = read_interface();
   around_.now = BootClock::now();
-  around_.own_key = state.public_key;
+  if (!around_.is_interface_unreadable()) around_.own_key = state.public_key;
+  has_tried_disk_ = false;
   around_.has_daemon = feed_.is_complete();
 
   Decisions decisions = decide(state);
@@ -82,27 +88,29 @@ void Service::make_pass() {
 }
 
 InterfaceState Service::read_interface() {
+  InterfaceState state;
   around_.interface_error.clear();
   try {
-    return interface_.read();
+    state = interface_.read();
   } catch (const Error& error) {
-    around_.interface_error = interface_.exists()
-                                  ? error.what()
-                                  : fmt::format("there is no interface {}", interface_.name());
-    return {};
+    around_.interface_error = error.what();
   }
+  around_.interface_index = interface_.index();
+  if (around_.interface_index != 0 || around_.interface_error.empty()) return state;
+  around_.interface_error = fmt::format("there is no interface {}", interface_.name());
+  return state;
 }
 
 std::map<std::string, Tunnel::Facts> Service::gather_facts(const InterfaceState& state) const {
   std::map<std::string, Tunnel::Facts> all;
   for (const auto& [name, peer] : feed_.peers()) {
-    if (!peer.wireguard_key.empty()) all[peer.wireguard_key].named_by = &peer;
+    if (!peer.wireguard_key.empty()) all[peer.wireguard_key].candidate = &peer;
   }
   for (const auto& [key, record] : records_) {
     Tunnel::Facts& facts = all[key];
     const auto owner = feed_.peers().find(record.peer);
     if (owner != feed_.peers().end()) facts.owner = &owner->second;
-    facts.owner_is_removed = feed_.is_removed(record.peer);
+    facts.owner_was_removed = feed_.is_removed(record.peer);
   }
   for (auto& [key, facts] : all) {
     if (const auto peer = state.peers.find(key); peer != state.peers.end())
@@ -124,10 +132,10 @@ Service::Decisions Service::decide(const InterfaceState& state) {
     if (plan.about_owner) {
       const std::string& owner = records_.at(key).peer;
       merge(decisions.statements[owner], std::move(*plan.about_owner),
-            facts.named_by != nullptr && facts.named_by->name == owner);
+            facts.candidate != nullptr && facts.candidate->name == owner);
     }
-    if (plan.about_named_by)
-      merge(decisions.statements[facts.named_by->name], std::move(*plan.about_named_by), true);
+    if (plan.about_candidate)
+      merge(decisions.statements[facts.candidate->name], std::move(*plan.about_candidate), true);
   }
   return decisions;
 }
@@ -159,6 +167,10 @@ void Service::carry_out(Decisions& decisions, const InterfaceState& state) {
 void Service::save_records() {
   if (!has_unsaved_records_) return;
   try {
+    if (!file_.has_lock()) {  // the disk was read-only when the service started
+      file_.open_lock();
+      file_.claim_for_service();
+    }
     file_.write(records_);
     has_unsaved_records_ = false;
     around_.record_error.clear();

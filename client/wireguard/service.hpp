@@ -46,6 +46,7 @@ class Service {
   RecordFile& file_;
   Records& records_;
   bool has_unsaved_records_ = true;  // so the first pass finds out whether the disk is writable
+  bool has_tried_disk_ = false;      // in this pass
   DaemonFeed feed_;
   Surroundings around_;
   std::map<std::string, Tunnel> tunnels_;  // by the WireGuard peer's public key

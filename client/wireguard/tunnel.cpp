@@ -11,7 +11,10 @@ using Report = v1::TunnelReport;
 /// wg-quick adds an interface's peers first, and its routes a moment later. Until then, a link that
 /// is about to run through the tunnel would seem not to.
 constexpr Duration time_for_routes = std::chrono::seconds(1);
-constexpr Duration route_check_interval = std::chrono::seconds(5);
+constexpr Duration route_check_while_waiting = std::chrono::seconds(5);
+/// For a keyed tunnel the route leads only to a warning, and each new link is checked at once.
+constexpr Duration route_check_while_keyed = std::chrono::minutes(1);
+constexpr Duration time_between_disk_trials = std::chrono::seconds(5);
 
 Secret copy_of(const Secret& key) { return Secret(key.bytes()); }
 
@@ -19,21 +22,22 @@ Secret copy_of(const Secret& key) { return Secret(key.bytes()); }
 
 Tunnel::Plan Tunnel::decide(const Facts& facts) {
   Plan plan;
-  if (facts.wg == nullptr) {
+  const bool is_new_interface =
+      std::exchange(interface_index_, around_.interface_index) != around_.interface_index;
+  if (is_new_interface || (facts.wg == nullptr && !around_.is_interface_unreadable())) {
     present_since_.reset();
     installed_ = Secret();
     trusted_handshake_.reset();
-  } else if (!present_since_) {
-    present_since_ = around_.now;
   }
+  if (facts.wg != nullptr && !present_since_) present_since_ = around_.now;
   follow_configuration(facts, plan);
 
   const PeerView* owner = facts.owner;
-  if (facts.named_by != nullptr && facts.wg != nullptr) {
+  if (facts.candidate != nullptr && facts.wg != nullptr) {
     const bool is_settled =
         record() != nullptr && (record()->phase == Phase::released ||
-                                (record()->phase == Phase::keyed && owner == facts.named_by));
-    if (!is_settled && try_to_key(*facts.named_by, *facts.wg, plan)) owner = facts.named_by;
+                                (record()->phase == Phase::keyed && owner == facts.candidate));
+    if (!is_settled && try_to_key(*facts.candidate, *facts.wg, plan)) owner = facts.candidate;
   }
 
   if (record() == nullptr) return plan;
@@ -41,12 +45,12 @@ Tunnel::Plan Tunnel::decide(const Facts& facts) {
     case Phase::keyed:
       keep_keyed(owner, facts.wg, plan);
       break;
-    case Phase::cut_off:
-      keep_cut_off(facts.wg, plan);
+    case Phase::removed:
+      keep_closed(facts.wg, plan);
       break;
     case Phase::released:
     case Phase::left:
-      say_that_it_has_left(plan);
+      if (!plan.about_candidate || owner != facts.candidate) say_that_it_has_left(plan);
   }
   return plan;
 }
@@ -59,23 +63,23 @@ Record* Tunnel::record() const {
 void Tunnel::follow_configuration(const Facts& facts, Plan& plan) {
   if (record() == nullptr) return;
   Phase& phase = record()->phase;
-  if (phase == Phase::keyed && facts.owner_is_removed) {
-    phase = Phase::cut_off;
+  if (phase == Phase::keyed && facts.owner_was_removed) {
+    phase = Phase::removed;
     record()->hold.reset();
     plan.record_changed = true;
   }
   if (phase != Phase::keyed) last_key_.reset();
   if (record()->is_ours()) return;
 
-  const bool is_named = facts.named_by != nullptr;
-  if (phase == Phase::released && is_named && !facts.named_by->wireguard_key_changed &&
-      !(facts.owner_is_removed && facts.owner != nullptr)) {
-    return;  // a release lasts until wireguard_key, or the whole peer, has been taken out
-  }
-  if (is_named || facts.owner_is_removed) {
+  // A release lasts until wireguard_key has been taken out, alone or with the whole peer.
+  const PeerView* candidate = facts.candidate;
+  const bool release_is_over = candidate != nullptr
+                                   ? candidate->wireguard_key_changed || facts.owner_was_removed
+                                   : facts.owner != nullptr;
+  if (candidate == nullptr && facts.owner_was_removed) {
     records_.erase(key_);
     plan.record_changed = true;
-  } else if (phase == Phase::released && facts.owner != nullptr) {
+  } else if (phase == Phase::released && release_is_over) {
     phase = Phase::left;
     plan.record_changed = true;
   }
@@ -86,25 +90,33 @@ void Tunnel::follow_configuration(const Facts& facts, Plan& plan) {
 // A note stays with the daemons even if its service hangs. So this end acts only on a note which
 // shows that the other end has read ours.
 bool Tunnel::try_to_key(const PeerView& peer, const WgPeer& wg, Plan& plan) {
+  if (peer.key) {
+    const Digest latest = hash_of(peer.key->secret);
+    if (latest != recent_keys_.back()) recent_keys_ = {recent_keys_.back(), latest};
+  }
+  const Secret& found = wg.preshared_key;
+  const bool is_ours = record() != nullptr && record()->is_ours();
   const TunnelEnd* far_end = find_far_end(around_, peer, key_);
-  const bool is_confirmed = is_willing(far_end) && far_end->stage != WireEnd::STAGE_WAITING;
-  if (is_confirmed) next_route_check_ = Time();
-  const WireEnd::Obstacle obstacle = find_obstacle(peer);
+  const WireEnd::Obstacle obstacle = find_obstacle(peer, far_end);
   const bool agrees = obstacle == WireEnd::OBSTACLE_NONE && is_willing(far_end);
-  if (!agrees || !is_confirmed) {
-    const bool is_closed = record() != nullptr && record()->phase == Phase::cut_off;
-    plan.about_named_by = {
-        is_closed ? Report::STATE_CLOSED : Report::STATE_WAITING,
-        explain_waiting(around_, peer, obstacle),
-        describe_end(agrees ? WireEnd::STAGE_AGREED : WireEnd::STAGE_WAITING, obstacle)};
+  if (!agrees || far_end->stage == WireEnd::STAGE_WAITING) {
+    const bool is_closed = is_ours && record()->phase == Phase::removed;
+    Statement& statement = plan.about_candidate.emplace(
+        Statement{is_closed ? Report::STATE_CLOSED : Report::STATE_WAITING,
+                  explain_waiting(around_, peer, obstacle),
+                  describe_end(agrees ? WireEnd::STAGE_AGREED : WireEnd::STAGE_WAITING, obstacle)});
+    // The other end has keyed the tunnel alone. If this end still has the old key, it can go back.
+    if (far_end != nullptr && far_end->stage == WireEnd::STAGE_LEAVING && !is_ours &&
+        !is_from_treekey(found)) {
+      statement.ends.at(0).prove_old_key(hash_of(found));
+    }
     return false;
   }
 
-  if (record() == nullptr) {
-    const Secret& found = wg.preshared_key;
-    const bool is_treekeys = is_closing_key(found) || found == peer.key.value().secret;
-    records_[key_] = {.old_key = copy_of(found),
-                      .old_key_hash = is_treekeys ? std::nullopt : std::optional(hash_of(found))};
+  if (!is_ours) {
+    const bool is_static = !is_from_treekey(found);
+    records_[key_] = {
+        .old_key = copy_of(found), .old_key_hash = hash_of(found), .old_key_is_static = is_static};
     installed_ = copy_of(found);  // so the live session goes on, until its next handshake
   }
   record()->peer = peer.name;
@@ -113,22 +125,38 @@ bool Tunnel::try_to_key(const PeerView& peer, const WgPeer& wg, Plan& plan) {
   return true;
 }
 
-WireEnd::Obstacle Tunnel::find_obstacle(const PeerView& peer) {
+WireEnd::Obstacle Tunnel::find_obstacle(const PeerView& peer, const TunnelEnd* far_end) {
   if (around_.usable_key(&peer) == nullptr) return WireEnd::OBSTACLE_NO_KEY;
-  if (is_link_in_tunnel(peer)) return WireEnd::OBSTACLE_LINK_IN_TUNNEL;
-  if (!around_.record_error.empty()) return WireEnd::OBSTACLE_CANNOT_RECORD;
+  const bool is_imminent = is_willing(far_end);
+  if (is_link_in_tunnel(
+          peer, is_imminent && !flow_is_in_tunnel_ ? Duration() : route_check_while_waiting)) {
+    return WireEnd::OBSTACLE_LINK_IN_TUNNEL;
+  }
   if (around_.now < present_since_.value() + time_for_routes) return WireEnd::OBSTACLE_STARTING;
-  return WireEnd::OBSTACLE_NONE;
+  // Once the other end has keyed the tunnel, waiting for the disk would only keep it broken.
+  if (is_imminent && far_end->stage == WireEnd::STAGE_KEYED) return WireEnd::OBSTACLE_NONE;
+  if (is_imminent && around_.now >= next_disk_trial_) {
+    next_disk_trial_ = around_.now + time_between_disk_trials;
+    around_.try_disk();
+  }
+  return around_.record_error.empty() ? WireEnd::OBSTACLE_NONE : WireEnd::OBSTACLE_CANNOT_RECORD;
 }
 
-bool Tunnel::is_link_in_tunnel(const PeerView& peer) {
+bool Tunnel::is_link_in_tunnel(const PeerView& peer, Duration max_age) {
   if (!peer.link) return false;
-  if (peer.link->flow != checked_flow_ || around_.now >= next_route_check_) {
+  if (peer.link->flow != checked_flow_ || around_.now - flow_checked_at_ > max_age) {
     checked_flow_ = peer.link->flow;
-    next_route_check_ = around_.now + route_check_interval;
+    flow_checked_at_ = around_.now;
     flow_is_in_tunnel_ = around_.runs_through_interface(checked_flow_);
   }
   return flow_is_in_tunnel_;
+}
+
+bool Tunnel::is_from_treekey(const Secret& key) const {
+  const Digest hash = hash_of(key);
+  const bool was_released =
+      record() != nullptr && !record()->old_key_is_static && record()->old_key_hash == hash;
+  return was_released || is_closing_key(key) || std::ranges::count(recent_keys_, hash) > 0;
 }
 
 // Once keyed
@@ -138,12 +166,14 @@ void Tunnel::keep_keyed(const PeerView* owner, const WgPeer* wg, Plan& plan) {
   const bool is_leaving = owner != nullptr && owner->wireguard_key != key_;
   const TunnelEnd* far_end = owner != nullptr ? find_far_end(around_, *owner, key_) : nullptr;
   Statement& statement = plan.about_owner.emplace();
-  const bool in_tunnel = owner != nullptr && wg != nullptr && is_link_in_tunnel(*owner);
+  const bool in_tunnel =
+      owner != nullptr && wg != nullptr && is_link_in_tunnel(*owner, route_check_while_keyed);
   statement.ends =
       describe_end(is_leaving ? WireEnd::STAGE_LEAVING : WireEnd::STAGE_KEYED,
                    in_tunnel ? WireEnd::OBSTACLE_LINK_IN_TUNNEL : WireEnd::OBSTACLE_NONE);
 
-  if (is_leaving && far_end != nullptr && far_end->proves_old_key(kept.old_key_hash)) {
+  if (is_leaving && kept.old_key_is_static && far_end != nullptr &&
+      far_end->proves_old_key(kept.old_key_hash) && !around_.is_interface_unreadable()) {
     if (wg != nullptr) plan.change = {key_, copy_of(kept.old_key)};
     installed_ = copy_of(kept.old_key);
     plan.leaves = true;
@@ -153,7 +183,8 @@ void Tunnel::keep_keyed(const PeerView* owner, const WgPeer* wg, Plan& plan) {
 
   const Secret* key = choose_key(owner, wg, plan);
   if (wg == nullptr) {
-    statement.state = is_leaving ? Report::STATE_NONE : Report::STATE_CLOSED;
+    statement.state =
+        is_leaving && around_.interface_error.empty() ? Report::STATE_NONE : Report::STATE_CLOSED;
     statement.reason = around_.interface_error.empty()
                            ? fmt::format("{} has no peer with the key {}", around_.interface, key_)
                            : around_.interface_error;
@@ -165,7 +196,7 @@ void Tunnel::keep_keyed(const PeerView* owner, const WgPeer* wg, Plan& plan) {
     statement.reason = (key != nullptr ? "--hold keeps the last key, but " : "") +
                        explain_lack_of_key(around_, owner);
   } else if (is_leaving) {
-    statement.reason = explain_staying(around_, kept.peer, far_end, kept.old_key_hash.has_value());
+    statement.reason = explain_staying(around_, kept.peer, far_end, kept.old_key_is_static);
   } else {
     statement.reason = warn_about_keyed(*owner);
   }
@@ -173,7 +204,7 @@ void Tunnel::keep_keyed(const PeerView* owner, const WgPeer* wg, Plan& plan) {
 
 std::string Tunnel::warn_about_keyed(const PeerView& owner) {
   if (overwrites_.is_frequent(around_.now)) return std::string(OverwriteCounter::warning);
-  if (is_link_in_tunnel(owner)) return explain_link_in_tunnel(around_);
+  if (is_link_in_tunnel(owner, route_check_while_keyed)) return explain_link_in_tunnel(around_);
   if (!around_.record_error.empty()) return around_.record_error;
   return explain_far_end(around_, owner, key_);
 }
@@ -219,7 +250,8 @@ void Tunnel::install(const Secret* key, const WgPeer& wg, Plan& plan) {
   const bool may_have_static_session = is_foreign && !is_closing_key(in_place) &&
                                        (is_first_sight || record()->is_static_key(in_place)) &&
                                        wg.last_handshake != trusted_handshake_;
-  // A handshake's time has whole seconds, so it names one handshake only once its second is over.
+  // wg gives the time in whole seconds, so within the same second another handshake could follow
+  // unnoticed.
   if (!is_foreign && wg.has_had_session() && wg.last_handshake < around_.wall_time) {
     trusted_handshake_ = wg.last_handshake;
   }
@@ -232,7 +264,7 @@ void Tunnel::install(const Secret* key, const WgPeer& wg, Plan& plan) {
   plan.change = {key_, copy_of(installed_), may_have_static_session};
 }
 
-void Tunnel::keep_cut_off(const WgPeer* wg, Plan& plan) {
+void Tunnel::keep_closed(const WgPeer* wg, Plan& plan) {
   plan.about_owner = {
       Report::STATE_CLOSED,
       fmt::format(R"(its peer was removed; delete {0} from the WireGuard configuration, )"
@@ -257,13 +289,13 @@ void Tunnel::say_that_it_has_left(Plan& plan) const {
       peer, key_);
 }
 
-/// Empty while the interface has no key, or cannot be read.
+/// Empty while there is no interface, or it has no key.
 std::vector<TunnelEnd> Tunnel::describe_end(WireEnd::Stage stage,
                                             WireEnd::Obstacle obstacle) const {
   if (around_.own_key.empty()) return {};
   TunnelEnd end{around_.own_key, key_, stage, obstacle};
-  if (stage == WireEnd::STAGE_LEAVING || stage == WireEnd::STAGE_LEFT)
-    end.prove_old_key(record()->old_key_hash);
+  const bool goes_back = stage == WireEnd::STAGE_LEAVING || stage == WireEnd::STAGE_LEFT;
+  if (goes_back && record()->old_key_is_static) end.prove_old_key(record()->old_key_hash);
   return {std::move(end)};
 }
 

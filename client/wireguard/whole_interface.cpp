@@ -1,6 +1,8 @@
 // How the service starts and stops. Nobody would retire a key that it left behind, so every way out
 // closes its tunnels.
 
+#include <unistd.h>
+
 #include <csignal>
 
 #include "client/os/signals.hpp"
@@ -23,7 +25,7 @@ std::optional<Time> close_tunnels(const Interface& interface, RecordFile& file, 
     const Secret& in_place = peer->second.preshared_key;
     if (is_closing_key(in_place)) continue;
     const bool ends_session =
-        record.phase == Record::Phase::cut_off || record.is_static_key(in_place);
+        record.phase == Record::Phase::removed || record.is_static_key(in_place);
     Record::Hold hold{hold_until, hash_of(in_place)};
     if (record.hold && record.hold->key_hash == hold.key_hash)
       hold.until = std::min(hold.until, record.hold->until);
@@ -36,36 +38,65 @@ std::optional<Time> close_tunnels(const Interface& interface, RecordFile& file, 
   }
   interface.apply(changes, state);
   try {
-    if (next) file.write(records);
+    if (hold_until > BootClock::now()) file.write(records);
   } catch (const Error& error) {
     log::say(log::Level::warning, "the next service will not know of the hold: {}", error.what());
   }
   return next;
 }
 
-/// For the guardian, which blocks every signal: whether SIGTERM came within the time.
-bool wait_for_sigterm(std::chrono::nanoseconds time) {
+/// For the guardian, which blocks every signal: whether SIGTERM has come since the last call.
+bool take_sigterm() {
   sigset_t wanted;
   sigemptyset(&wanted);
   sigaddset(&wanted, SIGTERM);
-  const timespec limit{0, static_cast<long>(time.count())};
-  return sigtimedwait(&wanted, nullptr, &limit) == SIGTERM;
+  const timespec no_wait{};
+  return sigtimedwait(&wanted, nullptr, &no_wait) == SIGTERM;
 }
 
-/// What the guardian does once the service has gone: it closes each tunnel when its hold is over,
-/// unless a new service has taken over. SIGTERM, as at a shutdown, ends the hold.
-void outlast_service(const Interface& interface, RecordFile& file, Duration hold) {
-  using namespace std::chrono_literals;
-  Time hold_until = BootClock::now() + hold;
-  wait_for_sigterm(0ms);  // one that was sent to all processes of this name has stopped the service
-  for (std::optional<Time> next = Time(); next;) {
-    while (BootClock::now() < std::min(*next, hold_until) && !file.other_service()) {
-      if (wait_for_sigterm(100ms)) hold_until = Time();
+/// Returns whether the daemon has removed the peer of some keyed tunnel.
+bool mark_removed(Records& records, const DaemonFeed& feed) {
+  bool found = false;
+  for (auto& [key, record] : records) {
+    if (record.phase != Record::Phase::keyed || !feed.is_removed(record.peer)) continue;
+    record.phase = Record::Phase::removed;
+    record.hold.reset();
+    found = true;
+  }
+  return found;
+}
+
+/// What the guardian does once the service has gone, unless a new service takes over: it closes
+/// each tunnel when its hold is over or its peer is removed. SIGTERM, as at a shutdown, ends every
+/// hold.
+void outlast_service(const Options& options, const Interface& interface, RecordFile& file) {
+  Time hold_until = BootClock::now() + options.hold;
+  take_sigterm();  // one that was sent to all processes of this name has only stopped the service
+  std::optional<DaemonFeed> feed;
+  while (true) {
+    Records records;
+    std::optional<Time> next;
+    {
+      const RecordFile::Turn turn(file);
+      if (file.other_service()) return;
+      records = file.read();
+      if (feed) mark_removed(records, *feed);
+      next = close_tunnels(interface, file, records, hold_until);
     }
-    const RecordFile::Turn turn(file);
-    if (file.other_service()) return;
-    Records records = file.read();
-    next = close_tunnels(interface, file, records, hold_until);
+    if (!next) break;
+    try {
+      if (!feed)
+        feed.emplace(options.client, fmt::format("{} (hold {})", interface.name(), getpid()));
+      while (BootClock::now() < std::min(*next, hold_until) && !file.other_service()) {
+        if (feed->wait(BootClock::now() + std::chrono::milliseconds(100)) &&
+            mark_removed(records, *feed))
+          break;
+        if (take_sigterm()) hold_until = Time();
+      }
+    } catch (const Error& error) {
+      log::say(log::Level::warning, "the hold ends early: {}", error.what());
+      hold_until = Time();
+    }
   }
   log::say(log::Level::info, "the service has gone, so the tunnels of {} have random keys",
            interface.name());
@@ -97,7 +128,7 @@ void serve_interface(const Options& options) {
   Records records = take_over(interface, file);
   catch_stop_signals();
   {
-    Guardian guardian([&] { outlast_service(interface, file, options.hold); });
+    Guardian guardian([&] { outlast_service(options, interface, file); });
     const auto stop = [&] {
       try {
         const RecordFile::Turn turn(file);

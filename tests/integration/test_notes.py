@@ -123,6 +123,7 @@ def test_many_peers_come_in_several_replies(alice, subscribe):
 
 def test_notes_are_bounded_in_size_and_number(paired, subscribe):
     alice, bob = paired
+    subscribe(alice, label=b"other").ask({"peer": "bob", "note": b"goes last"})
     writers = [subscribe(alice, name=f"wg{number}") for number in range(9)]
     notes = [bytes([number]) for number in range(9)]
     for writer, note in zip(writers, notes, strict=True):

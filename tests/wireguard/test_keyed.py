@@ -1,5 +1,6 @@
 """A tunnel that was keyed stays in the service's care, fails closed, and leaves safely."""
 
+import contextlib
 import os
 import shutil
 import signal
@@ -188,7 +189,7 @@ def test_hold_keeps_the_key_after_the_service_has_gone_until_it_is_over(network,
         getattr(hub.services.pop("wg0"), end)()
         service.wait(PATIENCE)
         if hold == "10m":
-            eventually(lambda: len(hub.records.read_text().split()) == 10, "the hold's record")
+            eventually(lambda: len(hub.records.read_text().split()) == 11, "the hold's record")
             bob.check_handshake_succeeds(hub)
             os.kill(guardian, signal.SIGTERM)  # as at a shutdown
         hub.await_psk(bob, lambda now: now not in (key, bob.static))
@@ -283,3 +284,63 @@ def test_no_key_reaches_an_argument_the_environment_or_a_log(network, ready):
         0o600,
         0o700,
     )
+
+
+def test_removing_a_peer_ends_its_hold_even_after_the_service_has_stopped(network, keyed):
+    hub, bob = keyed
+    hub.stop_service()
+    hub.serve("--hold", "10m")
+    key = network.await_keyed(bob)
+    hub.stop_service()
+    bob.check_handshake_succeeds(hub)
+    hub.cli("peer", "remove", "bob")
+    hub.await_psk(bob, lambda now: now not in (key, bob.static))
+    assert not bob.pings(hub, wait=1)
+    eventually(lambda: " removed " in hub.records.read_text(), "the record")
+
+
+def test_an_end_that_was_keyed_alone_goes_back_to_the_key_that_the_other_still_has(network, keyed):
+    hub, bob = keyed
+    bob.power_off()
+    bob.records.unlink()
+    hub.cli("peer", "set", "bob", "--no-wireguard")
+    hub.await_tunnel(bob, "keyed", "--release bob")
+    bob.power_on()
+    hub.await_tunnel(bob, None)
+    bob.await_tunnel(hub, "waiting", "has taken this tunnel out")
+    bob.check_handshake_succeeds(hub)
+
+
+def test_a_restart_of_the_interface_between_two_checks_ends_a_session_of_any_key(network, keyed):
+    hub, bob = keyed
+    edited = output("wg", "genpsk")
+    for node in hub, bob:
+        node.services["wg0"].send_signal(signal.SIGSTOP)
+        node.sh("wg-quick down wg0")
+        node.wg_peers = [each.replace(bob.static, edited) for each in node.wg_peers]
+        node.bring_up()
+    assert bob.pings(hub)
+    hub.services["wg0"].send_signal(signal.SIGCONT)
+    hub.await_psk(bob, lambda key: key != edited)
+    assert not bob.pings(hub, wait=1)
+
+
+def test_while_wg_fails_no_session_is_ended_and_no_old_key_is_forgotten(network, keyed):
+    hub, bob = keyed
+
+    @contextlib.contextmanager
+    def wg_failing():
+        hub.provide("wg", "exit 1")
+        hub.await_tunnel(bob, "closed", "wg exited with status 1")
+        yield
+        (hub.private / "commands/wg").unlink()
+
+    with network.undisturbed(bob):
+        with wg_failing():
+            hub.cli("rotate", "--timeout", PATIENCE)
+        network.await_keyed(bob)
+        with wg_failing():
+            for node, other in (hub, bob), (bob, hub):
+                node.cli("peer", "set", other.name, "--no-wireguard")
+            bob.await_tunnel(hub, None)
+        network.await_static(bob)

@@ -137,16 +137,41 @@ def test_a_disk_that_turns_read_only_locks_nobody_out_and_keys_nothing_new(netwo
     network.start(hub, bob, carol)
     network.pair(bob)
     network.await_keyed(bob)
-    hub.power_off()
-    hub.sh("mount -o remount,bind,ro /var/lib")
-    hub.power_on()
-    hub.await_tunnel(bob, "keyed", "cannot record")
+    folder = "/var/lib/treekey-wireguard"
+    hub.sh(f"mount --bind -o ro {folder} {folder}")
     network.pair(carol)
     hub.await_tunnel(carol, "waiting", "read-only")
     carol.await_tunnel(hub, "waiting", "hub is not ready")
-    assert hub.psk(bob) == hub.current_key(bob) and hub.psk(carol) == carol.static
-    hub.sh("mount -o remount,bind,rw /var/lib")
+    assert hub.psk(carol) == carol.psk(hub) == carol.static
+
+    hub.stop_service()
+    refused = hub.cli("wireguard", "--interface", "wg0", "--release", "bob", status=1)
+    assert "could not be recorded" in refused.stderr and hub.psk(bob) == bob.static
+    hub.serve()
+    hub.await_tunnel(bob, "keyed", "cannot record")
+    assert hub.psk(bob) == hub.current_key(bob)
+    hub.sh(f"mount -o remount,bind,rw {folder}")
     network.await_keyed(carol)
+    assert "as process" in hub.cli("wireguard", "--interface", "wg0", status=2).stderr
+
+
+def test_a_release_by_name_does_not_open_the_tunnel_of_a_removed_host(network):
+    hub, stolen, new = network.hub, network.add_spoke("bob"), network.add_spoke("new")
+    network.bring_up()
+    network.start(hub, stolen, new)
+    network.pair(stolen)
+    network.await_keyed(stolen)
+    hub.cli("peer", "remove", "bob")
+    new.name = "bob"
+    network.pair(new)
+    network.await_keyed(new)
+    release = ["wireguard", "--interface", "wg0", "--release"]
+    assert new.wg_key in hub.cli(*release, "bob", status=2).stderr
+    hub.cli(*release, new.wg_key)
+    hub.cli(*release, "bob", status=2)
+    assert hub.psk(new) == new.static and hub.psk(stolen) != stolen.static
+    hub.await_tunnel(new, "waiting", "it was released")
+    assert "leaves it open" in hub.cli("peer", "remove", "bob").stderr
 
 
 def test_root_follows_no_link_in_the_services_folder(network, keyed):
@@ -156,10 +181,11 @@ def test_root_follows_no_link_in_the_services_folder(network, keyed):
     for each in folder, *folder.iterdir():
         shutil.chown(each, "nobody")
     release = ["wireguard", "--interface", "wg0", "--release", "bob"]
-    for file in hub.records, folder / "wg0.lock":
-        file.rename(precious)
-        file.symlink_to(precious)
-        assert file.name in hub.cli(*release, status=1).stderr
-        precious.replace(file)
-    hub.cli(*release)
+    hub.records.rename(precious)
+    hub.records.symlink_to(precious)
+    assert "wg0.state" in hub.cli(*release, status=1).stderr
+    precious.replace(hub.records)
+    (folder / "wg0.lock").unlink()
+    (folder / "wg0.lock").symlink_to(precious)
+    assert "wg0.lock" in hub.cli(*release).stderr and not precious.exists()
     assert hub.psk(bob) == bob.static and hub.records.owner() == "nobody"

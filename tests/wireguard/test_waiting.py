@@ -244,3 +244,15 @@ def test_a_peer_that_runs_0_2_waits_and_then_moves_from_the_one_peer_form(networ
     for node, other in ends:
         node.await_tunnel(other, "keyed", "has no old key to go back to")
     assert json.loads(hub.out("status", "--json"))["peers"][0]["wireguard_key"] is None
+
+    # Nor does that key become a static one by a release and a second keying.
+    for node, other in ends:
+        node.cli("wireguard", "--interface", "wg0", "--release", other.name)
+        node.await_tunnel(other, None)
+    for node, other in ends:
+        node.cli("peer", "set", other.name, "--wireguard", other.inner)
+    network.await_keyed(bob)
+    for node, other in ends:
+        node.cli("peer", "set", other.name, "--no-wireguard")
+    for node, other in ends:
+        node.await_tunnel(other, "keyed", "has no old key to go back to")

@@ -30,8 +30,11 @@ Subscription::Subscription(Subscriptions& all, Caller caller, const v1::WatchAll
            quote(use_.label()), name_);
   }
   follow_configuration();
-  all_.open_.push_back(this);
-  if (reports_tunnels()) all_.tunnels_.service_started(name_);
+  // Otherwise the clients of another label could use up the room for notes, and block the tunnels.
+  const auto place = reports_tunnels()
+                         ? std::ranges::find_if_not(all_.open_, &Subscription::reports_tunnels)
+                         : all_.open_.end();
+  all_.open_.insert(place, this);
 }
 
 Subscription::~Subscription() {
@@ -47,6 +50,8 @@ void Subscription::accept(const v1::WatchAllRequest& request) {
   if (use.label() != use_.label() || use.bits() != use_.bits() || request.name() != name_) {
     reject("this connection watches under another label, length or name; open a second one");
   }
+  // A client that only watches is no service.
+  if (reports_tunnels() && !request.statements().empty()) all_.tunnels_.service_started(name_);
   for (const v1::WatchAllRequest::Statement& statement : request.statements()) {
     if (statement.note().size() > Note::max_size) {
       reject("a note has {} bytes; the limit is {}", statement.note().size(), Note::max_size);

@@ -81,7 +81,7 @@ class Subscriptions {
   Io& io_;
   Peers& peers_;
   const Access& access_;
-  std::list<Subscription*> open_;  // the oldest first
+  std::list<Subscription*> open_;  // WireGuard's first, and otherwise the oldest first
   TunnelReports tunnels_;
 };
 
