@@ -50,6 +50,14 @@ compile() {
   cmake --build "$folder" --parallel "$(nproc)" ${1:+--target "$@"} >&2
 }
 
+# lock_build NAME: waits for scripts/prepare, if that is making the same build. The lock lasts until
+# the subshell ends.
+lock_build() {
+  mkdir -p "$cache"
+  exec 7>"$cache/build-$1.lock"
+  flock 7
+}
+
 # build_with_tests [TARGET...]: into $test_build
 # shellcheck disable=SC2120 # the targets are optional
 build_with_tests() {
@@ -60,11 +68,12 @@ build_with_tests() {
 
 # build_sanitized [TARGET...]: into build-sanitize/, under ASan and UBSan, with the fuzz targets
 # shellcheck disable=SC2120 # the targets are optional
-build_sanitized() {
+build_sanitized() (
   need_test_packages
   need_sanitizer_packages
+  lock_build sanitize
   # Most of a file's time goes into its headers, so compiling several as one is far quicker.
   configure build-sanitize -DBUILD_TESTING=ON -DTREEKEY_SANITIZE=ON -DCMAKE_UNITY_BUILD=ON \
     -DCMAKE_CXX_COMPILER=clang++-19
   compile build-sanitize "$@"
-}
+)

@@ -24,12 +24,11 @@ fetch_guest() (
   dpkg-deb --extract linux-image-*.deb kernel
   [ -d kernel/lib ] || ln -s usr/lib kernel/lib
   version=$(ls kernel/lib/modules)
-  PATH=$PATH:/usr/sbin
-  depmod --basedir kernel "$version"
+  /sbin/depmod --basedir kernel "$version"
   mkdir -p initrd/{bin,host,modules}
   cp "$(find tools -name busybox -type f -perm -u+x | head -1)" initrd/bin
   # The modules are numbered in the order in which they must be loaded.
-  modprobe --dirname kernel --set-version "$version" --show-depends --all "${guest_modules[@]}" |
+  /sbin/modprobe --dirname kernel --set-version "$version" --show-depends --all "${guest_modules[@]}" |
     awk '$1 == "insmod" && !seen[$2]++ { print 100 + ++count, $2 }' |
     while read -r number module; do cp "$module" "initrd/modules/$number-${module##*/}"; done
   cp kernel/boot/vmlinuz-* vmlinuz
@@ -40,7 +39,7 @@ fetch_guest() (
 # in_guest COMMAND...: runs it as root in the project's folder. The guest has no network. It sees
 # this host's files, read-only, and can write only to /dev/shm and /run.
 in_guest() (
-  fetch_guest || exit
+  fetch_guest
   work=$(mktemp -d)
   trap 'rm -rf "$work"' EXIT
   cp -r "$guest/initrd" "$work/root"
@@ -72,10 +71,10 @@ END
   (cd "$work/root" && find . | cpio --quiet --create --format=newc >../initrd)
 
   # The processor is emulated, since KVM inside another virtual machine can hang.
-  local tools=$guest/tools libraries=lib/x86_64-linux-gnu
-  QEMU_MODULE_DIR=$tools/usr/$libraries/qemu timeout --foreground 600 \
+  local tools=$guest/tools lib=lib/x86_64-linux-gnu
+  QEMU_MODULE_DIR=$tools/usr/$lib/qemu timeout --foreground 600 \
     "$(find "$tools" -name ld-linux-x86-64.so.2 -type f)" \
-    --library-path "$tools/$libraries:$tools/usr/$libraries" "$tools/usr/bin/qemu-system-x86_64" \
+    --library-path "$tools/$lib:$tools/usr/$lib" "$tools/usr/bin/qemu-system-x86_64" \
     -L "$tools/usr/share/qemu" -L "$tools/usr/share/seabios" -accel tcg -cpu Nehalem \
     -smp 2 -m 1G -nodefaults -display none -serial stdio -no-reboot \
     -virtfs local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap \

@@ -153,6 +153,7 @@ def test_list_shows_what_add_and_set_wrote_with_no_daemon(alice, bob):
         "next_psk_id": None,
         "config_outdated": False,
         "invitation": None,
+        "wireguard_key": None,
     }
     run("treekeyd", "--check", "-c", alice.config)
 

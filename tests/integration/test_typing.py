@@ -108,7 +108,7 @@ def test_a_slip_gets_advice_that_fits_it(command, advice, tmp_path):
         ("peer ", "add list remove renew-psk set"),
         ("identity ", "cancel next switch"),
         ("peer set ", "bob"),
-        ("peer set bob --no-", "--no-address --no-next"),
+        ("peer set bob --no-", "--no-address --no-next --no-wireguard"),
         ("peer list ", ""),
         ("access nobod", "nobody"),
     ],

@@ -1,14 +1,12 @@
-"""The Debian package under systemd. scripts/suites/systemd provides the packages and images."""
+"""The Debian package under systemd."""
 
 import base64
-import contextlib
 import json
-import os
 import re
 from pathlib import Path
 
 import pytest
-from hosts import PATIENCE, eventually, same_key
+from hosts import eventually, same_key
 from machines import (
     Container,
     add_psk,
@@ -19,155 +17,32 @@ from machines import (
     output,
     renew_psk,
     section,
-    unique,
     wait_until_announced,
 )
+from systemd_hosts import (
+    NAMES,
+    STATE_FOLDERS,
+    booted,
+    new_network,
+    packages,
+    two_systems,
+)
+from wireguard_units import (
+    check_wireguard_follows,
+    start_wireguard,
+)
 
-PACKAGES = Path(os.environ["TREEKEY_PACKAGES"])
-PAIRING = section("README.md", "Pair two hosts")
-NAMES = ["alice", "bob"]
 CAROL = base64.b64encode(bytes(range(32))).decode()  # a public key
-STATE_FOLDERS = ["/etc/treekey/state", "/var/lib/treekey"]
 
 # The tests that boot systems of their own run beside those that share the README's pair.
 pytestmark = pytest.mark.xdist_group("shared")
 on_its_own = pytest.mark.xdist_group("own")
 
 
-class System(Container):
-    """A booted Debian, with the users admin (who has sudo), member and outsider."""
-
-    def as_admin(self, line, **options):
-        return self.sh(f"cd /home/admin\n{line}", user="admin", **options)
-
-    def show(self, field, unit="treekeyd"):
-        return self.sh(f"systemctl show --value --property {field} {unit}")
-
-    def journal(self, unit="treekeyd"):
-        """(priority, message) for each line."""
-        lines = self.sh(f"journalctl --unit {unit} --output json").splitlines()
-        return [(int(entry["PRIORITY"]), entry["MESSAGE"]) for entry in map(json.loads, lines)]
-
-    def wait_for_log(self, priority, text):
-        def logged():
-            return any(level == priority and text in line for level, line in self.journal())
-
-        eventually(logged, f"{text!r} at priority {priority}")
-
-    def process(self, unit="treekeyd"):
-        """The main process's user and effective capabilities."""
-        folder = f"/proc/{self.show('MainPID', unit)}"
-        mask = re.search(r"CapEff:\t(\w+)", self.sh(f"cat {folder}/status"))[1]
-        return self.sh(f"stat -c %U {folder}"), int(mask, 16)
-
-    def wait_for_restart(self, old_process):
-        def restarted():
-            replaced = self.show("MainPID") not in ("0", old_process)
-            return replaced and self.show("SubState") == "running"
-
-        eventually(restarted, "a new daemon")
-
-    def check_state_folders(self):
-        for folder in STATE_FOLDERS:
-            assert self.sh(f"stat -c '%U:%G %a' {folder}") == "treekey:treekey 700"
-
-    def writable_folders(self):
-        """The daemon's writable mounts below /etc and /var/lib."""
-        mounts = self.sh(f"findmnt --task {self.show('MainPID')} --list -O rw --output TARGET")
-        return sorted({path for path in mounts.split() if re.match("/$|/etc|/var/lib", path)})
-
-    def wait_for_boot(self):
-        state = "systemctl is-system-running"
-        eventually(lambda: self.sh(state, status=None) in ("running", "degraded"), "the boot")
-
-    def power_off(self):
-        call("docker", "kill", self.id)
-        call("docker", "wait", self.id)
-
-    def power_on(self):
-        call("docker", "start", self.id)
-        self.wait_for_boot()
-
-    def allow_ssh_from(self, other):
-        """As admin, with a key, and with this system's host key known there."""
-        host_key = self.sh("cat /etc/ssh/ssh_host_ed25519_key.pub")
-        user_key = other.as_admin(f"""mkdir -m 700 .ssh; cd .ssh
-            echo '{self.name}.example {host_key}' >known_hosts
-            ssh-keygen -q -t ed25519 -N '' -f id_ed25519; cat id_ed25519.pub""")
-        self.as_admin("mkdir -m 700 .ssh; cat >.ssh/authorized_keys", input=user_key)
-        self.sh("systemctl start ssh")
-
-    def files_with_a_token(self):
-        """The journal is among those that it searches."""
-        folders = "/etc /home /run /tmp /var/lib/treekey /var/log"
-        return self.sh(f"journalctl --sync; grep -rlsE 'treekey1-[0-9a-f]{{16}}' {folders} || true")
-
-    def install(self):
-        self.as_admin(re.search(r"`(sudo apt install [^`]+)`", PAIRING)[1])
-
-
-@contextlib.contextmanager
-def booted(name, network, package=None):
-    """Short of --privileged, which would let this systemd at the host's devices and sysctls."""
-    identifier = output(
-        *("docker", "run", "--detach", "--hostname", name, "--cgroupns=private"),
-        *("--network", network, f"--network-alias={name}", f"--network-alias={name}.example"),
-        *("--cap-add=SYS_ADMIN", "--cap-add=NET_ADMIN", "--device=/dev/net/tun"),
-        *("--security-opt=apparmor=unconfined", "--tmpfs=/run:exec", "--tmpfs=/run/lock"),
-        f"treekey-system:{name}",
-    )
-    try:
-        system = System(name, identifier)
-        system.wait_for_boot()
-        call("docker", "cp", PACKAGES / (package or name), f"{identifier}:/home/admin/build")
-        system.install()
-        yield system
-    finally:
-        call("docker", "rm", "--force", identifier)
-
-
-@contextlib.contextmanager
-def new_network():
-    name = unique("treekeytest")
-    call("docker", "network", "create", "--internal", name)
-    try:
-        yield name
-    finally:
-        call("docker", "network", "rm", name)
-
-
-@contextlib.contextmanager
-def two_systems():
-    with new_network() as network, booted("alice", network) as alice, booted("bob", network) as bob:
-        yield alice, bob
-
-
 @pytest.fixture(scope="module")
 def network():
     with new_network() as name:
         yield name
-
-
-@pytest.fixture(scope="module")
-def systems():
-    """alice and bob, paired by the README's commands as they are written."""
-    with two_systems() as (alice, bob):
-        alice.allow_ssh_from(bob)
-        pair, start, get = code_blocks(PAIRING, "sh")
-        bob.as_admin(pair)
-        for system in alice, bob:
-            system.as_admin(start)
-        for system in alice, bob:
-            system.readme_key = system.as_admin(get)
-            system.sh("usermod --append --groups treekey member")
-        alice.peer, bob.peer = bob, alice
-        yield {"alice": alice, "bob": bob}
-
-
-@pytest.fixture(params=NAMES)
-def system(systems, request):
-    same_key(*systems.values())
-    return systems[request.param]
 
 
 @pytest.fixture(params=NAMES)
@@ -179,7 +54,7 @@ def unconfigured(network, request):
 @on_its_own
 @pytest.mark.parametrize("name", NAMES)
 def test_the_package_is_complete_and_lintian_finds_no_error(name):
-    (package,) = (PACKAGES / name).iterdir()
+    (package,) = packages(name).iterdir()
     call("lintian", "--fail-on", "error", package)
     files = {Path(line).name for line in output("dpkg-deb", "--contents", package).split()}
     assert files >= {
@@ -467,39 +342,6 @@ def test_an_identity_that_is_a_credential_changes_by_a_restart(system):
             systemctl daemon-reload; systemctl restart treekeyd""")
 
 
-def wireguard_guide(heading, language="sh", page="docs/wireguard.md"):
-    return code_blocks(section(page, heading), language)
-
-
-def add_wg0(system):
-    if system.sh("wg show interfaces") == "wg0":
-        return
-    if system.run("ip", "link", "add", "wg0", "type", "wireguard", status=None).returncode:
-        system.sh("chmod 666 /dev/net/tun")  # the container's own node, as udev would leave it
-        system.as_admin(wireguard_guide("wireguard-go")[0])
-        eventually(lambda: system.sh("wg show interfaces") == "wg0", "wireguard-go")
-
-
-def start_wireguard(system, peer):
-    """In the form for one tunnel."""
-    wg_peer = system.sh("wg genkey | wg pubkey")
-    add_wg0(system)
-    system.sh(f"wg set wg0 peer {wg_peer}")
-    (commands,) = wireguard_guide("As a service", page="docs/wireguard-one-peer.md")
-    system.as_admin(commands.replace("bob", peer).replace("WG_PUBLIC_KEY", wg_peer))
-
-
-def wireguard_psk(system):
-    return system.sh("wg show wg0 preshared-keys").split()[1]
-
-
-def check_wireguard_follows(system, other):
-    system.out("rotate", "--timeout", PATIENCE)
-    eventually(
-        lambda: wireguard_psk(system) == other.get("--label", "wireguard")["key"], "the key on wg0"
-    )
-
-
 def start_gateway(system):
     system.as_admin(f"sudo cp -r --preserve=mode certs/{system.name} /etc/treekey/etsi")
     system.as_admin("sudo systemctl enable --now treekey-etsi")
@@ -533,125 +375,6 @@ def test_a_line_added_to_a_new_configuration_is_a_main_setting_or_a_rule(system)
     copy = "/etc/treekey/copy.toml"
     lines = 'rotate = "1m"\n[access.app]\nusers = ["member"]\n'
     system.sh(f"cat /etc/treekey/treekeyd.toml - >{copy}; treekeyd --check -c {copy}", input=lines)
-
-
-def test_the_wireguard_unit_follows_the_key_with_one_capability(system):
-    unit = f"treekey-wireguard@{system.peer.name}"
-    start_wireguard(system, system.peer.name)
-    for _ in range(2):
-        check_wireguard_follows(system, system.peer)
-    cap_net_admin = 1 << 12
-    assert system.process(unit) == ("treekey-wireguard", cap_net_admin)
-    system.sh(f"systemctl disable --now {unit}")
-    assert wireguard_psk(system) not in ("(none)", system.peer.get("--label", "wireguard")["key"])
-    system.sh("rm -r /etc/treekey/wireguard; wg set wg0 peer $(wg show wg0 peers) remove")
-
-
-@contextlib.contextmanager
-def wireguard_tunnel(hub, spoke):
-    """With a static key, which it yields. The two are 10.0.0.1 and 10.0.0.2."""
-    static, keys = hub.sh("wg genpsk"), {}
-    for system in hub, spoke:
-        add_wg0(system)
-        keys[system] = system.sh(
-            "wg genkey | wg set wg0 private-key /dev/stdin; wg show wg0 public-key"
-        )
-    for system, other, address in (hub, spoke, "10.0.0.2"), (spoke, hub, "10.0.0.1"):
-        command = f"wg set wg0 peer {keys[other]} allowed-ips {address} preshared-key /dev/stdin"
-        system.sh(command, input=static)
-    try:
-        yield static
-    finally:
-        for system, other in (hub, spoke), (spoke, hub):
-            system.sh("systemctl disable --now treekey-wireguard@wg0")
-            system.sh(f"wg set wg0 peer {keys[other]} remove")
-
-
-def as_alice(commands):
-    return commands.replace("hub", "alice")
-
-
-def wait_until_keyed(alice, bob):
-    for system in alice, bob:
-        system.wait_for(wireguard="keyed", wireguard_reason=None)
-    check_wireguard_follows(alice, bob)
-    check_wireguard_follows(bob, alice)
-    eventually(lambda: wireguard_psk(alice) == wireguard_psk(bob), "one key at both ends")
-    return alice.get("--label", "wireguard")["key"]
-
-
-def test_the_wireguard_unit_keys_a_whole_interface_and_gives_it_back(systems):
-    alice, bob = systems.values()
-    unit = "treekey-wireguard@wg0"
-    with wireguard_tunnel(alice, bob) as static:
-        (start,) = wireguard_guide("Start the service")
-        for system, command in zip(
-            (alice, bob), wireguard_guide("Hosts that are paired already"), strict=True
-        ):
-            system.as_admin(start.replace("sudo treekey init", "") + as_alice(command))
-        wait_until_keyed(alice, bob)
-        for system in alice, bob:
-            assert system.process(unit) == ("treekey-wireguard", 1 << 12)
-            assert (6, f"{system.peer.name}: the tunnel is keyed") in system.journal(unit)
-
-        # The guardian outlives a killed service, and systemd then starts another.
-        alice.sh(f"kill -KILL {alice.show('MainPID', unit)}")
-        eventually(
-            lambda: "the service has gone" in alice.sh(f"journalctl -u {unit}"), "the guardian"
-        )
-        key = wait_until_keyed(alice, bob)
-        bob.sh(f"systemctl stop {unit}")
-        assert wireguard_psk(bob) not in (key, static, "(none)")
-        bob.wait_for(wireguard="closed")
-
-        (drop_in,) = wireguard_guide("Ride out an outage", "ini")
-        bob.sh(
-            f"cd /run/systemd/system; mkdir {unit}.service.d; cat >{unit}.service.d/hold.conf",
-            input=drop_in,
-        )
-        bob.sh(f"systemctl daemon-reload; systemctl start {unit}")
-        key = wait_until_keyed(alice, bob)
-        bob.sh(f"systemctl stop {unit}")
-        assert wireguard_psk(bob) == key
-        bob.sh(f"systemctl kill {unit}")  # as at a shutdown
-        eventually(lambda: wireguard_psk(bob) != key, "the end of the hold")
-        bob.sh(f"rm -r /run/systemd/system/{unit}.service.d")
-        bob.sh(f"systemctl daemon-reload; systemctl start {unit}")
-        wait_until_keyed(alice, bob)
-
-        (release,) = wireguard_guide("In an emergency")
-        alice.as_admin(release)
-        assert wireguard_psk(alice) == static
-        assert (
-            alice.sh("stat -c %U /var/lib/treekey-wireguard/*").split() == ["treekey-wireguard"] * 2
-        )
-        for system, command in zip((alice, bob), wireguard_guide("Go back"), strict=True):
-            system.as_admin(as_alice(command))
-        for system in alice, bob:
-            system.wait_for(wireguard=None)
-            assert wireguard_psk(system) == static
-
-
-def test_the_unit_for_one_tunnel_hands_over_to_the_unit_for_the_interface(systems):
-    page = "docs/wireguard-one-peer.md"
-    (old,) = wireguard_guide("As a service", page=page)
-    start, stop = wireguard_guide("Moving to the service for the whole interface", page=page)
-
-    def on_both(commands):
-        for system in systems.values():
-            key = system.sh("wg show wg0 peers")
-            system.as_admin(commands.replace("bob", system.peer.name).replace("WG_PUBLIC_KEY", key))
-
-    with wireguard_tunnel(*systems.values()):
-        on_both(old)
-        for system in systems.values():
-            check_wireguard_follows(system, system.peer)
-        on_both(start)
-        wait_until_keyed(*systems.values())
-        on_both(stop)
-        wait_until_keyed(*systems.values())
-        on_both("sudo treekey peer set bob --no-wireguard")
-        on_both("sudo treekey wireguard --interface wg0 --release bob")
 
 
 def test_the_gateway_unit_serves_a_key_that_the_peer_can_fetch(systems):
@@ -725,7 +448,7 @@ def test_an_upgrade_keeps_both_units_working_and_the_pages_rules_then_confine_th
         check_both_work()
         settings, process = alice.sh("cat /etc/treekey/treekeyd.toml"), alice.show("MainPID")
         alice.sh("rm -r /home/admin/build")
-        call("docker", "cp", PACKAGES / "alice", f"{alice.id}:/home/admin/build")
+        call("docker", "cp", packages("alice"), f"{alice.id}:/home/admin/build")
         alice.install()
         alice.wait_for_restart(process)
         assert alice.sh("cat /etc/treekey/treekeyd.toml") == settings

@@ -66,8 +66,7 @@ def test_a_live_hub_and_three_spokes_move_over_and_back(network):
                 second.follow(for_spoke(last_command, spoke))
                 network.await_static(spoke)
         with network.undisturbed(dave):
-            hub.cli("peer", "set", "dave", "--no-wireguard")
-            dave.cli("peer", "set", "hub", "--no-wireguard")
+            network.leave(dave)
             network.await_static(dave)
 
         for node in hub, bob, carol, dave:

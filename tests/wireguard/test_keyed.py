@@ -36,8 +36,7 @@ def test_a_reboot_comes_back_keyed_and_ends_any_session_of_the_static_key(networ
     assert network.await_keyed(bob) != before
     bob.check_handshake_succeeds(hub)
 
-    for node, other in (hub, bob), (bob, hub):
-        node.cli("peer", "set", other.name, "--no-wireguard")
+    network.leave(bob)
     network.await_static(bob)
 
 
@@ -219,8 +218,7 @@ def test_different_old_keys_keep_the_tunnel_keyed(network, ready):
     hub.set_psk(bob, output("wg", "genpsk"))
     network.pair(bob)
     network.await_keyed(bob)
-    for node, other in (hub, bob), (bob, hub):
-        node.cli("peer", "set", other.name, "--no-wireguard")
+    network.leave(bob)
     for node, other in (hub, bob), (bob, hub):
         node.await_tunnel(other, "keyed", "the two ends had different preshared keys")
     hub.cli("rotate", "--timeout", PATIENCE)
@@ -241,8 +239,7 @@ def test_a_removed_peer_that_is_paired_anew_is_keyed_and_can_still_go_back(netwo
     network.pair(bob)
     network.await_keyed(bob)
     bob.check_handshake_succeeds(hub)
-    for node, other in (hub, bob), (bob, hub):
-        node.cli("peer", "set", other.name, "--no-wireguard")
+    network.leave(bob)
     network.await_static(bob)
 
 
@@ -340,7 +337,6 @@ def test_while_wg_fails_no_session_is_ended_and_no_old_key_is_forgotten(network,
             hub.cli("rotate", "--timeout", PATIENCE)
         network.await_keyed(bob)
         with wg_failing():
-            for node, other in (hub, bob), (bob, hub):
-                node.cli("peer", "set", other.name, "--no-wireguard")
+            network.leave(bob)
             bob.await_tunnel(hub, None)
         network.await_static(bob)

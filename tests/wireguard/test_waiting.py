@@ -239,8 +239,7 @@ def test_a_peer_that_runs_0_2_waits_and_then_moves_from_the_one_peer_form(networ
             assert process.wait(PATIENCE) == 0
         network.await_keyed(bob)
 
-    for node, other in ends:
-        node.cli("peer", "set", other.name, "--no-wireguard")
+    network.leave(bob)
     for node, other in ends:
         node.await_tunnel(other, "keyed", "has no old key to go back to")
     assert json.loads(hub.out("status", "--json"))["peers"][0]["wireguard_key"] is None
@@ -252,7 +251,6 @@ def test_a_peer_that_runs_0_2_waits_and_then_moves_from_the_one_peer_form(networ
     for node, other in ends:
         node.cli("peer", "set", other.name, "--wireguard", other.inner)
     network.await_keyed(bob)
-    for node, other in ends:
-        node.cli("peer", "set", other.name, "--no-wireguard")
+    network.leave(bob)
     for node, other in ends:
         node.await_tunnel(other, "keyed", "has no old key to go back to")

@@ -333,6 +333,10 @@ class Network:
         if wireguard:
             spoke.cli("peer", "set", "hub", "--wireguard", hub.inner)
 
+    def leave(self, spoke):
+        self.hub.cli("peer", "set", spoke.name, "--no-wireguard")
+        spoke.cli("peer", "set", "hub", "--no-wireguard")
+
     def await_keyed(self, spoke):
         """Returns the key, once both ends have the current one."""
         hub = self.hub
