@@ -134,8 +134,9 @@ Service::Decisions Service::decide(const InterfaceState& state) {
       merge(decisions.statements[owner], std::move(*plan.about_owner),
             facts.candidate != nullptr && facts.candidate->name == owner);
     }
-    if (plan.about_candidate)
+    if (facts.candidate != nullptr && plan.about_candidate) {
       merge(decisions.statements[facts.candidate->name], std::move(*plan.about_candidate), true);
+    }
   }
   return decisions;
 }
