@@ -87,7 +87,8 @@ Records RecordFile::read() {
          printable(folder_.path().string()));
   }
   const auto content = folder_.read(interface_);
-  return content ? parse_records(as_chars(*content), folder_.name_of(interface_)) : Records();
+  return content ? parse_records(view(decode_text(*content)), folder_.name_of(interface_))
+                 : Records();
 }
 
 void RecordFile::write(const Records& records) {

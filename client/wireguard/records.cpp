@@ -87,7 +87,8 @@ WipedVector<char> format_records(const Records& records) {
 }
 
 Records parse_records(std::string_view text, const std::string& name) {
-  const std::vector<std::string_view> lines = split(text, '\n');
+  std::vector<std::string_view> lines = split(text, '\n');
+  std::erase_if(lines, [](std::string_view line) { return trim(line).empty(); });
   const auto refuse = [&](std::size_t index) {
     reject(
         "{} is damaged at line {}; restore it from a backup, or delete it, which loses the "

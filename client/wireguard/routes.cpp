@@ -132,6 +132,9 @@ bool runs_through(const Flow& flow, const std::string& interface) {
   const std::vector<std::string> holders = interfaces_with(flow.local.address);
   // An interface may borrow the address of another, and then only the route can tell.
   if (holders == std::vector{interface}) return true;
+  // Such an address has a route on every interface, and the connection stays on the one it began
+  // on.
+  if (flow.remote.address.shares_prefix(IpAddress::parse("fe80::").value(), 10)) return false;
   // A daemon in a container has an address that the kernel here would refuse as a source.
   return ask_for_route(route_request(flow, !holders.empty())) == if_nametoindex(interface.c_str());
 }

@@ -1,6 +1,8 @@
 """A tunnel that was keyed stays in the service's care, fails closed, and leaves safely."""
 
+import base64
 import contextlib
+import json
 import os
 import shutil
 import signal
@@ -8,8 +10,10 @@ import time
 from pathlib import Path
 
 import pytest
+from crowds import crowd_of
 from hosts import PATIENCE, eventually
 from machines import change_identity, output
+from messages import Control
 
 
 def is_closed(node, other, *known):
@@ -340,3 +344,31 @@ def test_while_wg_fails_no_session_is_ended_and_no_old_key_is_forgotten(network,
             network.leave(bob)
             bob.await_tunnel(hub, None)
         network.await_static(bob)
+
+
+def test_one_process_keys_many_tunnels_with_a_few_commands(network):
+    hub, count = network.hub, 250
+    hub.public_key = hub.out("init")
+    psk_file, seen = hub.folder / "crowd.psk", hub.private / "seen"
+    psk_file.touch(0o600)
+    psk_file.write_text(hub.out("genpsk"))
+    with crowd_of(hub, count, psk_file, prefix=hub.inside):
+        hub.start()
+        peers = json.loads(hub.out("peer", "list", "--json"))["peers"]
+        for number, peer in enumerate(peers):
+            lines = f"PublicKey = {peer['wireguard_key']}", f"AllowedIPs = 10.0.0.{number + 2}"
+            hub.wg_peers.append("\n".join(["[Peer]", *lines, ""]))
+        hub.bring_up()
+        allowed = sorted(hub.sh("wg show wg0 allowed-ips").stdout.splitlines())
+        hub.serve()
+        eventually(lambda: hub.service_log.count("is keyed") >= count, "every tunnel")
+        with Control(hub) as client:
+            keys = [client.call(peer=each["name"], get={"label": b"wireguard"}) for each in peers]
+        assert sorted(hub.sh("wg show wg0 preshared-keys").stdout.splitlines()) == sorted(
+            f"{peer['wireguard_key']}\t{base64.b64encode(reply.keys[0].key).decode()}"
+            for peer, reply in zip(peers, keys, strict=True)
+        )
+        hub.provide("wg", f'echo "$1" >>{seen}\nexec {shutil.which("wg")} "$@"')
+        hub.stop_service()
+    assert seen.read_text().split().count("set") == 3
+    assert sorted(hub.sh("wg show wg0 allowed-ips").stdout.splitlines()) == allowed

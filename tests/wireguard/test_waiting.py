@@ -254,3 +254,25 @@ def test_a_peer_that_runs_0_2_waits_and_then_moves_from_the_one_peer_form(networ
     network.leave(bob)
     for node, other in ends:
         node.await_tunnel(other, "keyed", "has no old key to go back to")
+
+
+@pytest.mark.parametrize("prefix", ["2001:db8:", "fe80:"])
+def test_a_link_over_ipv6_is_keyed_unless_it_is_routed_into_the_tunnel(network, ready, prefix):
+    hub, bob = ready
+    hub.space.run(f"ip link add six type veth peer name six netns {bob.space.name}")
+    for number, node in enumerate((hub, bob), 1):
+        node.sh(f"""for each in wg0 six; do echo 0 >/proc/sys/net/ipv6/conf/$each/disable_ipv6; done
+            ip route add fe80::/64 dev wg0 metric 1
+            ip address add {prefix}:{number}/64 dev six nodad; ip link set six up""")
+    network.pair(bob, wireguard=False)
+    zone = "%six" if prefix == "fe80:" else ""
+    bob.cli("peer", "set", "hub", "--address", f"[{prefix}:1{zone}]")
+    bob.cli("rotate", "--timeout", PATIENCE)
+    hub.cli("peer", "set", "bob", "--wireguard", bob.inner)
+    if not zone:
+        bob.sh(f"ip route add {prefix}:1/128 dev wg0")
+    bob.cli("peer", "set", "hub", "--wireguard", hub.inner)
+    if not zone:
+        bob.await_tunnel(hub, "waiting", "the daemons' link runs through wg0")
+        bob.sh(f"ip route del {prefix}:1/128 dev wg0")
+    network.await_keyed(bob)
