@@ -2,9 +2,9 @@
 
 import base64
 import contextlib
+import hashlib
 
 import pytest
-from crowds import crowd_of
 from hosts import PATIENCE, eventually, pair
 from messages import Control, control
 from model_math import FOLLOWER, LEADER
@@ -112,13 +112,13 @@ def test_a_change_that_is_undone_between_two_requests_still_shows(paired, subscr
 
 
 def test_many_peers_come_in_several_replies(alice, subscribe):
-    with crowd_of(alice, 250) as names:
-        watcher = subscribe(alice.start())
-        assert watcher.ask().watch_all.more_changes
-        watcher.wait_until(
-            lambda: sum(each.HasField("key") for each in watcher.peers.values()) == 250
-        )
-        assert sorted(watcher.peers) == sorted(names)
+    names = [f"p{number}" for number in range(250)]
+    for name in names:
+        key = base64.b64encode(hashlib.sha256(name.encode()).digest()).decode()
+        alice.configure(f"[peers.{name}]", f'public_key = "{key}"')
+    watcher = subscribe(alice.start())
+    assert [watcher.ask().watch_all.more_changes for _ in range(3)] == [True, True, False]
+    assert sorted(watcher.peers) == sorted(names)
 
 
 def test_notes_are_bounded_in_size_and_number(paired, subscribe):
