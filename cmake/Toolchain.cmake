@@ -12,7 +12,8 @@ set(CMAKE_RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/bin)
 set(CMAKE_LIBRARY_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/lib)
 
 # With no build type the code is optimized and keeps its assertions.
-if(NOT CMAKE_BUILD_TYPE AND NOT TREEKEY_SANITIZE)
+option(TREEKEY_OPTIMIZE_CORE_ONLY "Optimize only what the tests spend their time in, to build sooner" OFF)
+if(NOT CMAKE_BUILD_TYPE AND NOT TREEKEY_SANITIZE AND NOT TREEKEY_OPTIMIZE_CORE_ONLY)
   add_compile_options(-O2 -U_FORTIFY_SOURCE -D_FORTIFY_SOURCE=2)
 endif()
 
@@ -46,12 +47,12 @@ if(TREEKEY_SANITIZE)
   add_link_options(-fsanitize=address,undefined)
 endif()
 
-# A sanitized build optimizes only these targets, in which the tests spend their time. The rest
-# compiles far sooner without.
-function(treekey_optimize_when_sanitized)
-  if(TREEKEY_SANITIZE)
+# A sanitized build, or one with TREEKEY_OPTIMIZE_CORE_ONLY, optimizes only these targets, in which the
+# tests spend their time. The rest compiles far sooner without.
+function(treekey_optimize_core)
+  if(TREEKEY_SANITIZE OR TREEKEY_OPTIMIZE_CORE_ONLY)
     foreach(target IN LISTS ARGN)
-      target_compile_options(${target} PRIVATE -O1)
+      target_compile_options(${target} PRIVATE $<IF:$<BOOL:${TREEKEY_SANITIZE}>,-O1,-O2>)
     endforeach()
   endif()
 endfunction()

@@ -79,4 +79,4 @@ endif()
 
 set(parts_without_sockets treekey_util treekey_crypto treekey_tpm treekey_protocol treekey_config)
 treekey_trace_for_fuzzing(${parts_without_sockets})
-treekey_optimize_when_sanitized(${parts_without_sockets})
+treekey_optimize_core(${parts_without_sockets})

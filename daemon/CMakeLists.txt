@@ -52,7 +52,7 @@ target_link_libraries(treekey_engine PUBLIC treekey_control)
 
 set(parts_without_sockets treekey_store treekey_link treekey_peer treekey_control treekey_engine)
 treekey_trace_for_fuzzing(${parts_without_sockets})
-treekey_optimize_when_sanitized(${parts_without_sockets})
+treekey_optimize_core(${parts_without_sockets})
 
 add_library(treekey_daemon_net STATIC
   net/dial_queue.cpp

@@ -58,7 +58,7 @@ treekey_test(simulation_test
   SOURCES sim/join_test.cpp sim/simulation_test.cpp
   LIBRARIES treekey_simulation)
 
-treekey_optimize_when_sanitized(treekey_proto treekey_test_support)
+treekey_optimize_core(treekey_proto treekey_test_support)
 
 add_subdirectory(bench)
 add_subdirectory(fuzz)

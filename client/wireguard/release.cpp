@@ -19,6 +19,7 @@ std::string find_record(const Records& records, const std::string& which, const 
   const std::optional<std::string> given_key = parse_wireguard_key(which);
   std::vector<std::string> ours;
   std::optional<std::string> restored;
+  bool may_mean_another = false;
   for (const auto& [key, record] : records) {
     if (record.peer != which && key != given_key) continue;
     if (record.is_ours()) {
@@ -26,14 +27,16 @@ std::string find_record(const Records& records, const std::string& which, const 
     } else {
       restored = key;
     }
+    may_mean_another = may_mean_another || record.phase == Record::Phase::released ||
+                       record.phase == Record::Phase::removed;
   }
-  if (ours.size() + (restored ? 1 : 0) > 1 && !ours.empty()) {
+  if (ours.size() > 1 || (!ours.empty() && restored && may_mean_another)) {
     reject(
         R"({} has had several WireGuard keys, so give --release the one that you mean; "sudo wg )"
         R"(show" lists them. Not yet released: {})",
         which, fmt::join(ours, ", "));
   }
-  if (!ours.empty() || restored) return restored ? *restored : ours.front();
+  if (!ours.empty() || restored) return ours.empty() ? *restored : ours.front();
   fail(ErrorCode::unknown_peer,
        "{} has no record of a keyed tunnel of {} with that peer; give the treekey peer's name or "
        "the "

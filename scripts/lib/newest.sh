@@ -34,6 +34,7 @@ build_newest() (
 
   # The product is compiled file by file, which shows any include that the newer headers make necessary.
   with_newest cmake -S . -B build-newest -G Ninja --log-level=WARNING -DCMAKE_PREFIX_PATH="$newest" \
-    -DCMAKE_CXX_COMPILER="$newest/bin/g++" -DTREEKEY_UNITY_TESTS=ON >/dev/null
+    -DCMAKE_CXX_COMPILER="$newest/bin/g++" -DTREEKEY_UNITY_TESTS=ON \
+    -DTREEKEY_OPTIMIZE_CORE_ONLY=ON >/dev/null
   with_newest compile build-newest
 )

@@ -5,4 +5,4 @@ treekey_test(lab_test
   LIBRARIES treekey_lab PkgConfig::highway PkgConfig::mpfr)
 # The time goes into the library, so optimizing the tests would only slow the build.
 target_compile_options(lab_test PRIVATE -Og)
-treekey_optimize_when_sanitized(treekey_lab)
+treekey_optimize_core(treekey_lab)

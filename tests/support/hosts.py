@@ -25,10 +25,13 @@ SKIPPED_STATUS = 77  # of scripts/lib/common.sh
 def eventually(condition, what="the condition", patience=PATIENCE):
     """Returns the condition's first true value."""
     deadline = time.monotonic() + patience
-    while not (value := condition()):
+    while True:
+        start = time.monotonic()
+        if value := condition():
+            return value
         assert time.monotonic() < deadline, f"gave up waiting for {what}"
-        time.sleep(0.02)
-    return value
+        # A condition that is costly to ask must leave time for what it waits for.
+        time.sleep(min(max(0.02, time.monotonic() - start), 0.25))
 
 
 def need_root():
