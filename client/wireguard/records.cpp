@@ -1,4 +1,4 @@
-// The text of a record file. docs/wireguard.md describes it.
+// The text of a record file. docs/guides/wireguard.md describes it.
 
 #include "client/wireguard/records.hpp"
 

@@ -7,7 +7,7 @@
 namespace treekey::wireguard {
 
 /// The decisions about one WireGuard peer that some wireguard_key or some record names. It does no
-/// input or output. docs/architecture.md has a diagram of its states.
+/// input or output. docs/internals/architecture.md has a diagram of its states.
 class Tunnel {
  public:
   /// What one pass of the service has found out about the tunnel. Any of the pointers may be null.

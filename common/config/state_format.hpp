@@ -2,7 +2,7 @@
 
 #include "common/config/pair_state.hpp"
 
-/// The text of a peer's file in state_dir, which docs/credentials.md describes.
+/// The text of a peer's file in state_dir, which docs/guides/credentials.md describes.
 ///
 /// It is not TOML, since that parser would leave unwiped copies of a PSK in memory.
 namespace treekey {

@@ -9,7 +9,7 @@
 
 namespace treekey {
 
-/// What `treekey invite` gives to `treekey join`. docs/protocol.md has the format.
+/// What `treekey invite` gives to `treekey join`. docs/reference/protocol.md has the format.
 struct Token {
   static constexpr std::size_t secret_size = 32;
   static constexpr std::size_t max_addresses = 16;

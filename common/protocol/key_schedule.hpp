@@ -11,7 +11,7 @@
 #include "treekey/secret.hpp"
 
 /// TLS secret and PSK → link key; link key and equalized secret → root; root → everything that a
-/// client sees. docs/protocol.md has each derivation and its test vectors.
+/// client sees. docs/reference/protocol.md has each derivation and its test vectors.
 namespace treekey {
 
 enum class KeyKind : std::uint8_t { current = 1, one_time = 2 };

@@ -48,7 +48,7 @@ class InputBatch {
 
 using Seed = std::array<std::uint8_t, 16>;
 
-/// The inputs that a seed stands for, batch after batch. docs/protocol.md has the rule.
+/// The inputs that a seed stands for, batch after batch. docs/reference/protocol.md has the rule.
 class SeededInputs {
  public:
   SeededInputs(const Settings& settings, const Seed& seed);

@@ -11,7 +11,7 @@ namespace treekey::lab {
 /// A listener that keeps a distribution for each of the leader's weights, and uses no randomness.
 /// What it cannot see is which units moved. So it goes over the transcript again and again:
 /// forwards to follow the weights, and backwards to ask what later outputs say about each move.
-/// docs/attacks.md has the formulas.
+/// docs/internals/attacks.md has the formulas.
 class Bayes final : public Listener {
  public:
   Bayes(const Settings& settings, Effort effort, int zero_field = 1);

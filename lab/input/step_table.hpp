@@ -6,7 +6,7 @@
 #include "common/util/bytes.hpp"
 
 /// The public part of a run of mutual learning as a plain table, in CSV or a .npy file.
-/// docs/recordings.md has the format.
+/// docs/reference/recordings.md has the format.
 namespace treekey::lab {
 
 /// A row for each step: its inputs unit by unit, the leader's output and the follower's output.

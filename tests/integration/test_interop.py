@@ -1,4 +1,4 @@
-"""The daemon against a peer that was written from docs/protocol.md alone."""
+"""The daemon against a peer that was written from docs/reference/protocol.md alone."""
 
 import contextlib
 import hashlib
@@ -18,7 +18,7 @@ from model_peer import Closed, ModelPeer, base64_text, pb
 from model_tls import raw
 from OpenSSL import SSL
 
-PAGE = (ROOT / "docs/protocol.md").read_text()
+PAGE = (ROOT / "docs/reference/protocol.md").read_text()
 either_role = pytest.mark.parametrize("role", [LEADER, FOLLOWER], ids=["leading", "following"])
 either_form = pytest.mark.parametrize("seeds", [False, True], ids=["vectors", "seed"])
 

@@ -1,4 +1,4 @@
-"""What Verifpal finds in each model. docs/model.md explains the results.
+"""What Verifpal finds in each model. docs/internals/model.md explains the results.
 
 A control is a model with one stated edit, or with one secret too many leaked. An attack in one
 session is an attack in any number of them, so the controls run with one.

@@ -1,4 +1,4 @@
-"""A second implementation of a peer, written from docs/protocol.md and not the C++.
+"""A second implementation of a peer, written from docs/reference/protocol.md and not the C++.
 
 A test drives it step by step, and can alter what it sends.
 """

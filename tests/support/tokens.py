@@ -1,4 +1,4 @@
-"""The token of an invitation, written from docs/protocol.md and not the C++."""
+"""The token of an invitation, written from docs/reference/protocol.md and not the C++."""
 
 import dataclasses
 import hashlib

@@ -517,7 +517,7 @@ def test_the_released_compose_file_pairs_new_volumes_by_invitation(earlier, unst
 
 @on_its_own
 def test_the_pages_compose_secrets_give_a_daemon_its_identity_and_psk(tmp_path):
-    page = section("docs/docker.md", "Secrets that the platform mounts")
+    page = section("docs/guides/docker.md", "Secrets that the platform mounts")
     (services,), (settings,) = code_blocks(page, "yaml"), code_blocks(page, "toml")
 
     def once(script):

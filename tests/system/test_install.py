@@ -12,7 +12,7 @@ import pytest
 from hosts import ROOT, Host, pair
 from machines import call, code_blocks, output
 
-LIBRARY_PAGE = (ROOT / "docs/library.md").read_text()
+LIBRARY_PAGE = (ROOT / "docs/reference/library.md").read_text()
 
 
 @pytest.fixture(scope="module")

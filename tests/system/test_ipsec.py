@@ -1,4 +1,4 @@
-"""docs/ipsec.md, against strongSwan in two network namespaces. Needs root."""
+"""docs/guides/ipsec.md, against strongSwan in two network namespaces. Needs root."""
 
 import contextlib
 import os
@@ -13,7 +13,7 @@ from hosts import PATIENCE, eventually, same_key
 from pages import Terminal, blocks
 from sites import Sites
 
-PAGE = "docs/ipsec.md"
+PAGE = "docs/guides/ipsec.md"
 SWAPPED = {"alice": "bob", "bob": "alice", "10.2.": "10.1."}
 SETTINGS = """
 charon {

@@ -60,7 +60,7 @@ def test_lost_vectors_name_the_mtu_on_both_hosts_and_the_remedy_in_the_docs_work
         assert names_the_mtu(sites.alice) and names_the_mtu(sites.bob)
         assert "MTU" in sites.alice.status()["last_error"]
 
-        page = (ROOT / "docs/links.md").read_text()
+        page = (ROOT / "docs/guides/links.md").read_text()
         ((name, value),) = re.findall(r"^sudo sysctl -w (\S+)=(\d+)$", page, re.M)
         assert f"{name}={value}" in sites.alice.log
         for space in sites.spaces:

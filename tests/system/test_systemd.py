@@ -81,7 +81,7 @@ def test_from_installation_by_way_of_a_credential_to_removal(unconfigured):
     assert (system.show("ActiveState"), system.show("NRestarts")) == ("failed", "0")
 
     identity = system.as_admin("sudo treekey init")
-    (commands,) = code_blocks(section("docs/service.md", "The identity as a credential"), "sh")
+    (commands,) = code_blocks(section("docs/guides/service.md", "The identity as a credential"), "sh")
     system.as_admin(commands)
     system.sh("test ! -e /etc/treekey/identity.key; systemctl reload treekeyd")
     assert system.as_admin("sudo treekey pubkey") == identity
@@ -125,7 +125,7 @@ def test_the_readme_commands_give_a_post_quantum_link_and_leave_no_token(system)
 
 @on_its_own
 def test_an_unattended_enrolment_finishes_after_both_hosts_reboot():
-    invite, enrol = code_blocks(section("docs/pairing.md", "Unattended enrolment"), "sh")[:2]
+    invite, enrol = code_blocks(section("docs/guides/pairing.md", "Unattended enrolment"), "sh")[:2]
     *prepare, wait_for_key = enrol.splitlines()
     with two_systems() as (alice, bob):
         alice.as_admin("sudo treekey init; sudo systemctl enable --now treekeyd")
@@ -147,7 +147,7 @@ def test_an_unattended_enrolment_finishes_after_both_hosts_reboot():
 
 @on_its_own
 def test_the_commands_for_pairing_by_public_keys_give_one_key_and_a_psk_can_follow():
-    page = section("docs/pairing.md", "Pairing by public keys")
+    page = section("docs/guides/pairing.md", "Pairing by public keys")
     on_alice, on_bob, on_both = code_blocks(page, "sh")[:3]
     with two_systems() as (alice, bob):
         printed = {}
@@ -304,7 +304,7 @@ def test_both_identities_and_the_psk_change_and_last_through_a_restart(systems):
 
 
 def test_a_read_only_etc_stops_nothing_and_var_lib_then_holds_the_state(system):
-    (setting,) = code_blocks(section("docs/service.md", "The state folder"), "toml")
+    (setting,) = code_blocks(section("docs/guides/service.md", "The state folder"), "toml")
     try:
         with no_key_lost(system, system.peer):
             system.sh(f"""systemctl stop treekeyd; cd /etc/treekey
@@ -323,7 +323,7 @@ def test_a_read_only_etc_stops_nothing_and_var_lib_then_holds_the_state(system):
 
 
 def test_an_identity_that_is_a_credential_changes_by_a_restart(system):
-    page = "docs/service.md"
+    page = "docs/guides/service.md"
     (move,) = code_blocks(section(page, "The identity as a credential"), "sh")
     announce, switch = code_blocks(section(page, "Changing an identity that is a credential"), "sh")
     old = system.out("pubkey")
@@ -457,7 +457,7 @@ def test_an_upgrade_keeps_both_units_working_and_the_pages_rules_then_confine_th
         assert alice.sh(f"stat -c %u /proc/{gateway}") == static
         check_both_work()
 
-        (rules,) = code_blocks(section("docs/access.md", "The package's rules"), "toml")
+        (rules,) = code_blocks(section("docs/guides/access.md", "The package's rules"), "toml")
         alice.sh("cat >>/etc/treekey/treekeyd.toml; systemctl reload treekeyd", input=rules)
         check_each_unit_is_kept_to_its_keys(alice)
         check_both_work()

@@ -113,7 +113,7 @@ def test_the_wireguard_unit_keys_a_whole_interface_and_gives_it_back(systems):
 
 
 def test_the_unit_for_one_tunnel_hands_over_to_the_unit_for_the_interface(systems):
-    page = "docs/wireguard-one-peer.md"
+    page = "docs/guides/wireguard-one-peer.md"
     (old,) = wireguard_guide("As a service", page=page)
     start, stop = wireguard_guide("Moving to the service for the whole interface", page=page)
 

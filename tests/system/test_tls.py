@@ -1,4 +1,4 @@
-"""docs/tls.md, against stunnel in two network namespaces that are 50 ms apart. Needs root."""
+"""docs/guides/tls.md, against stunnel in two network namespaces that are 50 ms apart. Needs root."""
 
 import base64
 import contextlib
@@ -31,7 +31,7 @@ class Tunnel:
     def start(self):
         self.sites.start()
         same_key(self.sites.alice, self.sites.bob)
-        serve, call = blocks("docs/tls.md", "Running")
+        serve, call = blocks("docs/guides/tls.md", "Running")
         self.serving, self.calling = self.server.start(serve), self.client.start(call)
         eventually(self.works, "a connection through the tunnel")
 

@@ -7,7 +7,7 @@ from machines import (
 )
 
 
-def wireguard_guide(heading, language="sh", page="docs/wireguard.md"):
+def wireguard_guide(heading, language="sh", page="docs/guides/wireguard.md"):
     return code_blocks(section(page, heading), language)
 
 
@@ -25,7 +25,7 @@ def start_wireguard(system, peer):
     wg_peer = system.sh("wg genkey | wg pubkey")
     add_wg0(system)
     system.sh(f"wg set wg0 peer {wg_peer}")
-    (commands,) = wireguard_guide("As a service", page="docs/wireguard-one-peer.md")
+    (commands,) = wireguard_guide("As a service", page="docs/guides/wireguard-one-peer.md")
     system.as_admin(commands.replace("bob", peer).replace("WG_PUBLIC_KEY", wg_peer))
 
 

@@ -17,7 +17,7 @@ Secret counting(std::uint8_t first, std::size_t size) {
   return bytes;
 }
 
-/// Everything that goes into a key, as in the vectors of docs/protocol.md.
+/// Everything that goes into a key, as in the vectors of docs/reference/protocol.md.
 struct Ingredients {
   Secret tls = counting(0, 32);
   Secret psk = counting(32, 32);
@@ -34,7 +34,7 @@ struct Ingredients {
 };
 
 std::string documented(const std::string& name) {
-  const FileContent file = read_file("docs/protocol.md", 1 << 20);
+  const FileContent file = read_file("docs/reference/protocol.md", 1 << 20);
   const std::string_view page = as_chars(file.bytes);
   const std::string row = "\n| " + name + " | `";
   const std::string_view value = page.substr(page.find(row)).substr(row.size());

@@ -224,7 +224,7 @@ TEST_P(EveryTarget, SeededInputsAreExactlyUniform) {
   }
 }
 
-// The digests are from the Python peer, and the second is in docs/protocol.md.
+// The digests are from the Python peer, and the second is in docs/reference/protocol.md.
 TEST_P(EveryTarget, ASeedExpandsAsInTheProtocol) {
   const std::map<int, std::string> digests{
       {1, "f2ce128e57582f4ee31f5b82f7b3a505a8786b248be8ff217f54f6b23759a925"},

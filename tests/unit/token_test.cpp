@@ -13,7 +13,7 @@
 namespace treekey::testing {
 namespace {
 
-/// From "Vectors for an invitation" in docs/protocol.md, as are the other values here.
+/// From "Vectors for an invitation" in docs/reference/protocol.md, as are the other values here.
 constexpr std::string_view vector_token =
     "treekey1-00572b404142434445464748494a4b4c4d4e4f505152535455565758595a5b5c5d5e5f0a05616c696"
     "3651212616c6963652e6578616d706c653a3734323312125b323030313a6462383a3a315d3a373432331a204fd"

@@ -1,4 +1,4 @@
-"""The main case: a live network follows docs/wireguard.md to treekey and back."""
+"""The main case: a live network follows docs/guides/wireguard.md to treekey and back."""
 
 import os
 import signal

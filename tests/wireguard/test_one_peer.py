@@ -267,7 +267,7 @@ def test_it_goes_on_with_a_closed_or_a_full_pipe_for_its_notes(ends):
 @pytest.mark.parametrize("with_recipe", [True, False], ids=["recipe", "control"])
 def test_the_recipe_lets_no_handshake_through_before_treekey_does(ends, tmp_path, with_recipe):
     (recipe,) = code_blocks(
-        section("docs/wireguard-one-peer.md", "Closing the tunnel from the start"), "sh"
+        section("docs/guides/wireguard-one-peer.md", "Closing the tunnel from the start"), "sh"
     )
     for end in ends:
         end.remove_interface()

@@ -226,7 +226,7 @@ def test_a_peer_that_runs_0_2_waits_and_then_moves_from_the_one_peer_form(networ
     bob.check_handshake_succeeds(hub)
 
     start, _ = guide(
-        "Moving to the service for the whole interface", page="docs/wireguard-one-peer.md"
+        "Moving to the service for the whole interface", page="docs/guides/wireguard-one-peer.md"
     )
     with network.undisturbed(bob):
         bob.upgrade()

@@ -14,7 +14,7 @@ from machines import call, code_blocks, output, section
 from messages import Control
 from sites import Namespace
 
-GUIDE = "docs/wireguard.md"
+GUIDE = "docs/guides/wireguard.md"
 NO_KEY = "(none)"
 
 

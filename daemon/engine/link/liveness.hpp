@@ -17,7 +17,7 @@ constexpr std::string_view mtu_advice =
     "net.ipv4.tcp_mtu_probing=2 on both hosts, or lower their MTU";
 
 /// Tells a dead link from a slow link, and says when to send a keep-alive. A link times out in
-/// three ways, each with a limit in docs/protocol.md:
+/// three ways, each with a limit in docs/reference/protocol.md:
 ///
 /// - Silence: nothing at all has arrived.
 /// - No progress: the peer owes a message, and has shown no sign of working on it.

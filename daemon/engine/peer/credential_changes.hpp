@@ -5,7 +5,7 @@
 namespace treekey {
 
 /// Changes one pair's credentials with no outage, by the rules of "Changing credentials" in
-/// docs/protocol.md. Three changes can run at once:
+/// docs/reference/protocol.md. Three changes can run at once:
 ///
 ///     this host's identity   announce it, and note whether the peer has stored it
 ///     the peer's identity    store what it announces, and drop the old key once it switches

@@ -6,7 +6,7 @@
 namespace treekey {
 
 /// Takes a pair from an invitation's temporary credentials to its real ones, by the rules of
-/// "Joining by invitation" in docs/protocol.md. It does nothing for any other pair.
+/// "Joining by invitation" in docs/reference/protocol.md. It does nothing for any other pair.
 ///
 ///     the joiner                              the inviter
 ///     on(InviterGreeted)   announces  ──►     on(JoinRequested)   binds the invitation
