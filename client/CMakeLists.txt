@@ -55,6 +55,10 @@ add_executable(treekey
   cli/setup.cpp
   cli/state_access.cpp
   cli/status.cpp
+  cli/syntax.cpp
+  cli/syntax_config.cpp
+  cli/syntax_daemon.cpp
+  cli/syntax_keys.cpp
   cli/token_input.cpp
   cli/watch.cpp
   cli/wireguard.cpp)
