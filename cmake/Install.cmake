@@ -1,9 +1,6 @@
 # What `cmake --install` needs beyond each folder's own rules.
 
-foreach(section 1 5 8)
-  install(DIRECTORY docs/man/ DESTINATION ${CMAKE_INSTALL_MANDIR}/man${section}
-          FILES_MATCHING PATTERN "*.${section}")
-endforeach()
+include(${CMAKE_CURRENT_LIST_DIR}/Manual.cmake)
 
 install(FILES daemon/systemd/tmpfiles.conf RENAME treekey.conf DESTINATION lib/tmpfiles.d)
 

@@ -44,4 +44,3 @@ target_link_libraries(treekey-lab PRIVATE treekey_lab Boost::json CLI11::CLI11)
 set_source_files_properties(${front_end} PROPERTIES COMPILE_OPTIONS -Og)
 
 install(TARGETS treekey-lab)
-install(FILES ${PROJECT_SOURCE_DIR}/docs/man/treekey-lab.1 DESTINATION ${CMAKE_INSTALL_MANDIR}/man1)

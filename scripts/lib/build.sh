@@ -25,6 +25,7 @@ test_libraries=(libgtest-dev librapidcheck-dev libbenchmark-dev libmpfr-dev)
 need_build_packages() {
   need g++ cmake ninja-build ccache pkgconf protobuf-compiler "${libraries[@]}"
   need gnuplot-nox # for treekey-lab
+  need lowdown     # for the man pages
 }
 
 need_test_packages() {

@@ -13,6 +13,7 @@ from hosts import ROOT, Host, pair
 from machines import call, code_blocks, output
 
 LIBRARY_PAGE = (ROOT / "docs/reference/library.md").read_text()
+MAN_PAGES = ["treekey.1", "treekeyd.8", "treekeyd.toml.5", "treekey-etsi.8", "treekey-lab.1"]
 
 
 @pytest.fixture(scope="module")
@@ -182,6 +183,27 @@ def manual(prefix, page):
     return shown.stdout
 
 
+def man_pages(prefix):
+    return {page.name: page for page in (prefix / "share/man").glob("man*/*")}
+
+
+def test_the_labs_man_page_is_installed_only_with_the_lab(prefix, archive_prefix):
+    assert set(man_pages(prefix)) == set(MAN_PAGES)
+    assert set(man_pages(archive_prefix)) == set(MAN_PAGES) - {"treekey-lab.1"}
+
+
+@pytest.mark.parametrize("page", MAN_PAGES)
+def test_a_man_page_has_a_summary_and_leads_to_installed_pages(prefix, page):
+    name = page.rpartition(".")[0]
+    # lexgrog makes the entries that whatis shows.
+    assert f': "{name} - ' in output("lexgrog", man_pages(prefix)[page])
+    text = manual(prefix, name)
+    assert not re.search(r"\]\(|```|\|---", text), "Markdown was left unconverted"
+    references = re.findall(r"\(see\s+(\S+\.md)\)", text)
+    assert references
+    assert [path for path in references if not (prefix / "share/doc/treekey" / path).exists()] == []
+
+
 def words_of_help(*command):
     """Its options and subcommands, and theirs."""
     text = output(*command, "--help")
@@ -194,7 +216,13 @@ def words_of_help(*command):
 
 
 @pytest.mark.parametrize(
-    ("program", "sample"), [("treekey", "--psk-file"), ("treekeyd", "--check")]
+    ("program", "sample"),
+    [
+        ("treekey", "--psk-file"),
+        ("treekeyd", "--check"),
+        ("treekey-etsi", "--listen"),
+        ("treekey-lab", "--rule"),
+    ],
 )
 def test_the_man_pages_cover_every_command_and_option(prefix, program, sample):
     words, page = words_of_help(prefix / "bin" / program), manual(prefix, program)
