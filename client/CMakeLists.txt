@@ -66,6 +66,10 @@ target_link_libraries(treekey PRIVATE treekey_wireguard CLI11::CLI11 Boost::json
 
 install(TARGETS treekey)
 treekey_install_units(wireguard/treekey-wireguard@.service)
+treekey_install_units(
+  metrics/treekey-metrics-link.service metrics/treekey-metrics.service metrics/treekey-metrics.timer)
+install(DIRECTORY ${PROJECT_SOURCE_DIR}/examples/prometheus
+        DESTINATION ${CMAKE_INSTALL_DATADIR}/treekey)
 install(FILES cli/completion.bash RENAME treekey
         DESTINATION ${CMAKE_INSTALL_DATADIR}/bash-completion/completions)
 

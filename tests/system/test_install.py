@@ -76,13 +76,14 @@ def test_a_build_from_an_archive_agrees_a_key(archive_prefix):
 @pytest.mark.parametrize("which", ["prefix", "archive_prefix"])
 def test_the_units_name_the_installed_programs(which, request):
     prefix = request.getfixturevalue(which)
-    units = list((prefix / "lib/systemd/system").iterdir())
+    assert (prefix / "lib/systemd/system/treekey-metrics.timer").exists()
+    units = list((prefix / "lib/systemd/system").glob("*.service"))
     assert {"treekeyd.service", "treekey-wireguard@.service"} <= {unit.name for unit in units}
     for unit in units:
         commands = re.findall(r"^Exec\w+=(.*)", unit.read_text(), re.MULTILINE)
         programs = {shlex.split(command)[0].lstrip("-+") for command in commands}
-        programs.discard("systemd-tmpfiles")
-        assert programs and programs <= set(map(str, (prefix / "bin").iterdir())), unit
+        installed = set(map(str, (prefix / "bin").iterdir()))
+        assert programs and programs - {"systemd-tmpfiles", "ln", "rm"} <= installed, unit
 
 
 @pytest.mark.parametrize("which", ["prefix", "archive_prefix"])

@@ -60,6 +60,8 @@ def test_the_package_is_complete_and_lintian_finds_no_error(name):
     assert files >= {
         *("treekey", "treekeyd", "treekey-etsi", "libtreekey.so.0", "client.hpp", "control.proto"),
         *("treekeyd.service", "treekey-wireguard@.service", "treekey-etsi.service", "treekey.conf"),
+        *("treekey-metrics.timer", "treekey-metrics.service", "treekey-metrics-link.service"),
+        *("treekey.rules.yml", "often-away.rules.yml"),
         *("treekey.1.gz", "treekeyd.8.gz", "treekeyd.toml.5.gz", "treekey-etsi.8.gz"),
         *("completions", "treekey.h", "py.typed"),
     }
@@ -69,7 +71,7 @@ def test_the_package_is_complete_and_lintian_finds_no_error(name):
 def test_from_installation_by_way_of_a_credential_to_removal(unconfigured):
     system = unconfigured
     units = "systemctl list-unit-files --no-legend 'treekey*' | awk '{ print $2 }' | sort -u"
-    assert system.sh(units) == "disabled"
+    assert system.sh(units).split() == ["disabled", "static"]  # the timer starts the static ones
     assert system.show("ActiveState") == "inactive"
     system.check_state_folders()
     system.sh("dpkg --purge treekey; test ! -e /etc/treekey; test ! -e /var/lib/treekey")
@@ -81,7 +83,9 @@ def test_from_installation_by_way_of_a_credential_to_removal(unconfigured):
     assert (system.show("ActiveState"), system.show("NRestarts")) == ("failed", "0")
 
     identity = system.as_admin("sudo treekey init")
-    (commands,) = code_blocks(section("docs/guides/service.md", "The identity as a credential"), "sh")
+    (commands,) = code_blocks(
+        section("docs/guides/service.md", "The identity as a credential"), "sh"
+    )
     system.as_admin(commands)
     system.sh("test ! -e /etc/treekey/identity.key; systemctl reload treekeyd")
     assert system.as_admin("sudo treekey pubkey") == identity
