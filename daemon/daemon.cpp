@@ -20,7 +20,7 @@ using log::Level;
 void log_problems(const Config& config) {
   for (const SkippedFile& file : config.skipped) {
     log::say(Level::error,
-             R"(starting without {}, whose peers keep their stored keys; mend it and run )"
+             R"(starting without {}, whose peers keep their stored keys; fix it and run )"
              R"("treekey reload": {})",
              printable(file.path.string()), file.error);
   }
@@ -58,7 +58,8 @@ class Daemon final : private Io {
         store_(folder_.store_file(), boot_id_, folder_.store_looks_older(),
                [this] { folder_.reclaim(); }),
         engine_(*this, random_, store_, state_folder_,
-                {geteuid(), std::min(Engine::shared_client_limit, raise_descriptor_limit() / 3)},
+                {geteuid(), std::min(Engine::shared_client_limit, raise_descriptor_limit() / 3),
+                 config.listen},
                 take_live_part(config)),
         network_(context_, engine_, config.identity.value(), [this] { flush_soon(); }),
         reader_(snapshot.main_file(), [this] { asio::post(context_, [this] { end_reload(); }); }) {

@@ -99,6 +99,7 @@ v1::StatusReply fetch_report(const ClientOptions& options, const std::string& pe
 
 std::vector<StatusField> fields_of(const PeerStatus& peer, const v1::PeerReport& report) {
   using Number = StatusField::Number;
+  const auto null_if_zero = [](std::uint64_t value) { return value == 0 ? Number() : value; };
   return {{"name", peer.name},
           {"state", peer.state},
           {"public_key", peer.public_key},
@@ -131,7 +132,12 @@ std::vector<StatusField> fields_of(const PeerStatus& peer, const v1::PeerReport&
           {"join_refused", report.join_refused()},
           {"wireguard_key", report.wireguard_key()},
           {"wireguard", report.wireguard()},
-          {"wireguard_reason", report.wireguard_reason()}};
+          {"wireguard_reason", report.wireguard_reason()},
+          {"last_seen_ms", report.has_last_seen_ms() ? Number(report.last_seen_ms()) : Number()},
+          {"key_expires_in_ms", null_if_zero(report.key_expires_in_ms())},
+          {"rotate_ms", null_if_zero(report.rotate_ms())},
+          {"keep_ms", null_if_zero(report.keep_ms())},
+          {"expired_unclaimed", Number(report.expired_unclaimed())}};
 }
 
 std::string describe_tunnel(const v1::PeerReport& report) {

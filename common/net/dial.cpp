@@ -87,6 +87,7 @@ void Dial::cancel() {
 void Dial::note(Cause cause, const std::string& text) {
   if (cause <= cause_) return;
   cause_ = cause;
+  failed_address_ = route_.address;
   text_ = text;
 }
 

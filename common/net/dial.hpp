@@ -23,7 +23,17 @@ class Dial {
   };
 
   /// From the least telling. The dial reports the most telling, and of those the first.
-  enum class Cause { none, no_network, no_name, no_host, no_answer, refused, ended, wrong };
+  enum class Cause {
+    none,
+    no_network,
+    no_name,
+    no_host,
+    no_answer,
+    refused,
+    ended,
+    wrong_program,
+    wrong_identity
+  };
 
   /// An address ahead of the `known` route gets only a short time, so that a dead one neither
   /// delays every dial nor stays unused once it is back. Every wait stretches to fit `round_trip`.
@@ -47,6 +57,8 @@ class Dial {
 
   [[nodiscard]] bool cancelled() const { return cancelled_; }
   [[nodiscard]] Cause cause() const { return cause_; }
+  /// The address that cause() is about.
+  [[nodiscard]] const Address& failed_address() const { return failed_address_; }
   [[nodiscard]] std::string explanation() const;
 
  private:
@@ -63,6 +75,7 @@ class Dial {
   tcp::socket socket_;
   bool cancelled_ = false;
   Cause cause_ = Cause::none;
+  Address failed_address_;
   std::string text_;
   std::string stale_;  // why a name's old addresses were tried
 };

@@ -2,8 +2,6 @@
 
 #include <algorithm>
 
-#include "common/protocol/framing.hpp"
-
 namespace treekey {
 namespace {
 
@@ -25,7 +23,7 @@ Capabilities decode_capabilities(const v1::Hello& hello) {
 
 Settings decode_settings(const v1::MachineSettings& machine) {
   if (machine.rule() == v1::RULE_UNSPECIFIED || !v1::Rule_IsValid(machine.rule())) {
-    throw ProtocolError("the machine settings differ: the peer's rule is unknown here");
+    throw SettingsMismatch("the machine settings differ: the peer's rule is unknown here");
   }
   try {
     return {machine.k(), machine.l(), machine.m(), machine.n(), static_cast<Rule>(machine.rule())};
@@ -46,8 +44,8 @@ void compare_settings(const Settings& own, const Settings& theirs) {
   compare("n", own.n(), theirs.n());
   compare("rule", to_string(own.rule()), to_string(theirs.rule()));
   if (!differences.empty()) {
-    throw ProtocolError("the machine settings differ: {}give both hosts the same [machine]",
-                        differences);
+    throw SettingsMismatch("the machine settings differ: {}give both hosts the same [machine]",
+                           differences);
   }
 }
 
@@ -58,15 +56,14 @@ bool is_partners_proof(const std::string& field, const LinkKeys& keys, Role own_
 void check_psk(const Greeting& own, const Greeting& theirs, bool proved) {
   const bool changing = own.next_proof || theirs.next_proof;
   if (own.has_psk != theirs.has_psk && !(proved && changing)) {
-    throw ProtocolError(
-        "{} has a PSK and {} has none; set psk_file on both hosts or on neither; {}",
-        own.has_psk ? "this host" : "the peer", own.has_psk ? "the peer" : "this host",
-        restored_backup_advice);
+    throw PskMismatch("{} has a PSK and {} has none; set psk_file on both hosts or on neither; {}",
+                      own.has_psk ? "this host" : "the peer",
+                      own.has_psk ? "the peer" : "this host", restored_backup_advice);
   }
   if (proved) return;
   if (!own.has_psk) throw ProtocolError("malformed message: the proof in Hello is wrong");
-  throw ProtocolError("the PSKs differ; copy the same PSK file to both hosts, or {}; {}",
-                      pair_anew_advice, restored_backup_advice);
+  throw PskMismatch("the PSKs differ; copy the same PSK file to both hosts, or {}; {}",
+                    pair_anew_advice, restored_backup_advice);
 }
 
 }  // namespace
@@ -96,7 +93,7 @@ v1::Hello encode_hello(const Greeting& own, const LinkKeys& keys, Role own_role)
 
 Greeting decode_hello(const v1::Hello& hello) {
   if (hello.version() != protocol_version) {
-    throw ProtocolError(
+    throw SettingsMismatch(
         "the peer speaks protocol version {} and this host version {}; upgrade the older one",
         hello.version(), protocol_version);
   }

@@ -2,6 +2,7 @@
 
 #include <optional>
 
+#include "common/protocol/framing.hpp"
 #include "common/protocol/key_schedule.hpp"
 #include "common/util/clock.hpp"
 #include "proto/peer.pb.h"
@@ -59,6 +60,14 @@ struct Greeting {
   std::uint64_t instance_id = 0;      ///< Hello.run; tells a daemon from its clones
   std::optional<Digest> next_proof;   ///< the proof under the sender's next PSK
   bool holds_next_key = false;        ///< the sender has learnt a next key for the receiver
+};
+
+/// A Hello that is well formed, but does not fit this host's configuration.
+struct PskMismatch : ProtocolError {
+  using ProtocolError::ProtocolError;
+};
+struct SettingsMismatch : ProtocolError {
+  using ProtocolError::ProtocolError;
 };
 
 /// Ends the error for credentials that do not match.

@@ -21,7 +21,8 @@ struct Engine::State {
         claims(peers),
         reloads(driver, peers, access),
         subscriptions(driver, peers, access),
-        services{driver, peers, access, claims, reloads, subscriptions, refused_callers},
+        services{driver,  peers,         access,          claims,
+                 reloads, subscriptions, refused_callers, self.listen},
         clients(services, self.clients) {}
 
   void wake_clients_of_woken_peers() {
@@ -40,7 +41,7 @@ struct Engine::State {
     } catch (const Error& error) {
       log.write(io.now(), log::Level::error, error.what());
       clients.abort_requests(error);
-      peers.restore_from_store({error.what(), true});
+      peers.restore_from_store({error.what(), true, v1::FAULT_KEY});
       store_paused_until = io.now() + store_failure_pause;
       return false;
     }

@@ -35,6 +35,7 @@ class Engine {
   struct Self {
     uid_t user = 0;
     std::size_t clients = shared_client_limit;  ///< or fewer, for lack of descriptors
+    std::vector<Address> listen;
   };
 
   Engine(Io& io, Random& random, Store& store, StateFiles& state_files, const Self& self,

@@ -9,6 +9,32 @@ namespace {
 /// The further time that a late attempt gets to connect, and the time for its whole handshake.
 constexpr Duration late_wait = Handshaker::time_to_authenticate;
 
+Dial::Cause cause_of(const LinkError& failed_handshake) {
+  if (failed_handshake.fault == v1::FAULT_IDENTITY) return Dial::Cause::wrong_identity;
+  return failed_handshake.needs_operator ? Dial::Cause::wrong_program : Dial::Cause::ended;
+}
+
+v1::Fault fault_of(Dial::Cause cause) {
+  switch (cause) {
+    case Dial::Cause::no_name:
+      return v1::FAULT_NAME_LOOKUP;
+    case Dial::Cause::no_network:
+    case Dial::Cause::no_host:
+      return v1::FAULT_UNREACHABLE;
+    case Dial::Cause::no_answer:
+      return v1::FAULT_NO_ANSWER;
+    case Dial::Cause::refused:
+      return v1::FAULT_REFUSED;
+    case Dial::Cause::wrong_identity:
+      return v1::FAULT_IDENTITY;
+    case Dial::Cause::none:
+    case Dial::Cause::ended:
+    case Dial::Cause::wrong_program:
+      break;
+  }
+  return v1::FAULT_CONNECTION;
+}
+
 }  // namespace
 
 Dialler::Dialler(asio::io_context& context, const TlsContext& tls, Handlers handlers)
@@ -84,7 +110,7 @@ Task<> Dialler::run_dial(CalleePtr callee, std::uint64_t number, DialOptions opt
     }
     if (result == Handshaker::Result::failed) {
       const LinkError error = callee->describe_failure(*handshaker);
-      dial->note(error.needs_operator ? Dial::Cause::wrong : Dial::Cause::ended, error.text);
+      dial->note(cause_of(error), error.text);
       continue;
     }
     // Behind a proxy, TCP connects at once, and the path's delay shows only in the handshake.
@@ -96,10 +122,12 @@ Task<> Dialler::run_dial(CalleePtr callee, std::uint64_t number, DialOptions opt
   }
   callee->dial_number = 0;
   ++callee->failures_in_a_row;
-  if (!callee->late_error.empty()) {
-    dial->note(Dial::Cause::wrong, std::exchange(callee->late_error, {}));
-  }
-  handlers_.failed(callee->name, {dial->explanation(), dial->cause() == Dial::Cause::wrong});
+  if (const auto late = std::exchange(callee->late_error, {}))
+    dial->note(cause_of(*late), late->text);
+  handlers_.failed(callee->name, {.text = dial->explanation(),
+                                  .needs_operator = dial->cause() >= Dial::Cause::wrong_program,
+                                  .fault = fault_of(dial->cause()),
+                                  .dialled_address = to_string(dial->failed_address())});
 }
 
 // A crowd of dead peers must not use up the descriptors. Peers that were up lately are exempt from
@@ -127,7 +155,7 @@ Task<> Dialler::finish_late(CalleePtr callee, std::shared_ptr<LateAttempt> attem
       succeed(*callee, *handshaker, attempt->route, attempt->started);
     } else if (result == Handshaker::Result::failed) {
       const LinkError error = callee->describe_failure(*handshaker);
-      if (error.needs_operator) callee->late_error = error.text;
+      if (error.needs_operator) callee->late_error = error;
     }
   }
   --late_attempts_;
@@ -149,7 +177,7 @@ void Dialler::succeed(Callee& callee, Handshaker& done, const Dial::Route& route
   handlers_.opened(done, started);  // this takes the socket, so ending the attempts spares it
   callee.last_route = route;
   callee.failures_in_a_row = 0;
-  callee.late_error.clear();
+  callee.late_error.reset();
   callee.end_all_attempts();
 }
 

@@ -58,7 +58,8 @@ class Dialler {
     std::weak_ptr<Dial> dial;
     std::weak_ptr<Handshaker> handshaker;
     std::map<tcp::endpoint, std::shared_ptr<LateAttempt>> late;  // at most one for each endpoint
-    std::string late_error;  // a mistake that a late attempt found; the next failed dial reports it
+    std::optional<LinkError>
+        late_error;  // a mistake that a late attempt found; the next failed dial reports it
   };
   using CalleePtr = std::shared_ptr<Callee>;
 

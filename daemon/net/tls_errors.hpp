@@ -24,12 +24,12 @@ inline LinkError describe_link_failure(const TlsSession::Failure& failure,
                           R"(prints on the peer itself; {}; {})",
                           remote, to_string(failure.unknown_key.value()), missed_switch_advice,
                           restored_backup_advice),
-              true};
+              true, v1::FAULT_IDENTITY};
     case Kind::identity_rejected:
       return {fmt::format(R"({} does not know this host's identity; if the two should be peers, )"
                           R"(run "treekey pubkey" on this host, and add that key there; {})",
                           remote, restored_backup_advice),
-              true};
+              true, v1::FAULT_IDENTITY};
     case Kind::proxy_header:
       return {fmt::format("TLS with {} failed: {}", remote, proxy_header_advice), true};
     case Kind::other:
@@ -52,7 +52,7 @@ inline LinkError describe_join_failure(const TlsSession::Failure& failure,
   return {fmt::format("wrong identity: {} is not the host that made the token; check the address, "
                       "or if the inviter has changed its identity since, get a new token",
                       remote),
-          true};
+          true, v1::FAULT_IDENTITY};
 }
 
 /// For a caller that has not authenticated.

@@ -209,12 +209,14 @@ void KeyRing::release(std::span<const KeyId> ids, const ClaimToken& token) {
   }
 }
 
-void KeyRing::expire(Time now) {
+std::size_t KeyRing::expire(Time now) {
+  const std::size_t unclaimed_before = unclaimed();
   for (std::size_t i = 0; i < expiries_per_call && !deadlines_.empty(); ++i) {
     const auto [deadline, id] = *deadlines_.begin();
-    if (now < deadline) return;
+    if (now < deadline) break;
     discard(id);
   }
+  return unclaimed_before - unclaimed();
 }
 
 Time KeyRing::next_expiry() const {

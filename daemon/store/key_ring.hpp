@@ -64,8 +64,8 @@ class KeyRing {
   void release(std::span<const KeyId> ids, const ClaimToken& token);
   [[nodiscard]] std::size_t unclaimed() const { return count(KeyState::assigned); }
 
-  /// Erases a bounded number of expired keys.
-  void expire(Time now);
+  /// Erases a bounded number of expired keys. Returns how many of them were waiting for a claim.
+  std::size_t expire(Time now);
   /// Time::max() if there are no keys.
   [[nodiscard]] Time next_expiry() const;
   /// Erases the pair from the store, and tells `erasing` of each key. The ring is of no use

@@ -20,7 +20,8 @@ struct Lifetimes {
   [[nodiscard]] Duration current() const { return rotate * 3 / 2; }
 };
 
-/// docs/internals/architecture.md has a diagram of these. The numbers are part of the store's format.
+/// docs/internals/architecture.md has a diagram of these. The numbers are part of the store's
+/// format.
 enum class KeyState : std::uint8_t {
   rotating = 1,  ///< made for a rotation: it is, was or may become the current key
   pooled = 2,    ///< one-time; this host may hand it out

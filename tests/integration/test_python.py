@@ -73,6 +73,7 @@ def test_status_has_the_commands_refused_callers_and_skipped_files(alice, bob):
         ours = dataclasses.asdict(client.status())
     theirs = json.loads(alice.out("status", "--json"))
     assert ours["refused_callers"][0].pop("calls") <= theirs["refused_callers"][0].pop("calls")
+    assert 1 <= ours.pop("refused_calls") <= theirs.pop("refused_calls")
     for status in ours, theirs:
         assert 0 <= status["refused_callers"][0].pop("age_ms") <= 60_000
     assert ours == theirs and len(ours["skipped_files"]) == 1
@@ -82,6 +83,8 @@ def test_status_of_a_live_peer_equals_the_commands(paired, clients):
     ours, theirs = dataclasses.asdict(clients[0].status().peers[0]), paired[0].status()
     for name in "key_age_ms", "bytes_sent", "bytes_received":
         assert 0 <= ours.pop(name) <= theirs.pop(name)
+    assert ours.pop("key_expires_in_ms") >= theirs.pop("key_expires_in_ms") > 0
+    assert min(ours.pop("last_seen_ms"), theirs.pop("last_seen_ms")) >= 0
     assert ours == theirs
 
 

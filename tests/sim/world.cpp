@@ -219,6 +219,7 @@ void World::connect(int host, Time started, Time hello_sent, Time hello_answered
         tell_closed(side, connection,
                     {.text = "the alert bad_certificate",
                      .needs_operator = true,
+                     .fault = v1::FAULT_IDENTITY,
                      .identity_rejected = true});
       });
     }

@@ -94,6 +94,9 @@ def decode_status(frames: list[Message]) -> Status:
         ],
         next_public_key=base64.b64encode(parts[-1].next_public_key).decode() or None,
         waiting_for=[peer.name for peer in peers if peer.lacks_next_identity],
+        refused_calls=sum(part.refused_calls for part in parts),
+        failed_reloads=sum(part.failed_reloads for part in parts),
+        reload_error="".join(part.reload_error for part in parts) or None,
     )
 
 
@@ -142,4 +145,9 @@ def _decode_peer(report: Message) -> PeerStatus:
         wireguard_key=report.wireguard_key or None,
         wireguard=report.wireguard or None,
         wireguard_reason=report.wireguard_reason or None,
+        last_seen_ms=report.last_seen_ms if report.HasField("last_seen_ms") else None,
+        key_expires_in_ms=report.key_expires_in_ms or None,
+        rotate_ms=report.rotate_ms or None,
+        keep_ms=report.keep_ms or None,
+        expired_unclaimed=report.expired_unclaimed,
     )

@@ -59,6 +59,11 @@ class PeerStatus:
     wireguard_key: str | None = None
     wireguard: str | None = None
     wireguard_reason: str | None = None
+    last_seen_ms: int | None = None
+    key_expires_in_ms: int | None = None
+    rotate_ms: int | None = None
+    keep_ms: int | None = None
+    expired_unclaimed: int = 0
 
 
 @dataclass(frozen=True)
@@ -90,3 +95,6 @@ class Status:
     skipped_files: list[SkippedFile] = field(default_factory=list)
     next_public_key: str | None = None
     waiting_for: list[str] = field(default_factory=list)
+    refused_calls: int = 0
+    failed_reloads: int = 0
+    reload_error: str | None = None

@@ -5,6 +5,7 @@
 namespace treekey {
 
 void RefusedCallers::note(RefusedCaller caller, Time now) {
+  ++all_calls_;
   std::uint64_t earlier_calls = 0;
   const auto known = std::ranges::find(entries_, caller, &Entry::caller);
   if (known != entries_.end()) {
@@ -17,6 +18,7 @@ void RefusedCallers::note(RefusedCaller caller, Time now) {
 
 void RefusedCallers::report(v1::StatusReply& status,
                             const std::function<bool(const PublicKey&)>& is_peer, Time now) const {
+  status.set_refused_calls(all_calls_);
   for (const auto& [caller, calls, last_call] : entries_) {
     if (now - last_call >= listed_for) break;
     if (caller.claimed_key && is_peer(*caller.claimed_key)) continue;

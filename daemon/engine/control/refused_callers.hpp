@@ -31,6 +31,7 @@ class RefusedCallers {
   };
 
   std::deque<Entry> entries_;  // the latest is first
+  std::uint64_t all_calls_ = 0;
 };
 
 }  // namespace treekey

@@ -40,8 +40,15 @@ void Reloads::suspend(const std::string& peer) {
   peers_.suspend(peer);
 }
 
+void Reloads::report(v1::StatusReply& status) const {
+  status.set_failed_reloads(failures_);
+  status.set_reload_error(latest_error_);
+}
+
 void Reloads::end_read(std::optional<Error> failure) {
   assert(reading_ != nullptr);
+  if (failure) ++failures_;
+  latest_error_ = failure ? failure->what() : "";
   *reading_ = {.ended = true, .failure = std::move(failure)};
   cut_off_while_reading_.clear();
   suspended_while_reading_.clear();

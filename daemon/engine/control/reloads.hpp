@@ -33,6 +33,8 @@ class Reloads {
 
   /// Goes up whenever a read ends or a peer is cut off.
   [[nodiscard]] std::uint64_t changes() const { return changes_; }
+  /// Adds the reloads that have failed.
+  void report(v1::StatusReply& status) const;
 
  private:
   void end_read(std::optional<Error> failure);
@@ -45,6 +47,8 @@ class Reloads {
   std::set<std::string> cut_off_while_reading_;
   std::set<std::string> suspended_while_reading_;
   std::uint64_t changes_ = 0;
+  std::uint64_t failures_ = 0;
+  std::string latest_error_;  // empty if the latest reload succeeded
 };
 
 }  // namespace treekey

@@ -17,6 +17,7 @@ struct Services {
   Reloads& reloads;
   Subscriptions& subscriptions;
   const RefusedCallers& refused_callers;
+  std::vector<Address> listen;  ///< for `status`
 };
 
 }  // namespace treekey

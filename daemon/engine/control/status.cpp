@@ -35,8 +35,9 @@ std::vector<v1::Reply> report_status(const Services& services, const Caller& cal
       if (may_see(name)) add(*peer);
     }
   }
-  // A refused caller or a skipped file may be any peer's.
+  // A failed reload, a skipped file or a refused caller may concern any peer.
   if (may_see(Access::every_peer)) {
+    services.reloads.report(*frames.back().mutable_status());
     for (const SkippedFile& file : peers.skipped_files()) {
       v1::SkippedFile& shown = *with_room(frames).add_skipped_files();
       shown.set_path(printable(file.path.string(), longest_skipped_text));
@@ -45,6 +46,9 @@ std::vector<v1::Reply> report_status(const Services& services, const Caller& cal
     services.refused_callers.report(
         *frames.back().mutable_status(),
         [&](const PublicKey& key) { return peers.with_key(key) != nullptr; }, services.io.now());
+  }
+  for (const Address& address : services.listen) {
+    frames.front().mutable_status()->add_listen(to_string(address));
   }
   for (v1::Reply& frame : frames) {
     v1::StatusReply& status = *frame.mutable_status();

@@ -5,6 +5,7 @@
 #include "common/config/address.hpp"
 #include "common/crypto/identity.hpp"
 #include "common/util/clock.hpp"
+#include "proto/control.pb.h"
 
 /// What the network tells the engine about a connection.
 namespace treekey {
@@ -32,8 +33,11 @@ struct LinkError {
   std::string text;
   /// True for a mistake such as a wrong key. False for an outage, which heals by itself.
   bool needs_operator = false;
+  v1::Fault fault = v1::FAULT_CONNECTION;
   /// The other end has proved its identity, and has then said that it does not know this host's.
   bool identity_rejected = false;
+  /// For a failed dial: which of the peer's addresses `text` is about.
+  std::string dialled_address;
 };
 
 }  // namespace treekey

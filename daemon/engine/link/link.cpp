@@ -4,6 +4,15 @@
 #include "common/util/text.hpp"
 
 namespace treekey {
+namespace {
+
+v1::Fault fault_of(const ProtocolError& error) {
+  if (dynamic_cast<const PskMismatch*>(&error) != nullptr) return v1::FAULT_PSK;
+  if (dynamic_cast<const SettingsMismatch*>(&error) != nullptr) return v1::FAULT_SETTINGS;
+  return v1::FAULT_CONNECTION;
+}
+
+}  // namespace
 
 Link::Link(const LinkContext& context, LinkId id, Handshake handshake, std::uint64_t instance_id,
            Time now)
@@ -73,7 +82,7 @@ void Link::receive(Turn& turn, Time now) {
     }
   } catch (const ProtocolError& error) {
     send_close(v1::Close::REASON_REFUSED, error.what());
-    close(blame(error.what()));
+    close(blame(error.what(), fault_of(error)));
   }
   liveness_.bytes_received(size, turn.cost > 0, now);
   if (phase() == Phase::closed) turn.unread = {};
@@ -215,20 +224,21 @@ void Link::on_close(const v1::Close& message) {
   const bool duplicate = message.reason() == v1::Close::REASON_DUPLICATE;
   const bool other_copy = message.reason() == v1::Close::REASON_OTHER_COPY;
   if (!duplicate && !other_copy) {
-    return close(blame("the peer refused the link, saying: " + printable(message.detail())));
+    return close(blame("the peer refused the link, saying: " + printable(message.detail()),
+                       v1::FAULT_SETTINGS));
   }
   // A real peer gives these two reasons only after its Hello.
-  if (!verified_) return close(blame("the other end sent Close in place of Hello"));
+  if (!verified_) return close(blame("the other end sent Close in place of Hello", v1::FAULT_PSK));
   if (other_copy) outbox_.report(link_event::DisplacedByClone());
   close();
 }
 
-LinkError Link::blame(std::string cause) const {
-  if (verified_) return {std::move(cause), true};
+LinkError Link::blame(std::string cause, v1::Fault fault) const {
+  if (verified_) return {std::move(cause), true, fault};
   return {fmt::format("unverified, since the other end has the peer's identity but has not proved "
                       "that it has the PSK: {}",
                       cause),
-          true};
+          true, fault};
 }
 
 // Changes of phase
@@ -272,7 +282,7 @@ void Link::close_for_clone() {
 
 void Link::refuse(const std::string& cause) {
   send_close(v1::Close::REASON_REFUSED, cause);
-  close(LinkError{cause, true});
+  close(LinkError{cause, true, v1::FAULT_SETTINGS});
 }
 
 void Link::connection_lost(LinkError error, Time now) {

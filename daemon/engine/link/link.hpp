@@ -165,7 +165,7 @@ class Link {
   void on_keep_alive(const v1::KeepAlive& keep_alive);
   void on_close(const v1::Close& message);
   /// The error for something that the other end has sent, marked unless that end is verified.
-  [[nodiscard]] LinkError blame(std::string cause) const;
+  [[nodiscard]] LinkError blame(std::string cause, v1::Fault fault) const;
 
   void activate(std::uint64_t sequence, Time now);
   void finish_retiring(bool yield_to_rotation, Time now);

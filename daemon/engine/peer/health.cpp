@@ -8,17 +8,20 @@ constexpr Duration recent_outage = std::chrono::minutes(5);
 /// A clone that was refused calls again within seconds, so after this long it is gone.
 constexpr Duration clone_warning_time = std::chrono::minutes(1);
 
-std::string explain_clone(Health::Cloned whose) {
-  return fmt::format(
-      R"(two hosts share this {}'s identity, and only one gets keys; stop the copy, or move its )"
-      R"(identity away and run "treekey init" there)",
-      whose == Health::Cloned::peer ? "peer" : "host");
+LinkError clone_error(Health::Cloned whose) {
+  return {
+      fmt::format(
+          R"(two hosts share this {}'s identity, and only one gets keys; stop the copy, or move its )"
+          R"(identity away and run "treekey init" there)",
+          whose == Health::Cloned::peer ? "peer" : "host"),
+      true, v1::FAULT_IDENTITY};
 }
 
 }  // namespace
 
 void Health::inherit_counters(const Health& earlier, const LinkError& error) {
   counters_ = earlier.counters_;
+  last_seen_ = earlier.last_seen_;
   log_ = earlier.log_;
   error_ = error;
   mark_down(down_since_);
@@ -29,6 +32,8 @@ void Health::mark_up(const Link& link, Time now) {
   error_ = {};
   counters_.set_group(link.handshake().group);
   counters_.set_post_quantum(post_quantum);
+  counters_.set_rotate_ms(to_milliseconds(link.terms().lifetimes.rotate));
+  counters_.set_keep_ms(to_milliseconds(link.terms().lifetimes.keep));
   if (std::exchange(up_, true)) return;
   write_log(log::Level::info,
             fmt::format("up as {} over {}, {}", link.role() == Role::leader ? "leader" : "follower",
@@ -40,6 +45,8 @@ void Health::mark_down(Time now) {
   if (std::exchange(up_, false)) down_since_ = now;
   counters_.clear_group();
   counters_.clear_post_quantum();
+  counters_.clear_rotate_ms();
+  counters_.clear_keep_ms();
 }
 
 void Health::note_error(const LinkError& error, Time now) {
@@ -58,9 +65,9 @@ void Health::note_rotation_overdue(Time now) {
 
 void Health::note_clone(Cloned whose, Time now) {
   cloned_ = whose;
-  if (!clone_seen_lately(now)) write_log(log::Level::error, explain_clone(whose), now);
+  if (!clone_seen_lately(now)) write_log(log::Level::error, clone_error(whose).text, now);
   timers_.set(Timer::clone_warning, now + clone_warning_time);
-  if (whose == Cloned::this_host) error_ = {explain_clone(whose), true};
+  if (whose == Cloned::this_host) error_ = clone_error(whose);
 }
 
 void Health::write_log(log::Level level, std::string_view text, Time now) {
@@ -72,6 +79,10 @@ void Health::count_key(const link_event::KeyAgreed& agreed) {
   counters_.set_round_trips(agreed.round_trips);
   counters_.mutable_inputs()->assign(to_string(agreed.form));
   counters_.set_agreements(counters_.agreements() + 1);
+}
+
+void Health::count_expired_unclaimed(std::size_t keys) {
+  counters_.set_expired_unclaimed(counters_.expired_unclaimed() + keys);
 }
 
 void Health::count_bytes_sent(std::size_t size) {
@@ -92,25 +103,30 @@ DialPriority Health::retry_priority(Time now) const {
   return was_up ? DialPriority::recently_up : DialPriority::long_down;
 }
 
-std::string Health::problem(const LinkSet& links, const Rotation& rotation, Time now) const {
-  if (clone_seen_lately(now)) return explain_clone(cloned_);
-  if (!error_.text.empty()) return error_.text;
+LinkError Health::problem(const LinkSet& links, const Rotation& rotation, Time now) const {
+  if (clone_seen_lately(now)) return clone_error(cloned_);
+  if (!error_.text.empty()) return error_;
   // A client's request times out before a stalled link does, and must be told the cause.
   const Link* active = links.active();
   if (active != nullptr && active->is_stalling(now)) {
-    return fmt::format("the link has stalled{}", mtu_advice);
+    return {fmt::format("the link has stalled{}", mtu_advice)};
   }
-  if (!up_) return "";
-  if (!rotation.too_short_warning().empty()) return rotation.too_short_warning();
-  if (context_.ring.current(now) != nullptr) return "";
+  if (!up_) return {};
+  if (!rotation.too_short_warning().empty()) {
+    return {.text = rotation.too_short_warning(), .fault = v1::FAULT_KEY};
+  }
+  if (context_.ring.current(now) != nullptr) return {};
   if (links.has_starting_link() || (active != nullptr && active->is_agreeing_current_key())) {
-    return fmt::format(
-        "there is no current key, since the next is still being agreed over a round trip of {}; "
-        "if this recurs, rotate is too short for the path, so raise it on both hosts",
-        format_duration(path_.min_rtt()));
+    return {.text = fmt::format(
+                "there is no current key, since the next is still being agreed over a round trip "
+                "of {}; "
+                "if this recurs, rotate is too short for the path, so raise it on both hosts",
+                format_duration(path_.min_rtt())),
+            .fault = v1::FAULT_KEY};
   }
-  return "there is no current key, since no new link has come to agree the next; one host must be "
-         "able to dial the other, and rotate must leave the time for that";
+  return {
+      "there is no current key, since no new link has come to agree the next; one host must be "
+      "able to dial the other, and rotate must leave the time for that"};
 }
 
 v1::PeerReport Health::report(const LinkSet& links, const Rotation& rotation, Time now) const {
@@ -127,14 +143,26 @@ v1::PeerReport Health::report(const LinkSet& links, const Rotation& rotation, Ti
   if (const KeyRecord* key = ring.current(now)) {
     report.mutable_key_id()->assign(as_chars(key->id.bytes));
     report.set_key_age_ms(to_milliseconds(now - key->stored));
+    report.set_key_expires_in_ms(to_milliseconds(key->current_until - now));
   }
-  report.set_last_error(problem(links, rotation, now));
+  if (last_seen_) report.set_last_seen_ms(to_milliseconds(now - *last_seen_));
+  if (const LinkError error = problem(links, rotation, now); !error.text.empty()) {
+    report.set_last_error(error.text);
+    report.set_fault(error.fault);
+    report.set_fault_address(error.dialled_address);
+  }
   report.set_identity_shared(clone_seen_lately(now));
   report.set_wireguard_key(config.wireguard_key);
   report.set_pool(static_cast<std::uint32_t>(ring.pool_size()));
   report.set_pool_target(static_cast<std::uint32_t>(config.pool));
   report.set_unclaimed(static_cast<std::uint32_t>(ring.unclaimed()));
   return report;
+}
+
+void report_unusable_credentials(v1::PeerReport& report, const std::string& cause) {
+  report.set_state("failed");
+  report.set_last_error(cause);
+  report.set_fault(v1::FAULT_IDENTITY);
 }
 
 }  // namespace treekey

@@ -74,7 +74,7 @@ std::shared_ptr<const Identity> Joining::temporary_identity() const {
 // about to replace that PSK, so it must be gone first. Otherwise store() writes nothing here.
 void Joining::on(Link& link, const link_event::InviterGreeted& /*event*/) {
   if (parts_.writes.store(state(), parts_.io.now()) != v1::ChangeAnswer::RESULT_STORED) {
-    return link.close(LinkError{parts_.writes.failure(), true});
+    return link.close(LinkError{parts_.writes.failure(), true, v1::FAULT_IDENTITY});
   }
   parts_.links.close_starting(&link);  // only the answer to the latest Announce counts
   link.changes().announce(parts_.identities.own.present.get());
@@ -88,7 +88,7 @@ void Joining::on(Link& link, const link_event::JoinAnswered& event) {
   changed.psk.in_use =
       link.changes().pair_psk(link.handshake().peer_key, parts_.identities.own.key);
   if (parts_.writes.store(std::move(changed), parts_.io.now()) != v1::ChangeAnswer::RESULT_STORED) {
-    return link.close(LinkError{parts_.writes.failure(), true});
+    return link.close(LinkError{parts_.writes.failure(), true, v1::FAULT_IDENTITY});
   }
   refusal_.clear();
   parts_.links.close_starting();
@@ -101,20 +101,22 @@ LinkError Joining::note_refusal(ChangeResult result) {
       refusal_ = fmt::format(R"({0} has refused the token, which has expired, was used or was )"
                              R"(replaced; get a new one from "treekey invite" on {0})",
                              name());
-      return {refusal_, true};
+      return {refusal_, true, v1::FAULT_IDENTITY};
     case v1::ChangeAnswer::RESULT_KEY_IN_USE:
       refusal_ = fmt::format(
           R"({0} has refused the token, since it has this host as a peer under another name; )"
           R"(there, remove that peer, or run "treekey invite" with its name and --replace)",
           name());
-      return {refusal_, true};
+      return {refusal_, true, v1::FAULT_IDENTITY};
     case v1::ChangeAnswer::RESULT_CANNOT_STORE:
-      return {name() + " cannot write its state_dir; make room or make it writable there", true};
+      return {name() + " cannot write its state_dir; make room or make it writable there", true,
+              v1::FAULT_IDENTITY};
     case v1::ChangeAnswer::RESULT_TOO_FREQUENT:
-      return {name() + " has had too many attempts to join lately; wait a few minutes"};
+      return {name() + " has had too many attempts to join lately; wait a few minutes", false,
+              v1::FAULT_IDENTITY};
     default:
       return {name() + " has declined, for a reason that this version does not know; see its log",
-              true};
+              true, v1::FAULT_IDENTITY};
   }
 }
 
@@ -161,20 +163,20 @@ void Joining::finish(const Link& link) {
 void Joining::report(v1::PeerReport& report) const {
   report.set_joining(state().open_invitation.has_value());
   report.set_join_refused(!refusal_.empty());
-  if (!refusal_.empty()) {
-    report.set_state("failed");
-    report.set_last_error(refusal_);
-  }
+  if (!refusal_.empty()) report_unusable_credentials(report, refusal_);
   if (!is_inviter()) return;
   report.clear_public_key();
   const std::string_view cause = why_unusable();
-  report.set_state(cause.empty() ? "invited" : "failed");
+  report.set_state("invited");
   if (!cause.empty()) {
     report.set_lacks_next_identity(false);  // a switch can do it no more harm
-    report.set_last_error(fmt::format(
-        R"(its invitation {0}; run "treekey invite {1}" for a new one, or "treekey peer remove {1}")",
-        cause, name()));
+    report_unusable_credentials(
+        report,
+        fmt::format(
+            R"(its invitation {0}; run "treekey invite {1}" for a new one, or "treekey peer remove {1}")",
+            cause, name()));
   } else if (state().is_bound() && report.last_error().empty()) {
+    report.set_fault(v1::FAULT_CONNECTION);
     report.set_last_error(
         fmt::format("the host with the public key {} has used the token, and has yet to call again",
                     to_string(state().key.in_use)));

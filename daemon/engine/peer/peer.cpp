@@ -107,6 +107,7 @@ ByteView Peer::link_received(LinkId id, ByteView bytes) {
     link->receive(turn, now);
     handle_link_events();
   } while (!turn.is_over());
+  if (link->phase() == Link::Phase::active) health_.note_seen(now);
   health_.count_bytes_received(bytes.size() - turn.unread.size());
   return turn.unread;
 }
@@ -213,10 +214,7 @@ v1::PeerReport Peer::report() const {
   report.set_leader(role == Role::leader);
   changes_.report(report);
   joining_.report(report);
-  if (!credentials_.fault().empty()) {
-    report.set_state("failed");
-    report.set_last_error(credentials_.fault());
-  }
+  if (!credentials_.fault().empty()) report_unusable_credentials(report, credentials_.fault());
   return report;
 }
 
@@ -278,7 +276,7 @@ void Peer::on(Link& link, const link_event::KeyAgreed& event) {
 
 void Peer::on(Link& link, const link_event::AgreementFailed& event) {
   const Time now = io_.now();
-  health_.note_error({event.cause, true}, now);
+  health_.note_error({event.cause, true, v1::FAULT_KEY}, now);
   supply_.agreement_failed(event, now + failed_agreement_pause);
   if (event.purpose == KeyPurpose::current && link.phase() == Link::Phase::active) {
     health_.mark_down(now);
@@ -321,13 +319,13 @@ void Peer::on_timer(Timer timer, Time now) {
       break;
     case Timer::current_key_lapses:
       if (health_.is_up() && ring_.current(now) == nullptr) {
-        health_.write_log(log::Level::warning,
-                          "the current key has lapsed: " + health_.problem(links_, rotation_, now),
-                          now);
+        health_.write_log(
+            log::Level::warning,
+            "the current key has lapsed: " + health_.problem(links_, rotation_, now).text, now);
       }
       break;
     case Timer::key_expires:
-      ring_.expire(now);
+      health_.count_expired_unclaimed(ring_.expire(now));
       break;
     case Timer::expect_new_link:
     case Timer::dial_backoff:

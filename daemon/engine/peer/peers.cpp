@@ -101,9 +101,10 @@ void Peers::restore_from_store(const LinkError& error) {
 
 Peer& Peers::requested(const std::string& name, const Filter& visible) {
   if (Peer* peer = with_name(name)) return *peer;
-  constexpr std::string_view mend =
-      R"(the daemon has skipped a broken file; mend it as "sudo treekey status" says)";
-  if (was_skipped(name)) fail(ErrorCode::unknown_peer, "peer {} is missing: {}", quote(name), mend);
+  constexpr std::string_view advice =
+      R"(the daemon has skipped a broken file; fix it as "sudo treekey status" says)";
+  if (was_skipped(name))
+    fail(ErrorCode::unknown_peer, "peer {} is missing: {}", quote(name), advice);
   if (wiped_keys_.has_any_of(name)) {
     fail(ErrorCode::unknown_peer,
          "there is no peer {} any more: a change of configuration wiped it and its keys",
@@ -118,7 +119,7 @@ Peer& Peers::requested(const std::string& name, const Filter& visible) {
   }
   if (name.empty()) {
     if (last == nullptr) {
-      if (!skipped_files_.empty()) fail(ErrorCode::unknown_peer, "there are no peers: {}", mend);
+      if (!skipped_files_.empty()) fail(ErrorCode::unknown_peer, "there are no peers: {}", advice);
       fail(
           ErrorCode::unknown_peer,
           R"(there are no peers; add one with "treekey invite", "treekey join" or "treekey peer add")");
