@@ -34,8 +34,11 @@ add_library(treekey_wireguard STATIC
 target_link_libraries(treekey_wireguard PUBLIC treekey_client treekey_os)
 
 add_executable(treekey
+  cli/check.cpp
+  cli/claim_exec.cpp
   cli/config_lock.cpp
   cli/credential_edits.cpp
+  cli/diagnosis.cpp
   cli/hook.cpp
   cli/identity.cpp
   cli/invite.cpp
@@ -45,6 +48,7 @@ add_executable(treekey
   cli/keys.cpp
   cli/listings.cpp
   cli/main.cpp
+  cli/metrics.cpp
   cli/output.cpp
   cli/own_addresses.cpp
   cli/peer_entries.cpp

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 from hosts import BIN, Host, need_root, pair
+from names import Names
 from relay import Relay
 from users import GuardedHost
 
@@ -82,6 +83,11 @@ def guarded(public_folder, bob):
 def by_role(alice, bob):
     """alice and bob, not yet started, as (leader, follower)."""
     return sorted((alice, bob), key=lambda each: base64.b64decode(each.public_key))
+
+
+@pytest.fixture
+def names(tmp_path):
+    return Names(tmp_path)
 
 
 @pytest.fixture

@@ -21,9 +21,11 @@ struct Arguments {
   KeyOptions key;
 
   std::optional<std::string> id;  // get
+  bool fingerprint = false;       // get
   std::size_t count = 1;          // new
   std::vector<std::string> ids;   // claim
   bool prometheus = false;        // status
+  Duration wait{};                // check
 
   std::optional<std::string> listen;  // init
   std::optional<std::string> user;    // access
@@ -51,10 +53,10 @@ struct Arguments {
 
   bool force = false;  // identity switch
 
-  std::optional<std::string> out;           // watch
+  std::optional<std::string> out;           // watch, status
   std::optional<std::string> mode;          // watch
   std::optional<std::string> group;         // watch
-  std::vector<std::string> command;         // watch
+  std::vector<std::string> command;         // watch, claim
   bool on_expiry = false;                   // watch
   std::optional<Duration> command_timeout;  // watch
 
@@ -100,6 +102,9 @@ void get(const Arguments& arguments);
 void new_keys(const Arguments& arguments);
 void claim(const Arguments& arguments);
 void rotate(const Arguments& arguments);
+
+// check.cpp
+void check(const Arguments& arguments);
 
 // status.cpp
 void status(const Arguments& arguments);

@@ -18,9 +18,9 @@ _treekey() {
 
   for ((i = 0; i < ${#before[@]}; i++)); do
     case ${before[i]} in
-      --) return ;;
+      -- | --exec) return ;;
       -c | --config | --socket) daemon+=("${before[@]:i++:2}") ;;
-      --json | --prometheus | --on-expiry | --no-address | --require-post-quantum) ;;
+      --json | --prometheus | --fingerprint | --on-expiry | --no-address | --require-post-quantum) ;;
       --no-next | --no-wireguard | --adopt | --force | --replace | --help | -h) ;;
       -*) ((++i)) ;;
       *)

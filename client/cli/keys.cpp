@@ -5,12 +5,15 @@
 #include <algorithm>
 #include <sstream>
 
+#include "client/cli/claim_exec.hpp"
 #include "client/cli/key_printer.hpp"
 #include "client/lib/claim.hpp"
 #include "client/lib/order.hpp"
 #include "client/lib/report.hpp"
 #include "client/os/signals.hpp"
+#include "common/crypto/hash.hpp"
 #include "common/crypto/key_id.hpp"
+#include "common/util/encoding.hpp"
 #include "common/util/fail.hpp"
 #include "common/util/files.hpp"
 #include "common/util/text.hpp"
@@ -70,12 +73,38 @@ void print_claimed(std::span<const Key> keys, Format format, Claim& claim) {
   claim.mark_delivered(printer.keys_begun());
 }
 
+/// The prefix keeps this hash apart from any that an application derives from the key.
+std::string fingerprint_of(const Key& key) {
+  Text hashed;
+  append(hashed, "treekey fingerprint");
+  append_key(hashed, key, Format::raw);
+  const Digest digest = sha256(hashed);
+  return to_hex(ByteView(digest).first(8));
+}
+
+void print_fingerprint(const Key& key, Format format) {
+  if (format == Format::json) {
+    return print_line(fmt::format(R"({{"peer":{},"id":"{}","bits":{},"fingerprint":"{}"}})",
+                                  json_string(key.peer), key.id, 8 * key.secret.bytes().size(),
+                                  fingerprint_of(key)));
+  }
+  print_line(fingerprint_of(key));
+  if (isatty(STDERR_FILENO) != 0) {
+    note(fmt::format("to compare the same key after a rotation, add: --id {}", key.id));
+  }
+}
+
 }  // namespace
 
 void get(const Arguments& arguments) {
+  if (arguments.fingerprint &&
+      (arguments.format == Format::hex || arguments.format == Format::raw)) {
+    reject("--fingerprint is the same for every format of a key; leave out --format");
+  }
   Client client(arguments.client);
   const Key key = arguments.id ? client.get_by_id(arguments.peer, *arguments.id, arguments.key)
                                : client.get(arguments.peer, arguments.key);
+  if (arguments.fingerprint) return print_fingerprint(key, arguments.format);
   Text text;
   append_key(text, key, arguments.format);
   print(text);
@@ -104,7 +133,11 @@ void claim(const Arguments& arguments) {
   };
   defer_fatal_signals();
   try {
-    run_claim(calls, wanted, print_keys, throw_if_stop_requested);
+    if (arguments.command.empty()) {
+      run_claim(calls, wanted, print_keys, throw_if_stop_requested);
+    } else {
+      claim_for_command(calls, wanted, arguments);
+    }
   } catch (...) {
     obey_deferred_signal();
     throw;

@@ -1,4 +1,4 @@
-// `treekey status`, for a person, a program and Prometheus.
+// `treekey status`, for a person and as JSON.
 
 #include <fmt/ranges.h>
 
@@ -7,6 +7,7 @@
 #include <boost/json/value.hpp>
 
 #include "client/cli/json_values.hpp"
+#include "client/cli/metrics.hpp"
 #include "client/cli/output.hpp"
 #include "client/lib/report.hpp"
 #include "common/protocol/hello.hpp"
@@ -19,17 +20,24 @@ namespace {
 
 namespace json = boost::json;
 
-double key_age_seconds(const PeerStatus& peer) {
-  return std::chrono::duration<double>(peer.key_age).count();
-}
-
-/// Adds a last column, if any peer has a WireGuard tunnel.
+/// Adds a column, if any peer has a WireGuard tunnel.
 void add_tunnel_column(Rows& rows, const v1::StatusReply& report) {
   if (std::ranges::all_of(report.peers(), &std::string::empty, &v1::PeerReport::wireguard)) return;
   auto row = rows.begin();
   row->emplace_back("WIREGUARD");
   for (const v1::PeerReport& peer : report.peers()) {
     (++row)->push_back(peer.wireguard().empty() ? "-" : peer.wireguard());
+  }
+}
+
+void add_lifetime_columns(Rows& rows, const v1::StatusReply& report) {
+  auto row = rows.begin();
+  row->insert(row->end(), {"ROTATE", "KEEP"});
+  for (const v1::PeerReport& peer : report.peers()) {
+    ++row;
+    for (const std::uint64_t time : {peer.rotate_ms(), peer.keep_ms()}) {
+      row->push_back(time == 0 ? "-" : format_duration(from_milliseconds(time)));
+    }
   }
 }
 
@@ -48,6 +56,7 @@ std::string describe_peers(const Status& status, const v1::StatusReply& report) 
     if (!peer.last_error.empty()) errors += fmt::format("{}: {}\n", peer.name, peer.last_error);
   }
   add_tunnel_column(rows, report);
+  add_lifetime_columns(rows, report);
   for (const v1::PeerReport& peer : report.peers()) {
     if (!peer.wireguard_reason().empty()) errors += describe_tunnel(peer) + '\n';
     if (!peer.weak_psk()) continue;
@@ -106,11 +115,18 @@ std::string describe_changes(const v1::StatusReply& report) {
 std::string describe_skipped_files(const v1::StatusReply& report) {
   if (report.skipped_files().empty()) return "";
   std::string text =
-      "The daemon runs without these broken files. Mend them, and run \"treekey reload\".\n";
+      "The daemon runs without these broken files. Fix them, and run \"treekey reload\".\n";
   for (const v1::SkippedFile& file : report.skipped_files()) {
     text += fmt::format("{}\n  {}\n", file.path(), file.error());
   }
   return text;
+}
+
+std::string describe_failed_reload(const v1::StatusReply& report) {
+  if (report.reload_error().empty()) return "";
+  return fmt::format(
+      "The last reload failed, so the daemon keeps its earlier configuration.\n  {}\n",
+      report.reload_error());
 }
 
 std::string describe_refused_callers(const v1::StatusReply& report) {
@@ -134,7 +150,7 @@ std::string as_text(const Status& status, const v1::StatusReply& report) {
   std::string text;
   for (const std::string& part :
        {describe_peers(status, report), describe_changes(report), describe_skipped_files(report),
-        describe_refused_callers(report)}) {
+        describe_failed_reload(report), describe_refused_callers(report)}) {
     text += text.empty() || part.empty() ? part : '\n' + part;
   }
   return text;
@@ -179,57 +195,13 @@ std::string as_json(const Status& status, const v1::StatusReply& report) {
              {"next_public_key", text_or_null(to_base64(as_bytes(report.next_public_key())))},
              {"waiting_for", json::array(waiting.begin(), waiting.end())},
              {"denials", report.denials()},
+             {"refused_calls", report.refused_calls()},
+             {"failed_reloads", report.failed_reloads()},
+             {"reload_error", text_or_null(report.reload_error())},
              {"peers", std::move(peers)},
              {"refused_callers", std::move(refused)},
              {"skipped_files", std::move(skipped)}}) +
          '\n';
-}
-
-// A peer's name has no character that a label value would need escaped.
-std::string as_prometheus(const Status& status, const v1::StatusReply& report) {
-  std::string text = fmt::format(
-      "# HELP treekey_denials_total Requests that the access rules denied.\n"
-      "# TYPE treekey_denials_total counter\ntreekey_denials_total {}\n"
-      "# HELP treekey_skipped_files Broken files of peers.d that the daemon runs without.\n"
-      "# TYPE treekey_skipped_files gauge\ntreekey_skipped_files {}\n",
-      report.denials(), report.skipped_files_size());
-  const auto metric = [&](std::string_view name, std::string_view help, const auto& value,
-                          bool needs_key = false) {
-    text += fmt::format("# HELP treekey_{0} {1}\n# TYPE treekey_{0} {2}\n", name, help,
-                        name.ends_with("_total") ? "counter" : "gauge");
-    for (const PeerStatus& peer : status.peers) {
-      if (needs_key && peer.key_id.empty()) continue;
-      text +=
-          fmt::format("treekey_{}{{peer=\"{}\"}} {}\n", name, peer.name, +std::invoke(value, peer));
-    }
-  };
-  metric("peer_up", "1 if the link is up.", [](const PeerStatus& p) { return p.state == "up"; });
-  metric("peer_failed", "1 if the link needs a person's attention.",
-         [](const PeerStatus& p) { return p.state == "failed"; });
-  metric("peer_post_quantum", "1 if the link has ML-KEM or a PSK.", &PeerStatus::post_quantum);
-  metric("peer_identity_shared", "1 if two hosts have the peer's identity, or this host's.",
-         [&](const PeerStatus& p) {
-           return report.peers(static_cast<int>(&p - status.peers.data())).identity_shared();
-         });
-  metric("key_available", "1 if there is a current key.",
-         [](const PeerStatus& p) { return !p.key_id.empty(); });
-  metric("key_age_seconds", "Age of the current key.", key_age_seconds, true);
-  metric("pool_keys", "One-time keys ready for new.", &PeerStatus::pool);
-  metric("unclaimed_keys", "One-time keys waiting for claim.", &PeerStatus::unclaimed);
-  metric("agreement_steps", "Learning steps of the last agreement.", &PeerStatus::steps);
-  metric("agreement_round_trips", "Round trips of the last agreement.", &PeerStatus::round_trips);
-  metric("agreements_total", "Agreements completed.", &PeerStatus::agreements);
-  metric("sent_bytes_total", "Bytes of frames sent.", &PeerStatus::bytes_sent);
-  metric("received_bytes_total", "Bytes of frames received.", &PeerStatus::bytes_received);
-  text +=
-      "# HELP treekey_wireguard_keyed 1 if the peer's WireGuard tunnel is keyed.\n"
-      "# TYPE treekey_wireguard_keyed gauge\n";
-  for (const v1::PeerReport& peer : report.peers()) {
-    if (peer.wireguard().empty()) continue;
-    text += fmt::format("treekey_wireguard_keyed{{peer=\"{}\"}} {:d}\n", peer.name(),
-                        peer.wireguard() == "keyed");
-  }
-  return text;
 }
 
 }  // namespace
@@ -237,10 +209,13 @@ std::string as_prometheus(const Status& status, const v1::StatusReply& report) {
 void status(const Arguments& arguments) {
   const bool wants_json = arguments.format == Format::json;
   if (wants_json && arguments.prometheus) reject("choose --json or --prometheus, not both");
+  if (arguments.out && !arguments.prometheus) {
+    reject("--out is for --prometheus; add that, or redirect standard output");
+  }
+  if (arguments.prometheus) return export_metrics(arguments);
   const v1::StatusReply report = fetch_report(arguments.client, arguments.peer);
   const Status decoded = decode_status(report);
-  if (wants_json) return print(as_bytes(as_json(decoded, report)));
-  print(as_bytes(arguments.prometheus ? as_prometheus(decoded, report) : as_text(decoded, report)));
+  print(as_bytes(wants_json ? as_json(decoded, report) : as_text(decoded, report)));
 }
 
 }  // namespace treekey::cli

@@ -57,6 +57,23 @@ void check_options_apply(const CLI::App& top, const CLI::App& command) {
   }
 }
 
+/// Moves the words after "--" or "--exec" to `command`. Returns that separator, or nothing.
+std::string take_command(const CLI::App& top, std::vector<std::string>& words,
+                         std::vector<std::string>& command) {
+  bool is_value = false;  // as in "--label --exec"
+  for (auto word = words.begin(); word != words.end(); ++word) {
+    if (*word == "--" || (*word == "--exec" && !is_value)) {
+      std::string separator = *word;
+      command.assign(word + 1, words.end());
+      words.erase(word, words.end());
+      return separator;
+    }
+    const CLI::Option* option = is_value ? nullptr : top.get_option_no_throw(*word);
+    is_value = option != nullptr && option->get_items_expected_min() > 0;
+  }
+  return "";
+}
+
 const CommandSyntax::Node& chosen_command(const CommandTree& tree) {
   const CLI::App* chosen = &tree.top;
   while (!chosen->get_subcommands().empty()) chosen = chosen->get_subcommands().front();
@@ -145,10 +162,7 @@ int run_command_line(std::vector<std::string> words) {
   declare_key_commands(top);
   declare_daemon_commands(top);
 
-  const auto separator = std::ranges::find(words, "--");
-  const bool has_command = separator != words.end();
-  if (has_command) arguments.command.assign(separator + 1, words.end());
-  words.erase(separator, words.end());
+  const std::string separator = take_command(tree.top, words, arguments.command);
   std::ranges::reverse(words);
   try {
     tree.top.parse(words);
@@ -164,8 +178,11 @@ int run_command_line(std::vector<std::string> words) {
     reject("name one of these commands");
   }
   check_options_apply(tree.top, chosen.app);
-  if (has_command && (chosen.action != watch || arguments.command.empty())) {
+  if (separator == "--" && (chosen.action != watch || arguments.command.empty())) {
     reject("only \"treekey watch\" takes --, and a command must follow it");
+  }
+  if (separator == "--exec" && (chosen.action != claim || arguments.command.empty())) {
+    reject("only \"treekey claim\" takes --exec, and a command must follow it");
   }
   if (tree.json && arguments.format != Format::base64) {
     reject("--json gives keys in base64; leave out --format");

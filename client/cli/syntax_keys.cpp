@@ -35,6 +35,8 @@ void add_key_commands(CommandSyntax top) {
                                       "treekey get bob --label backup --format hex");
   current.peer_operand();
   current.option("--id", "ID", "Print the key that has this ID", into(arguments.id));
+  current.flag("--fingerprint", "Print a short hash of the key, which is safe to show",
+               arguments.fingerprint);
   add_key_options(current);
 
   CommandSyntax make = top.command("new", new_keys, "Make one-time keys and print \"ID KEY\"",
@@ -50,6 +52,13 @@ void add_key_commands(CommandSyntax top) {
   take.operands("ID", "Key IDs, or - to read them from standard input", arguments.ids,
                 Need::required);
   add_key_options(take, false);
+  // run_command_line() takes the command out first, so only "--exec=COMMAND" gets here.
+  take.option("--exec", "COMMAND...",
+              "Give the keys to this command on standard input, and spend them only if it exits 0. "
+              "It must come last",
+              [](const std::string&) {
+                reject("write --exec COMMAND ARGUMENT..., with a space and no =");
+              });
 
   CommandSyntax replace = top.command(
       "rotate", rotate, "Replace the current key and print the new ID", "treekey rotate bob");

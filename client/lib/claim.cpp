@@ -21,16 +21,6 @@ bool holds_error(const std::exception_ptr& failure) {
   }
 }
 
-void settle_claim(Calls& calls, Claim& claim, const std::exception_ptr& failure) {
-  while (std::optional<Call> call = claim.next_settlement(calls, failure)) {
-    try {
-      run_call(std::move(*call));
-    } catch (const Error&) {
-      continue;  // the caller must learn how the claim itself ended
-    }
-  }
-}
-
 }  // namespace
 
 Claim::Claim(const std::string& peer, const std::vector<std::string>& ids,
@@ -106,6 +96,16 @@ std::vector<v1::Request> Claim::frames(Body body, std::span<const KeyId> ids) co
     frame.set_more(!ids.empty());
   }
   return result;
+}
+
+void settle_claim(Calls& calls, Claim& claim, const std::exception_ptr& failure) {
+  while (std::optional<Call> call = claim.next_settlement(calls, failure)) {
+    try {
+      run_call(std::move(*call));
+    } catch (const Error&) {
+      claim.mark_settlement_failed();
+    }
+  }
 }
 
 void run_claim(Calls& calls, Claim& claim, const std::function<void(std::vector<Key>)>& deliver,

@@ -29,6 +29,9 @@ class Claim {
   /// The calls that release the undelivered keys and erase the delivered keys, and then nothing.
   /// `failure` is the exception that ended step 1 early, or null.
   std::optional<Call> next_settlement(Calls& calls, const std::exception_ptr& failure);
+  void mark_settlement_failed() { settled_ = false; }
+  /// After step 3: whether the daemon has answered every settlement.
+  [[nodiscard]] bool is_settled() const { return settled_; }
 
  private:
   using Body = v1::ClaimRequest* (v1::Request::*)();
@@ -44,7 +47,12 @@ class Claim {
   bool fetched_ = false;
   bool released_ = false;
   bool acknowledged_ = false;
+  bool settled_ = true;
 };
+
+/// Runs step 3, and blocks. It throws no Error, since the caller must learn how the claim itself
+/// ended.
+void settle_claim(Calls& calls, Claim& claim, const std::exception_ptr& failure);
 
 /// Takes a claim through every step, and blocks. `deliver` must call Claim::mark_delivered().
 /// `check` is as for run_call(), and cannot abandon the settlement.

@@ -56,6 +56,8 @@ std::vector<std::string> environment_with(const std::vector<std::string>& variab
 /// Starts a command with `streams` as its descriptors 0, 1 and so on. Returns 0 or an errno.
 int spawn(pid_t& id, const std::vector<std::string>& command, std::initializer_list<int> streams,
           const std::vector<std::string>& variables, bool group) {
+  // Where SIGCHLD is ignored, which a process can inherit, the kernel discards every exit status.
+  static_cast<void>(std::signal(SIGCHLD, SIG_DFL));
   const std::vector<std::string> environment = environment_with(variables);
   posix_spawn_file_actions_t actions;
   posix_spawn_file_actions_init(&actions);
@@ -95,8 +97,12 @@ bool drain(const Descriptor& pipe, WipedVector<char>& text, Time deadline) {
 
 Child::Child(const std::vector<std::string>& command, ByteView input,
              const std::vector<std::string>& variables, bool group)
+    : Child(command, filled_pipe(input), variables, group) {}
+
+Child::Child(const std::vector<std::string>& command, const Descriptor& input,
+             const std::vector<std::string>& variables, bool group)
     : group_(group) {
-  const int error = spawn(id_, command, {filled_pipe(input).get()}, variables, group);
+  const int error = spawn(id_, command, {input.get()}, variables, group);
   if (error != 0) {
     reject("cannot run {}: {}; it runs with no shell, so name a program and then its arguments",
            quote(command.front()), errno_text(error));
@@ -124,6 +130,29 @@ SecretPipe::SecretPipe(ByteView content) : reader_(filled_pipe(content)) {
 }
 
 std::string SecretPipe::path() const { return fmt::format("/dev/fd/{}", reader_.get()); }
+
+std::string run_with_input(const std::vector<std::string>& command, ByteView input,
+                           const std::function<int()>& signal_to_pass) {
+  constexpr int longest_pause_ms = 100;
+  Pipe pipe;  // the reader stays open here too, so a command that reads nothing causes no SIGPIPE
+  if (fcntl(pipe.writer.get(), F_SETFL, O_NONBLOCK) != 0) {
+    fail(ErrorCode::failed, "no pipe: {}", errno_text());
+  }
+  Child child(command, pipe.reader, {}, false);
+  int passed_signal = 0;
+  for (int pause_ms = 1; child.running(); pause_ms = std::min(2 * pause_ms, longest_pause_ms)) {
+    if (passed_signal == 0) {
+      passed_signal = signal_to_pass();
+      if (passed_signal != 0) child.signal(passed_signal);
+    }
+    pollfd room{pipe.writer.get(), POLLOUT, 0};  // once the writer is closed, this only pauses
+    if (poll(&room, 1, pause_ms) <= 0) continue;
+    const ssize_t count = write(pipe.writer.get(), input.data(), input.size());
+    if (count > 0) input = input.subspan(count);
+    if (input.empty()) pipe.writer = Descriptor();
+  }
+  return child.failure();
+}
 
 WipedVector<char> output_of(const std::vector<std::string>& command, ByteView input,
                             Duration limit) {

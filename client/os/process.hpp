@@ -1,5 +1,6 @@
 #pragma once
 
+#include <functional>
 #include <string>
 #include <vector>
 
@@ -15,6 +16,8 @@ class Child {
   /// `input`, at most a pipe's capacity, is its standard input. `variables` are NAME=VALUE. In a
   /// `group` of its own, what it starts gets its signals too, but it cannot read the terminal.
   Child(const std::vector<std::string>& command, ByteView input,
+        const std::vector<std::string>& variables, bool group);
+  Child(const std::vector<std::string>& command, const Descriptor& input,
         const std::vector<std::string>& variables, bool group);
   Child(const Child&) = delete;
   Child& operator=(const Child&) = delete;
@@ -43,6 +46,11 @@ class SecretPipe {
  private:
   Descriptor reader_;
 };
+
+/// Runs a command to its end, with `input` of any size on its standard input. The first signal
+/// other than 0 that `signal_to_pass` returns goes to the command. Returns Child::failure().
+std::string run_with_input(const std::vector<std::string>& command, ByteView input,
+                           const std::function<int()>& signal_to_pass);
 
 /// Runs a command to its end and returns its standard output, which may be secret. Throws, with
 /// the command's own complaint, if it fails; kills it and throws if it takes longer than `limit`.

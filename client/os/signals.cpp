@@ -47,6 +47,8 @@ void catch_stop_signals() {
 
 bool stop_requested() { return caught != 0; }
 
+int stop_signal() { return caught; }
+
 void throw_if_stop_requested() {
   if (stop_requested()) fail(ErrorCode::failed, "stopped by a signal");
 }

@@ -11,6 +11,8 @@ namespace treekey {
 /// fails.
 void catch_stop_signals();
 bool stop_requested();
+/// The signal that has asked for the stop, or 0.
+int stop_signal();
 void throw_if_stop_requested();
 /// After the clean-up: dies of the signal that came, unless that was SIGTERM or SIGINT.
 void obey_stop_signal();

@@ -6,7 +6,8 @@
 #include "common/util/files.hpp"
 #include "treekey/client.hpp"
 
-/// `treekey wireguard`. docs/internals/architecture.md shows how the parts of this folder work together.
+/// `treekey wireguard`. docs/internals/architecture.md shows how the parts of this folder work
+/// together.
 namespace treekey::wireguard {
 
 constexpr std::string_view default_state_dir = "/var/lib/treekey-wireguard";

@@ -1,4 +1,4 @@
-"""The rows of scripts/bench, as a Markdown table. docs/reference/performance.md explains the method."""
+"""The rows of scripts/bench as a Markdown table. docs/reference/performance.md has the method."""
 
 import argparse
 import contextlib

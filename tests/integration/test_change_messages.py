@@ -1,4 +1,4 @@
-"""Changes of credentials between the daemon and a peer that follows docs/reference/protocol.md alone."""
+"""Changes of credentials between the daemon and a peer that follows protocol.md alone."""
 
 import base64
 import contextlib

@@ -175,9 +175,9 @@ def test_status_shows_every_peer_in_three_forms_and_no_key(alice, bob, host):
     assert entry["key_id"] == key["id"] and entry["last_error"] is None
     assert entry["steps"] > entry["round_trips"] > 1
     samples = [line for line in metrics.splitlines() if not line.startswith("#")]
-    samples.remove("treekey_denials_total 0")
-    samples.remove("treekey_skipped_files 0")
-    assert all(re.fullmatch(r'treekey_[a-z_]+\{peer="\w+"\} [\d.]+', line) for line in samples)
+    assert {"treekey_denials_total 0", "treekey_skipped_files 0"} < set(samples)
+    sample = r'treekey_[a-z_]+(\{\w+="[\w.]+"(,\w+="\w+")?\})? [\d.]+'
+    assert all(re.fullmatch(sample, line) for line in samples)
     assert {'treekey_peer_up{peer="bob"} 1', 'treekey_peer_up{peer="dave"} 0'} < set(samples)
     assert key["key"] not in table + metrics + alice.out("status", "--json")
 

@@ -1,4 +1,4 @@
-"""Joining by invitation, between the daemon and a peer that follows docs/reference/protocol.md alone."""
+"""Joining by invitation, between the daemon and a peer that follows protocol.md alone."""
 
 import contextlib
 import glob

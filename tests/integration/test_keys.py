@@ -1,6 +1,7 @@
 """Rotation, one-time keys and reloads, through the real programs."""
 
 import base64
+import hashlib
 import json
 import signal
 import socket
@@ -236,3 +237,18 @@ def test_a_new_machine_on_both_sides_keeps_the_stored_keys(paired):
         each.cli("reload")
     eventually(lambda: same_key(alice, bob)["id"] != old["id"])
     assert bob.get("--id", old["id"])["key"] == old["key"]
+
+
+def test_a_fingerprint_tells_apart_keys_that_have_one_id(paired):
+    alice, bob = paired
+    key = alice.get("--label", "backup")
+    hashed = b"treekey fingerprint" + base64.b64decode(key["key"])
+    fingerprint = hashlib.sha256(hashed).hexdigest()[:16]
+    assert bob.out("get", "--fingerprint", "--label", "backup") == fingerprint
+    other = bob.get("--fingerprint", "--label", "Backup")
+    assert other["id"] == key["id"] and other["fingerprint"] != fingerprint
+    assert bob.out("get", "--fingerprint", "--label", "backup", "--bits", 128) != fingerprint
+    bob.cli("rotate", "--timeout", PATIENCE)
+    shown = bob.get("--fingerprint", "--label", "backup", "--id", key["id"])
+    assert shown == {"peer": "alice", "id": key["id"], "bits": 256, "fingerprint": fingerprint}
+    assert "leave out --format" in bob.cli("get", "--fingerprint", "--format=raw", status=2).stderr

@@ -1,4 +1,4 @@
-"""What Verifpal finds in a join, for each fate of the token. docs/internals/model.md explains the results.
+"""What Verifpal finds in a join, for each fate of the token. See docs/internals/model.md.
 
 A search that changes the messages of both links at once takes minutes. So most claims are checked
 in two halves: the attacker changes the joining link, or records it and changes the real link.

@@ -1,4 +1,4 @@
-"""The model peer's changes of credentials, written from docs/reference/protocol.md and not the C++."""
+"""The model peer's changes of credentials, written from protocol.md and not the C++."""
 
 import model_math as math
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey

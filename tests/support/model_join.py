@@ -1,4 +1,4 @@
-"""The model peer as a joiner and as an inviter, written from docs/reference/protocol.md and not the C++."""
+"""The model peer as a joiner and as an inviter, written from protocol.md and not the C++."""
 
 import os
 import select

@@ -1,4 +1,4 @@
-"""The machine, equalization and key schedule, written from docs/reference/protocol.md and not the C++."""
+"""The machine, equalization and key schedule, written from protocol.md and not the C++."""
 
 import ctypes
 import hashlib

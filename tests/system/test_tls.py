@@ -1,4 +1,4 @@
-"""docs/guides/tls.md, against stunnel in two network namespaces that are 50 ms apart. Needs root."""
+"""docs/guides/tls.md, against stunnel in two network namespaces 50 ms apart. Needs root."""
 
 import base64
 import contextlib

@@ -48,7 +48,8 @@ def test_a_live_hub_and_three_spokes_move_over_and_back(network):
 
         (check,) = guide("Check a tunnel")
         heading, *rows = hub.follow(check).stdout.splitlines()
-        assert [line.split()[-1] for line in (heading, *rows)] == ["WIREGUARD", *["keyed"] * 3]
+        assert [row[heading.index("WIREGUARD") :].split()[0] for row in rows] == ["keyed"] * 3
+        assert hub.out("check").count("post-quantum, tunnel keyed)") == 3
         with network.undisturbed(carol):
             before = carol.psk(hub)
             hub.cli("rotate", "carol", "--timeout", PATIENCE)

@@ -31,6 +31,7 @@ def test_with_the_service_at_one_end_only_nothing_changes(network, ready):
     shown = {"wireguard": "waiting", "wireguard_reason": reason, "wireguard_key": bob.wg_key}
     assert hub.status().items() >= shown.items()
     assert 'treekey_wireguard_keyed{peer="bob"} 0' in hub.out("status", "--prometheus")
+    assert "bob: FAILED at tunnel" in hub.cli("check", status=4).stdout
     bob.serve()
     network.await_keyed(bob)
     assert 'treekey_wireguard_keyed{peer="bob"} 1' in hub.out("status", "--prometheus")
