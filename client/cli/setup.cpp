@@ -67,6 +67,9 @@ std::string package_rules() {
     text += R"(access.etsi = { users = ["treekey-etsi"], allow = ["new", "claim", "status"], )"
             "labels = [\"etsi014:*\"] }\n";
   }
+  if (find_user("treekey-metrics")) {
+    text += "access.metrics = { users = [\"treekey-metrics\"], allow = [\"status\"] }\n";
+  }
   if (find_group("treekey")) text += "access.members = { groups = [\"treekey\"] }\n";
   if (text.empty()) return text;
   return "\n# Who may ask for what, beside root. A rule for a user replaces those for its groups.\n"

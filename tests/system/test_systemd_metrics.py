@@ -58,6 +58,7 @@ def test_the_timer_from_installation_to_removal(fresh):
         systemctl daemon-reload; systemctl restart {TIMER}; systemctl start treekeyd""")
     wait_for_metrics(system, "treekey_up 1", 'treekey_peer_up{peer="carol"} 0')
     assert system.sh(f"stat -L -c '%U %a' {FOLDER}/treekey.prom") == "treekey-metrics 644"
+    system.sh("runuser -u treekey-metrics -- treekey get carol", status=3)
 
     # The rules of 0.2, then none, as 0.1 wrote, and then the guide's rule alone.
     file = "/etc/treekey/treekeyd.toml"
@@ -67,7 +68,7 @@ def test_the_timer_from_installation_to_removal(fresh):
         system.sh(f"systemctl reload treekeyd; treekey peer add {peer} {key}")
         wait_for_metrics(system, f'treekey_peer_up{{peer="{peer}"}} 0')
     system.sh("runuser -u treekey-metrics -- treekey get carol", status=3)
-    wait_for_metrics(system, "treekey_denials_total 1")
+    wait_for_metrics(system, "treekey_denials_total 2")
 
     system.sh(f"systemctl stop {TIMER}")
     check_no_file_is_left(system)
