@@ -204,6 +204,11 @@ def test_todays_client_works_with_a_daemon_that_was_not_restarted(released_host)
         made = maker.new("--count", 3)
         assert len(made) == 3 and taker.claim(maker.name, made) == list(made.values())
     assert alice.out("rotate") == same_key(alice, bob)["id"] != key["id"]
+    assert alice.out("check").startswith("bob: ok") and alice.status()["rotate_ms"] is None
+    assert "\ntreekey_up 1\n" in alice.out("status", "--prometheus")
+    bob.cli("peer", "remove", "alice")
+    alice.wait_for(state="failed")
+    assert "does not know this host's identity" in alice.cli("check", status=4).stdout
 
 
 def options_in_help(bin, program, *command):
