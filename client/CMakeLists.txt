@@ -36,8 +36,10 @@ target_link_libraries(treekey_wireguard PUBLIC treekey_client treekey_os)
 add_executable(treekey
   cli/check.cpp
   cli/claim_exec.cpp
+  cli/config_change.cpp
   cli/config_lock.cpp
   cli/credential_edits.cpp
+  cli/daemon_commands.cpp
   cli/diagnosis.cpp
   cli/hook.cpp
   cli/identity.cpp
@@ -49,12 +51,15 @@ add_executable(treekey
   cli/listings.cpp
   cli/main.cpp
   cli/metrics.cpp
+  cli/missed_reload.cpp
   cli/output.cpp
   cli/own_addresses.cpp
   cli/peer_entries.cpp
   cli/peer_psks.cpp
+  cli/peer_removal.cpp
   cli/peer_text.cpp
   cli/peers.cpp
+  cli/plan.cpp
   cli/running_daemon.cpp
   cli/setup.cpp
   cli/state_access.cpp

@@ -19,6 +19,7 @@ struct Arguments {
   Format format = Format::base64;
   std::string peer;
   KeyOptions key;
+  bool dry_run = false;  // every command that changes something
 
   std::optional<std::string> id;  // get
   bool fingerprint = false;       // get
@@ -28,9 +29,10 @@ struct Arguments {
   Duration wait{};                // check
 
   std::optional<std::string> listen;  // init
+  bool if_missing = false;            // init
   std::optional<std::string> user;    // access
 
-  // peer add and peer set; invite and join take those that are no credentials
+  // peer add, set and ensure; invite and join take those that are no credentials
   std::optional<std::string> public_key;
   std::vector<std::string> addresses;
   bool no_address = false;
@@ -42,6 +44,7 @@ struct Arguments {
   // peer set
   std::optional<std::string> next_public_key;
   std::optional<std::string> next_psk_file;
+  bool no_psk = false;
   bool no_next = false;
   bool adopt = false;
   bool no_wireguard = false;
@@ -51,7 +54,8 @@ struct Arguments {
   std::vector<std::string> words;            // join: the name, the token, or both
   std::optional<std::string> token_file;     // join
 
-  bool force = false;  // identity switch
+  bool if_exists = false;  // peer remove
+  bool force = false;      // identity switch
 
   std::optional<std::string> out;           // watch, status
   std::optional<std::string> mode;          // watch
@@ -73,7 +77,6 @@ struct Arguments {
 void init(const Arguments& arguments);
 void pubkey(const Arguments& arguments);
 void genpsk(const Arguments& arguments);
-void reload(const Arguments& arguments);
 
 // invite.cpp
 void invite(const Arguments& arguments);
@@ -84,7 +87,14 @@ void join(const Arguments& arguments);
 // peers.cpp
 void peer_add(const Arguments& arguments);
 void peer_set(const Arguments& arguments);
+void peer_ensure(const Arguments& arguments);
+
+// peer_removal.cpp
 void peer_remove(const Arguments& arguments);
+
+// daemon_commands.cpp
+void reload(const Arguments& arguments);
+void rotate(const Arguments& arguments);
 void peer_renew_psk(const Arguments& arguments);
 
 // identity.cpp
@@ -101,7 +111,6 @@ void show_access(const Arguments& arguments);
 void get(const Arguments& arguments);
 void new_keys(const Arguments& arguments);
 void claim(const Arguments& arguments);
-void rotate(const Arguments& arguments);
 
 // check.cpp
 void check(const Arguments& arguments);

@@ -22,6 +22,7 @@ _treekey() {
       -c | --config | --socket) daemon+=("${before[@]:i++:2}") ;;
       --json | --prometheus | --fingerprint | --on-expiry | --no-address | --require-post-quantum) ;;
       --no-next | --no-wireguard | --adopt | --force | --replace | --help | -h) ;;
+      --dry-run | --if-missing | --if-exists | --no-psk) ;;
       -*) ((++i)) ;;
       *)
         case ${command[*]} in
@@ -56,7 +57,7 @@ _treekey() {
         return
       elif [[ ${command[*]} == access ]]; then
         words=$(compgen -u)
-      elif [[ ${command[*]} =~ ^(invite|join|peer\ (set|remove|renew-psk))$ ]]; then
+      elif [[ ${command[*]} =~ ^(invite|join|peer\ (set|ensure|remove|renew-psk))$ ]]; then
         words=$("$program" "${daemon[@]}" peer list 2>/dev/null | awk 'NR > 1 { print $1 }')
       elif [[ ! ${command[*]} =~ ^(init|pubkey|genpsk|reload|(peer|identity)\ .*)$ ]]; then
         words=$("$program" "${daemon[@]}" status --prometheus --timeout 1s 2>/dev/null |

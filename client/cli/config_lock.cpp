@@ -56,6 +56,12 @@ bool is_still_at(const Descriptor& file, const Path& path) {
          opened.st_dev == named.st_dev && opened.st_ino == named.st_ino;
 }
 
+bool has_abandoned_lock(const Path& folder) {
+  const Path path = folder / lock_file_name;
+  const Descriptor file(open(path.c_str(), O_WRONLY | O_CLOEXEC | O_NOFOLLOW | O_NONBLOCK));
+  return file && flock(file.get(), LOCK_EX | LOCK_NB) == 0 && is_still_at(file, path);
+}
+
 }  // namespace
 
 FolderLock::FolderLock(const Path& folder) : path_(folder / lock_file_name) {
@@ -83,5 +89,10 @@ FolderLock::~FolderLock() {
 ConfigLock::ConfigLock(const Path& config_file)
     : main_folder_(folder_of(config_file)),
       peers_folder_(folder_of(config_file) / peers_folder_name) {}
+
+bool ConfigLock::is_abandoned(const Path& config_file) {
+  const Path folder = folder_of(config_file);
+  return has_abandoned_lock(folder) || has_abandoned_lock(folder / peers_folder_name);
+}
 
 }  // namespace treekey::cli

@@ -31,6 +31,9 @@ class ConfigLock {
  public:
   explicit ConfigLock(const Path& config_file);
 
+  /// Whether a command was killed in its turn, and no other has had a turn since.
+  static bool is_abandoned(const Path& config_file);
+
  private:
   // A user or a container may be able to write to only one of the two.
   FolderLock main_folder_;

@@ -1,6 +1,5 @@
 #include "client/cli/credential_edits.hpp"
 
-#include "client/cli/output.hpp"
 #include "client/cli/peer_psks.hpp"
 #include "client/cli/state_access.hpp"
 #include "common/config/secret_files.hpp"
@@ -29,16 +28,11 @@ void check_key_is_free(const Config& config, const std::string& name, const Publ
   }
 }
 
-/// A daemon that cannot write its state uses a declared value without recording that.
 void move_on_as_daemon_has(PairState& state, const std::string& name, const RunningDaemon& daemon) {
   if (!state.key.next_is_declared && !state.psk.next_is_declared) return;
   const v1::StatusReply report = daemon.status().value_or(v1::StatusReply());
   for (const v1::PeerReport& peer : report.peers()) {
-    if (peer.name() != name) continue;
-    const std::optional<PublicKey> key = state.key.next;
-    const std::optional<Psk> psk = state.psk.next;
-    if (key && as_chars(key->bytes) == peer.public_key()) state.key.move_on_to(*key);
-    if (psk && short_id(*psk) == peer.psk_id()) state.psk.move_on_to(*psk);
+    if (peer.name() == name) move_on_as_reported(state, peer);
   }
 }
 
@@ -68,10 +62,15 @@ bool is_own_key(const PublicKey& key, const Config& config, const RunningDaemon&
 CredentialEdits::CredentialEdits(const Arguments& arguments)
     : key(parse_key(arguments.public_key, "public key")),
       next_key(parse_key(arguments.next_public_key, "next public key")),
+      drops_psk(arguments.no_psk),
       drops_next_key(arguments.no_next),
       drops_next_psk(arguments.no_next) {
   if (arguments.no_next && (next_key || arguments.next_psk_file)) {
     reject("give a next value or --no-next, not both");
+  }
+  if (arguments.no_psk && (arguments.psk_file || arguments.next_psk_file || arguments.adopt)) {
+    reject(
+        "--no-psk leaves the peer with no PSK; leave out --psk-file, --next-psk-file and --adopt");
   }
   if (arguments.adopt && (key || arguments.psk_file)) {
     reject(
@@ -128,7 +127,9 @@ void CredentialEdits::adopt(const Config& config, const PeerConfig& peer,
 }
 
 void CredentialEdits::check_join_has_finished(const Config& config, const PeerConfig& peer) const {
-  if (peer.invitation.empty() || key || !(psk.exists() || next_key || next_psk.exists())) return;
+  if (peer.invitation.empty() || key ||
+      !(psk.exists() || drops_psk || next_key || next_psk.exists()))
+    return;
   if (!read_credentials(config, peer).open_invitation) return;
   fail(ErrorCode::failed,
        "nothing was changed, since the join with {} has not finished; it will give the pair a PSK, "
@@ -139,7 +140,7 @@ void CredentialEdits::check_join_has_finished(const Config& config, const PeerCo
 void CredentialEdits::check_keeps_values_in_use(const Config& config, const PeerConfig& peer,
                                                 const RunningDaemon& daemon) const {
   const bool touches_key = !key && (drops_next_key || next_key);
-  const bool touches_psk = !psk.exists() && (drops_next_psk || next_psk.exists());
+  const bool touches_psk = !psk.exists() && !drops_psk && (drops_next_psk || next_psk.exists());
   if (!touches_key && !touches_psk) return;
   const std::optional<PairState> recorded = try_read_credentials(config, peer);
   if (!recorded) return;
@@ -154,7 +155,21 @@ void CredentialEdits::check_keeps_values_in_use(const Config& config, const Peer
   }
 }
 
+void CredentialEdits::check_psk_can_be_dropped(const Config& config, PeerConfig peer) const {
+  if (!drops_psk) return;
+  peer.psk_file.reset();
+  peer.next_psk_file.reset();
+  const std::optional<PairState> state = try_read_credentials(config, peer);
+  if (state ? !state->psk.in_use.exists() : peer.invitation.empty()) return;
+  fail(
+      ErrorCode::failed,
+      "nothing was changed, since the PSK of {0} is in state_dir, where it would stay in use; with "
+      R"(the daemon running, run "sudo treekey peer set {0} --adopt", and then repeat this)",
+      peer.name);
+}
+
 void CredentialEdits::drop_moot_next_values(const Config& config, const PeerConfig& peer) {
+  drops_next_psk = drops_next_psk || drops_psk;
   if (key && peer.next_public_key) {
     drops_next_key = drops_next_key || key == peer.next_public_key || revokes_key(config, peer);
   }
@@ -164,26 +179,32 @@ void CredentialEdits::drop_moot_next_values(const Config& config, const PeerConf
   }
 }
 
-void CredentialEdits::note_retired_values(const Config& config, const PeerConfig& peer) const {
-  if (!key && !psk.exists()) return;
+std::vector<std::string> CredentialEdits::remarks_on_retired_values(const Config& config,
+                                                                    const PeerConfig& peer) const {
+  std::vector<std::string> remarks;
+  if (!key && !psk.exists()) return remarks;
   const std::optional<PairState> state = try_read_credentials(config, peer);
-  if (!state) return;
+  if (!state) return remarks;
   if (key && state->key.knows(*key) && !state->key.accepts(*key)) {
-    note("that public key is retired, and stays so; --next-public-key would accept it again");
+    remarks.emplace_back(
+        "that public key is retired, and stays so; --next-public-key would accept it again");
   }
   if (key && !psk.exists() && !peer.invitation.empty() && !state->open_invitation &&
       state->psk.in_use.exists()) {
-    note(fmt::format(R"(the PSK from the join stays in use; if {0} is another host now, run )"
-                     R"("treekey invite {0} --replace")",
-                     peer.name));
+    remarks.push_back(
+        fmt::format(R"(the PSK from the join stays in use; if {0} is another host now, run )"
+                    R"("treekey invite {0} --replace")",
+                    peer.name));
   }
   if (psk.exists() && state->psk.knows(psk) && !state->psk.accepts(psk)) {
-    note("that PSK is retired, and stays so; --next-psk-file would accept it again");
+    remarks.emplace_back(
+        "that PSK is retired, and stays so; --next-psk-file would accept it again");
   }
+  return remarks;
 }
 
 bool CredentialEdits::revokes(const Config& config, const PeerConfig& peer) const {
-  return revokes_key(config, peer) || revokes_psk(config, peer);
+  return revokes_key(config, peer) || revokes_psk(config, peer) || (drops_psk && peer.psk_file);
 }
 
 bool CredentialEdits::revokes_key(const Config& config, const PeerConfig& peer) const {

@@ -8,10 +8,9 @@
 #include <boost/json/serialize.hpp>
 #include <boost/json/value.hpp>
 
-#include "client/cli/config_lock.hpp"
+#include "client/cli/config_change.hpp"
 #include "client/cli/json_values.hpp"
 #include "client/cli/output.hpp"
-#include "client/cli/running_daemon.hpp"
 #include "client/cli/setup.hpp"
 #include "client/cli/state_access.hpp"
 #include "client/lib/connection.hpp"
@@ -89,13 +88,12 @@ IdentityChange current_change(const RunningDaemon& daemon, const Path& config_fi
   return report ? change_in(*report) : change_in_files(config_file);
 }
 
-void print_json(const IdentityChange& change) {
+std::string to_json_text(const IdentityChange& change) {
   namespace json = boost::json;
   const std::vector<std::string> names = change.waiting_names();
-  print_line(
-      json::serialize(json::object{{"public_key", change.public_key},
-                                   {"next_public_key", text_or_null(change.next_public_key)},
-                                   {"waiting_for", json::array(names.begin(), names.end())}}));
+  return json::serialize(json::object{{"public_key", text_or_null(change.public_key)},
+                                      {"next_public_key", text_or_null(change.next_public_key)},
+                                      {"waiting_for", json::array(names.begin(), names.end())}});
 }
 
 std::string as_text(const IdentityChange& change) {
@@ -115,12 +113,12 @@ std::string as_text(const IdentityChange& change) {
 }
 
 /// A daemon that has reloaded and lacks the next identity is older, or reads other files.
-void check_daemon_has(const Identity& next, const IdentityChange& change, const Config& config) {
-  if (change.next_public_key == to_string(next.public_key())) return;
+void check_daemon_has(const PublicKey& next, const IdentityChange& change, const Path& next_file) {
+  if (change.next_public_key == to_string(next)) return;
   fail(ErrorCode::failed,
        "the daemon does not have the next identity that is in {}; if treekey was upgraded, restart "
        "the daemon, and otherwise check that it may read that file",
-       printable(config.next_identity_file.path.string()));
+       printable(next_file.string()));
 }
 
 void check_may_switch(const IdentityChange& change, bool force) {
@@ -161,19 +159,87 @@ std::optional<Identity> read_next_identity(const Config& config) {
   return load_next_identity(config.next_identity_file.path, config.secrets_dir);
 }
 
-/// A switch that was cut short leaves the file of the identity in use, which counts as none.
-Identity make_next_identity(const Config& config, const Path& config_file,
-                            const RunningDaemon& daemon) {
-  std::optional<Identity> next = read_next_identity(config);
-  if (next && next->public_key() != daemon.own_key(config)) return std::move(*next);
-  check_daemon_could_read_secret(config);
-  SystemRandom random;
-  Identity made = Identity::generate(random);
+/// What a dry run shows for a host that has no next identity, or none yet.
+IdentityChange without_next(const Config& config, const RunningDaemon& daemon) {
+  const std::optional<PublicKey> key = daemon.own_key(config);
+  return {.public_key = key ? to_string(*key) : ""};
+}
+
+// The three planners leave in `result` what the command prints.
+
+void plan_next(Plan& plan, const Path& file, const RunningDaemon& daemon, IdentityChange& result) {
+  const Config config = read_config(file);
   const Path& path = config.next_identity_file.path;
-  write_file(path, made.to_pem().bytes(),
-             {.owner = secret_owner(config_file, config.identity_file.path)});
-  sync_folder_of(path);
-  return made;
+  const std::string done = fmt::format("the next identity is in {}", printable(path.string()));
+  std::optional<Identity> next = read_next_identity(config);
+  // A switch that was cut short leaves the file of the identity in use, which counts as none.
+  if (next && next->public_key() != daemon.own_key(config)) {
+    result = current_change(daemon, file);
+    if (result.next_public_key == to_string(next->public_key())) return plan.add_note(done);
+    result.next_public_key = to_string(next->public_key());
+  } else {
+    check_daemon_could_read_secret(config);
+    result = without_next(config, daemon);
+    SystemRandom random;
+    next = Identity::generate(random);
+    plan.write(path, next->to_pem().bytes(),
+               {.owner = secret_owner(file, config.identity_file.path)});
+  }
+  plan.add(daemon.reload_step(done));
+  plan.add({.commit = [&, path, key = next->public_key()] {
+    result = current_change(daemon, file);
+    check_daemon_has(key, result, path);
+  }});
+}
+
+void plan_switch(Plan& plan, const Path& file, const RunningDaemon& daemon, bool force,
+                 IdentityChange& result) {
+  const Config config = read_config(file);
+  const Path& next_file = config.next_identity_file.path;
+  // This shows that the reload after the switch will work, and that the daemon knows every peer.
+  daemon.reload_before("switch");
+  const IdentityChange before = current_change(daemon, file);
+  check_may_switch(before, force);
+  const std::optional<Identity> next = read_next_identity(config);
+  if (!next) reject("there is no {}", printable(next_file.string()));
+  check_daemon_has(next->public_key(), before, next_file);
+
+  plan.rewrite(config.identity_file.path, as_chars(next->to_pem().bytes()));
+  plan.remove(next_file, [](const Error& error) {
+    note(
+        fmt::format("a copy of the new identity is left, to be deleted by hand: {}", error.what()));
+  });
+  plan.add(daemon.reload_step("switched to the next identity"));
+  if (!before.waiting.empty()) {
+    plan.add({.description = fmt::format("cut off {}", fmt::join(before.waiting_names(), ", ")),
+              .commit = [before] { note_peers_left_behind(before); }});
+  }
+  result = {.public_key = before.next_public_key, .waiting = before.waiting};
+}
+
+void plan_cancel(Plan& plan, const Path& file, const RunningDaemon& daemon,
+                 IdentityChange& result) {
+  const Config config = read_main_file(file);
+  const Path& next_file = config.next_identity_file.path;
+  std::string done = "deleted the next identity";
+  if (present(next_file)) {
+    plan.remove(next_file);
+  } else {
+    done = fmt::format("there is no {}", printable(next_file.string()));
+    result = current_change(daemon, file);
+    if (result.next_public_key.empty()) return plan.add_note(done);
+  }
+  plan.add(daemon.reload_step(done));
+  plan.add({.check = [&] { result = without_next(read_main_file(file), daemon); },
+            .commit =
+                [&] {
+                  result = current_change(daemon, file);
+                  if (result.next_public_key.empty()) return;
+                  fail(ErrorCode::failed,
+                       "the daemon still has a next identity, from a systemd credential; take that "
+                       "out of the "
+                       "unit, and restart the daemon");
+                }});
 }
 
 }  // namespace
@@ -186,70 +252,39 @@ void identity_show(const Arguments& arguments) {
     if (!arguments.client.socket.empty()) throw;
     change = change_in_files(choose_config_file(arguments.client.config));
   }
-  arguments.format == Format::json ? print_json(change) : print(as_bytes(as_text(change)));
+  arguments.format == Format::json ? print_line(to_json_text(change))
+                                   : print(as_bytes(as_text(change)));
 }
 
 void identity_next(const Arguments& arguments) {
-  const Path file = choose_config_file(arguments.client.config);
-  const ConfigLock lock(file);
-  const RunningDaemon daemon(arguments.client, file);
-  const Config config = read_config(file);
-  const Identity next = make_next_identity(config, file, daemon);
-  daemon.reload(fmt::format("the next identity is in {}",
-                            printable(config.next_identity_file.path.string())));
-  const IdentityChange change = current_change(daemon, file);
-  check_daemon_has(next, change, config);
-  note(R"(once "treekey identity" waits for no peer, run "treekey identity switch")");
-  arguments.format == Format::json ? print_json(change) : print_line(change.next_public_key);
+  IdentityChange result;
+  const Outcome outcome = change_config_if_needed(
+      arguments, [&](Plan& plan, const Path& file, const RunningDaemon& daemon) {
+        plan_next(plan, file, daemon, result);
+      });
+  if (!outcome.is_dry_run)
+    note(R"(once "treekey identity" waits for no peer, run "treekey identity switch")");
+  if (arguments.format == Format::json) return outcome.print_json(to_json_text(result));
+  if (!result.next_public_key.empty()) print_line(result.next_public_key);
 }
 
 void identity_switch(const Arguments& arguments) {
-  const Path file = choose_config_file(arguments.client.config);
-  const ConfigLock lock(file);
-  const RunningDaemon daemon(arguments.client, file);
-  const Config config = read_config(file);
-  // This shows that the reload after the switch will work, and that the daemon knows every peer.
-  daemon.reload_before("switch");
-  const IdentityChange before = current_change(daemon, file);
-  check_may_switch(before, arguments.force);
-  const std::optional<Identity> next = read_next_identity(config);
-  if (!next) reject("there is no {}", printable(config.next_identity_file.path.string()));
-  check_daemon_has(*next, before, config);
-
-  // Peers drop the old key as soon as they meet the new one, so the file must outlast a power cut.
-  prepare_rewrite(config.identity_file.path, as_chars(next->to_pem().bytes())).put_in_place();
-  sync_folder_of(std::filesystem::canonical(config.identity_file.path));
-  try {
-    delete_file(config.next_identity_file.path);
-  } catch (const Error& error) {
-    note(
-        fmt::format("a copy of the new identity is left, to be deleted by hand: {}", error.what()));
-  }
-  daemon.reload("switched to the next identity");
-  note_peers_left_behind(before);
-  const IdentityChange after{.public_key = before.next_public_key, .waiting = before.waiting};
-  arguments.format == Format::json ? print_json(after) : print_line(after.public_key);
+  IdentityChange result;
+  const Outcome outcome =
+      change_config(arguments, [&](Plan& plan, const Path& file, const RunningDaemon& daemon) {
+        plan_switch(plan, file, daemon, arguments.force, result);
+      });
+  if (arguments.format == Format::json) return outcome.print_json(to_json_text(result));
+  print_line(result.public_key);
 }
 
 void identity_cancel(const Arguments& arguments) {
-  const Path file = choose_config_file(arguments.client.config);
-  const ConfigLock lock(file);
-  const RunningDaemon daemon(arguments.client, file);
-  const Path next_file = read_main_file(file).next_identity_file.path;
-  const bool had_one = present(next_file);
-  if (had_one) {
-    delete_file(next_file);
-    sync_folder_of(next_file);
-  }
-  daemon.reload(had_one ? "deleted the next identity"
-                        : fmt::format("there is no {}", printable(next_file.string())));
-  const IdentityChange change = current_change(daemon, file);
-  if (!change.next_public_key.empty()) {
-    fail(ErrorCode::failed,
-         "the daemon still has a next identity, from a systemd credential; take that out of the "
-         "unit, and restart the daemon");
-  }
-  if (arguments.format == Format::json) print_json(change);
+  IdentityChange result;
+  const Outcome outcome = change_config_if_needed(
+      arguments, [&](Plan& plan, const Path& file, const RunningDaemon& daemon) {
+        plan_cancel(plan, file, daemon, result);
+      });
+  if (arguments.format == Format::json) outcome.print_json(to_json_text(result));
 }
 
 }  // namespace treekey::cli

@@ -66,15 +66,26 @@ void check_may_invite(const InvitedEntry& entry, const Arguments& arguments) {
       arguments.peer, entry.old_table()->origin);
 }
 
-void print_token(const Token& token, Format format) {
+void print_token(const Token& token, const Outcome& outcome, Format format) {
   Text text;
   if (format == Format::json) append(text, R"({"token":")");
   append(text, view(format_token(token)));
   if (format == Format::json) {
-    append(text, fmt::format(R"(","expires":"{}"}})", format_time(token.expires)));
+    append(text, fmt::format(R"(","expires":"{}",{}}})", format_time(token.expires),
+                             outcome.json_members()));
   }
   append(text, "\n");
   print(text);
+}
+
+/// It prints no token, since none would work.
+void rehearse_invitation(Plan& plan, const InvitedEntry& entry,
+                         const std::vector<Address>& addresses, Format format) {
+  entry.plan_deleting_replaced_psks(plan);
+  if (entry.is_open_invitation()) plan.add({.description = "void the earlier token"});
+  plan.add({.description = "print a token for joining this host at " + list_of(addresses)});
+  const Outcome outcome = plan.rehearse();
+  if (format == Format::json) outcome.print_json(R"({"token":null,"expires":null})");
 }
 
 }  // namespace
@@ -88,10 +99,15 @@ void invite(const Arguments& arguments) {
   const SettingChanges settings = shared_settings(arguments);
 
   const Path file = choose_config_file(arguments.client.config);
-  init_unless_configured(file);
-  std::optional<ConfigLock> lock(file);
-  const RunningDaemon daemon(arguments.client, file);
-  const Config config = read_config(file);
+  const RunningDaemon daemon(arguments.client, file,
+                             arguments.dry_run ? DaemonUse::ask_only : DaemonUse::command);
+  std::optional<ConfigLock> lock;
+  if (!arguments.dry_run) {
+    init_unless_configured(file);
+    lock.emplace(file);
+  }
+  Plan plan;
+  const Config config = plan_init_unless_configured(plan, file);
   const std::vector<Address> addresses = addresses_to_offer(arguments.addresses, config);
   InvitedEntry entry(file, config, name, daemon);
   check_may_invite(entry, arguments);
@@ -105,8 +121,9 @@ void invite(const Arguments& arguments) {
   SystemRandom().fill_secret(token.secret.writable());
   for (const Address& address : addresses) token.addresses.push_back(to_string(address));
   const InvitationKeys keys(token.secret.bytes(), token.inviter_key);
-  const bool daemon_runs =
-      entry.write(PairState::of_inviter(keys, token.inviter_key, token.expires), settings);
+  entry.plan_write(plan, PairState::of_inviter(keys, token.inviter_key, token.expires), settings);
+  if (arguments.dry_run) return rehearse_invitation(plan, entry, addresses, arguments.format);
+  const Outcome outcome = plan.apply();
   entry.delete_replaced_psks();
   lock.reset();  // standard output may block
 
@@ -115,11 +132,11 @@ void invite(const Arguments& arguments) {
       R"(and give it to "treekey join" on {0})",
       name, entry.is_open_invitation() ? ", and its earlier token is void" : "",
       format_time(token.expires), list_of(addresses)));
-  if (!daemon_runs) {
+  if (!entry.daemon_runs()) {
     note(fmt::format("no daemon runs here, so {} cannot join yet; start it with: {}", name,
                      daemon.start_command()));
   }
-  print_token(token, arguments.format);
+  print_token(token, outcome, arguments.format);
 }
 
 }  // namespace treekey::cli

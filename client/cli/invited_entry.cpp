@@ -2,6 +2,7 @@
 
 #include <unistd.h>
 
+#include <memory>
 #include <tuple>
 
 #include "client/cli/config_lock.hpp"
@@ -9,7 +10,9 @@
 #include "client/cli/peer_psks.hpp"
 #include "client/cli/peer_text.hpp"
 #include "client/cli/setup.hpp"
+#include "common/config/state_folder.hpp"
 #include "common/config/state_format.hpp"
+#include "common/util/file_changes.hpp"
 #include "common/util/text.hpp"
 
 namespace treekey::cli {
@@ -17,6 +20,11 @@ namespace {
 
 std::string content_of(const Path& file) {
   return std::string(as_chars(read_file(file, TomlTable::max_file_size).bytes));
+}
+
+[[noreturn]] void refuse_without_state_dir(const Error& cause) {
+  fail(ErrorCode::failed, "nothing was changed, since an invitation needs state_dir: {}",
+       cause.what());
 }
 
 }  // namespace
@@ -38,7 +46,7 @@ InvitedEntry::InvitedEntry(Path config_file, const Config& config, std::string n
 }
 
 // The table comes before the state, since a daemon deletes a state that no table names.
-bool InvitedEntry::write(const PairState& state, const SettingChanges& settings) {
+void InvitedEntry::plan_write(Plan& plan, const PairState& state, const SettingChanges& settings) {
   SettingChanges changes = settings;
   changes.emplace(changes.begin(), "invitation", quote(state.invitation));
   for (const char* credential : {"public_key", "next_public_key", "psk_file", "next_psk_file"}) {
@@ -46,45 +54,53 @@ bool InvitedEntry::write(const PairState& state, const SettingChanges& settings)
   }
   prepare_text(changes);
   check_daemon_could_read_secret(config_);
-  const WipedVector<char> state_text = format_state(state);
-  try {
-    make_state_folder(config_, config_file_);
-    check_state_is_writable(config_.state_dir, name_, as_bytes(view(state_text)));
-  } catch (const Error& error) {
-    fail(ErrorCode::failed, "nothing was changed, since an invitation needs state_dir: {}",
-         error.what());
-  }
+  const auto text = std::make_shared<const WipedVector<char>>(format_state(state));
+  const Path& state_dir = config_.state_dir;
+  plan_state_folder(plan, config_, config_file_, refuse_without_state_dir);
+  plan.add(
+      {.check = [this,
+                 text] { foresee_state_write(config_.state_dir, name_, as_bytes(view(*text))); },
+       .prepare =
+           [this, text] {
+             check_state_is_writable(config_.state_dir, name_, as_bytes(view(*text)));
+           }},
+      refuse_without_state_dir);
   made_peers_folder_ = !present(folder_of(file_));
-  if (made_peers_folder_) make_folder(file_.parent_path(), 0755);
-  PendingFile table = is_new() ? PendingFile(file_, as_bytes(new_text_), new_public_file)
-                               : prepare_rewrite(file_, new_text_);
-  if (!is_new()) stop_daemon_writing_state();
-  try {
-    table.put_in_place();
-    sync_folder_of(std::filesystem::canonical(file_));
-    if (made_peers_folder_) sync_folder_of(folder_of(file_));
-    replaces_state_ = true;
-    write_state_text(config_.state_dir, name_, as_bytes(view(state_text)));
-    return reload_and_check();
-  } catch (const Error& error) {
-    give_up(error);
+  plan.make_folder(file_.parent_path(), 0755);
+  if (is_new()) {
+    plan.write(file_, as_bytes(new_text_), new_public_file);
+  } else {
+    plan.rewrite(file_, new_text_);
+    plan.add({.prepare = [this] { stop_daemon_writing_state(); }});
+    if (!is_open()) plan.wipes_keys_of(name_);
   }
+  plan.add(
+      {.description = "write " + StateFolder(state_dir).name_of(name_), .commit = [this, text] {
+         replaces_state_ = true;
+         write_state_text(config_.state_dir, name_, as_bytes(view(*text)));
+       }});
+  Step reload = daemon_.reload_step("", name_);
+  reload.commit = [this] { reload_and_check(); };
+  plan.add(std::move(reload));
+  plan.undo_with([this](const Error& error) { give_up(error); });
 }
 
-bool InvitedEntry::resume(const SettingChanges& settings) {
+void InvitedEntry::plan_resume(Plan& plan, const SettingChanges& settings) {
   prepare_text(settings);
   if (settings.empty()) new_text_ = old_text_;
   if (new_text_ != old_text_) {
-    prepare_rewrite(file_, new_text_).put_in_place();
-    daemon_.reload_if_running();
+    plan.rewrite(file_, new_text_);
+    Step reload = daemon_.reload_step("", name_);
+    reload.commit = [this] { daemon_.reload_if_running(); };
+    plan.add(std::move(reload));
   }
+  plan.add({.commit = [this] { daemon_runs_ = daemon_.status(name_).has_value(); }});
   const PeerConfig& old = *old_table_;
   holds_only_the_join_ = !old.addresses.empty() &&
                          file_.filename() == PeerFiles(name_).entry.filename() &&
                          old_text_ == new_entry_text(name_, {{"invitation", quote(old.invitation)},
                                                              {"address", as_toml(old.addresses)}});
   replaces_state_ = holds_only_the_join_;
-  return daemon_.status(name_).has_value();
 }
 
 void InvitedEntry::prepare_text(const SettingChanges& changes) {
@@ -96,7 +112,7 @@ void InvitedEntry::prepare_text(const SettingChanges& changes) {
     for (const auto& [setting, value] : changes) text.set(setting, value);
     new_text_ = text.whole();
   }
-  check_daemon_would_accept(new_text_, file_, config_, config_file_);
+  check_daemon_would_accept({file_, new_text_}, config_, config_file_);
 }
 
 // The daemon writes the state of a peer that it runs, and could overwrite the new invitation.
@@ -115,7 +131,7 @@ void InvitedEntry::stop_daemon_writing_state() {
   }
 }
 
-bool InvitedEntry::reload_and_check() const {
+void InvitedEntry::reload_and_check() {
   try {
     daemon_.reload_if_running();
   } catch (const Error& error) {
@@ -127,7 +143,7 @@ bool InvitedEntry::reload_and_check() const {
     fail(ErrorCode::failed, "the daemon cannot use the invitation of {}: {}", name_,
          status->peers(0).last_error());
   }
-  return status.has_value();
+  daemon_runs_ = status.has_value();
 }
 
 void InvitedEntry::give_up(const Error& cause) const {
@@ -165,25 +181,34 @@ void InvitedEntry::remove_new_peers_folder() const {
 
 void InvitedEntry::put_back_files() const {
   if (replaces_state_) std::ignore = daemon_.try_suspend(name_);
+  Plan plan;
   if (goes_on_undo()) {
-    delete_file(file_);
+    plan.remove(file_);
   } else if (content_of(file_) != old_text_) {
-    prepare_rewrite(file_, old_text_).put_in_place();
+    plan.rewrite(file_, old_text_);
   }
-  sync_folder_of(goes_on_undo() ? file_ : std::filesystem::canonical(file_));
+  plan.apply();
   if (!replaces_state_) return;
   old_state_text_ ? write_state_text(config_.state_dir, name_, *old_state_text_)
                   : delete_state(config_.state_dir, name_);
 }
 
-void InvitedEntry::delete_replaced_psks() const {
+void InvitedEntry::plan_deleting_replaced_psks(Plan& plan) const {
   if (is_new()) return;
   const PeerFiles files(name_);
-  try {
-    for (const Path& psk : {files.psk, files.next_psk}) delete_unused_psk(psk, config_file_);
-  } catch (const Error& error) {
-    note(fmt::format("the old PSK of {} is left, to be deleted by hand: {}", name_, error.what()));
-  }
+  plan_deleting_unused_psks(
+      plan, {files.psk, files.next_psk}, {file_, new_text_}, config_file_,
+      [this](const Error& error) {
+        note(fmt::format("the old PSK of {} is left, to be deleted by hand: {}", name_,
+                         error.what()));
+      });
+}
+
+void InvitedEntry::delete_replaced_psks() const {
+  if (!present(file_) || content_of(file_) != new_text_) return;  // it may name them again
+  Plan plan;
+  plan_deleting_replaced_psks(plan);
+  plan.apply();
 }
 
 }  // namespace treekey::cli

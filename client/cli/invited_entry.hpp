@@ -26,19 +26,23 @@ class InvitedEntry {
     return old_state_ && old_state_->open_invitation && old_state_->open_invitation->is_on_joiner();
   }
 
-  /// Gives the peer this invitation in place of its credentials, changes `settings`, and has the
-  /// daemon reload. If any of that fails, it puts everything back and throws. Returns whether a
-  /// daemon runs.
-  bool write(const PairState& state, const SettingChanges& settings);
+  /// Adds the steps that give the peer this invitation in place of its credentials, change
+  /// `settings`, and have the daemon reload. If any fails, the plan puts everything back and
+  /// throws.
+  void plan_write(Plan& plan, const PairState& state, const SettingChanges& settings);
   /// The same for an invitation that is there and open, whose state stays as it is.
-  bool resume(const SettingChanges& settings);
+  void plan_resume(Plan& plan, const SettingChanges& settings);
+  /// Once such a plan has been applied: whether a daemon runs.
+  [[nodiscard]] bool daemon_runs() const { return daemon_runs_; }
 
-  /// After write() or resume(): puts back what was there. Returns false, and changes nothing, if
-  /// somebody has changed the peer's file since.
+  /// Once such a plan has been applied: puts back what was there. Returns false, and changes
+  /// nothing, if somebody has changed the peer's file since.
   [[nodiscard]] bool undo() const;
   /// Whether undo() removes the peer.
   [[nodiscard]] bool goes_on_undo() const { return is_new() || holds_only_the_join_; }
-  /// Deletes the copies of the PSKs that the invitation has replaced. It rules out undo().
+  /// Has the copies deleted of the PSKs that the invitation replaces. That rules out undo().
+  void plan_deleting_replaced_psks(Plan& plan) const;
+  /// Does the same at once, after the plan has been applied.
   void delete_replaced_psks() const;
 
  private:
@@ -46,7 +50,7 @@ class InvitedEntry {
   [[nodiscard]] bool is_open() const { return old_state_ && old_state_->open_invitation; }
   void prepare_text(const SettingChanges& changes);
   void stop_daemon_writing_state();
-  [[nodiscard]] bool reload_and_check() const;
+  void reload_and_check();
   void put_back_files() const;
   void remove_new_peers_folder() const;
   [[noreturn]] void give_up(const Error& cause) const;
@@ -65,6 +69,7 @@ class InvitedEntry {
   bool replaces_state_ = false;
   bool holds_only_the_join_ = false;  // nothing in the file is the operator's own
   bool made_peers_folder_ = false;
+  bool daemon_runs_ = false;
 };
 
 }  // namespace treekey::cli

@@ -32,6 +32,7 @@ struct JoinRequest {
   JoinInput input;
   InvitationKeys keys;
   std::vector<Address> addresses;
+  bool has_own_addresses;  ///< from --address, and not from the token
   bool replaces;
   SettingChanges settings;  ///< all that the options give, but for the addresses
 };
@@ -40,12 +41,13 @@ JoinRequest::JoinRequest(const Arguments& arguments)
     : input(read_join_input(arguments)),
       keys(input.token.secret.bytes(), input.token.inviter_key),
       addresses(parse_addresses(arguments.addresses)),
+      has_own_addresses(!addresses.empty()),
       replaces(arguments.replace),
       settings(shared_settings(arguments)) {
   if (replaces && !input.name) {
     reject("--replace needs a NAME, so that the token does not choose the peer that it replaces");
   }
-  if (!addresses.empty()) return;
+  if (has_own_addresses) return;
   try {
     addresses = parse_addresses(input.token.addresses);
   } catch (const Error& error) {
@@ -90,6 +92,13 @@ void check_inviter_is_new(const JoinRequest& request, const std::string& name, c
          other->name, other->origin);
 }
 
+std::string checked_name(const JoinRequest& request, const Config& config,
+                         const RunningDaemon& daemon) {
+  std::string name = choose_name(request, config);
+  check_inviter_is_new(request, name, config, daemon);
+  return name;
+}
+
 bool has_same_token(const InvitedEntry& entry, const JoinRequest& request) {
   return entry.old_table() != nullptr && entry.old_table()->invitation == request.keys.id;
 }
@@ -120,14 +129,16 @@ std::vector<Address> merge_addresses(const JoinRequest& request, const InvitedEn
   return merged;
 }
 
-/// Returns whether a daemon runs.
-bool start_join(InvitedEntry& entry, const JoinRequest& request) {
+void plan_join(Plan& plan, InvitedEntry& entry, JoinRequest& request) {
+  if (!request.has_own_addresses) request.addresses = merge_addresses(request, entry);
   SettingChanges settings = request.settings;
   if (entry.old_table() == nullptr || entry.old_table()->addresses != request.addresses) {
     settings.emplace(settings.begin(), "address", as_toml(request.addresses));
   }
-  if (has_same_token(entry, request) && entry.is_open_join()) return entry.resume(settings);
-  return entry.write(PairState::of_joiner(request.keys, request.input.token.inviter_key), settings);
+  if (has_same_token(entry, request) && entry.is_open_join())
+    return entry.plan_resume(plan, settings);
+  entry.plan_write(plan, PairState::of_joiner(request.keys, request.input.token.inviter_key),
+                   settings);
 }
 
 /// Only this command could put a replaced peer back, so from here on that is gone for good.
@@ -248,18 +259,69 @@ std::optional<JoinResult> find_finished_join(const InvitedEntry& entry, const Jo
                     try_report(daemon, peer.name).value_or(v1::PeerReport()).post_quantum()};
 }
 
-void print_result(const JoinResult& result, Format format) {
+void print_result(const JoinResult& result, const Outcome& outcome, Format format) {
   const std::string key = to_string(result.inviter_key);
   if (format == Format::json) {
-    return print_line(
+    return outcome.print_json(
         boost::json::serialize(boost::json::object{{"name", result.name},
                                                    {"public_key", key},
                                                    {"joined", result.joined},
                                                    {"post_quantum", result.post_quantum}}));
   }
+  if (outcome.is_dry_run && !result.joined) return;
   print_line(fmt::format("{} {}, whose public key is {}{}", result.joined ? "joined" : "will join",
                          result.name, key,
                          result.post_quantum ? "; the link is post-quantum" : ""));
+}
+
+/// The peer that a request is about, once it has passed the checks.
+struct JoinTarget {
+  JoinTarget(const JoinRequest& request, const Path& file, const Config& config,
+             const RunningDaemon& daemon)
+      : name(checked_name(request, config, daemon)), entry(file, config, name, daemon) {
+    check_may_replace(entry, request);
+    check_wireguard_key_is_free(request.settings, name, config);
+    earlier = find_finished_join(entry, request, config, daemon);
+  }
+
+  std::string name;
+  InvitedEntry entry;
+  std::optional<JoinResult> earlier;  ///< if this host has joined with the token before
+};
+
+void print_earlier_join(const JoinResult& result, const Arguments& arguments) {
+  note("this host has joined with that token already, so nothing was changed");
+  print_result(result, {.is_dry_run = arguments.dry_run}, arguments.format);
+}
+
+/// Looks with no lock and no reload, so that repeating a finished join touches nothing.
+std::optional<JoinResult> look_for_earlier_join(const JoinRequest& request,
+                                                const Arguments& arguments, const Path& file) {
+  try {
+    const Config config = read_config(file);
+    const auto has_token = [&](const auto& peer) {
+      return peer.second.invitation == request.keys.id;
+    };
+    if (std::ranges::none_of(config.peers, has_token)) return std::nullopt;
+    const RunningDaemon daemon(arguments.client, file, DaemonUse::ask_only);
+    return JoinTarget(request, file, config, daemon).earlier;
+  } catch (const Error&) {
+    return std::nullopt;  // the same checks follow under the lock
+  }
+}
+
+/// It does not contact the inviter, since that would use the token up.
+void rehearse_join(JoinRequest& request, const Arguments& arguments, const Path& file) {
+  const RunningDaemon daemon(arguments.client, file, DaemonUse::ask_only);
+  Plan plan;
+  const Config config = plan_init_unless_configured(plan, file);
+  JoinTarget target(request, file, config, daemon);
+  if (target.earlier) return print_earlier_join(*target.earlier, arguments);
+  plan_join(plan, target.entry, request);
+  target.entry.plan_deleting_replaced_psks(plan);
+  plan.add_note(fmt::format("a dry run does not ask {} at {} whether it accepts the token",
+                            target.name, list_of(request.addresses)));
+  print_result({target.name, request.input.token.inviter_key}, plan.rehearse(), arguments.format);
 }
 
 }  // namespace
@@ -269,28 +331,29 @@ void join(const Arguments& arguments) {
   const Token& token = request.input.token;
   const Path file = choose_config_file(arguments.client.config);
   if (!present(file) && !request.input.name) suggested_name(token);  // before anything is written
-  init_unless_configured(file);
-  std::optional<ConfigLock> lock(file);
-  const RunningDaemon daemon(arguments.client, file);
-  const Config config = read_config(file);
-  const std::string name = choose_name(request, config);
-  check_inviter_is_new(request, name, config, daemon);
-  InvitedEntry entry(file, config, name, daemon);
-  check_may_replace(entry, request);
-  check_wireguard_key_is_free(request.settings, name, config);
-  if (const auto earlier = find_finished_join(entry, request, config, daemon)) {
-    note("this host has joined with that token already, so nothing was changed");
-    return print_result(*earlier, arguments.format);
+  if (arguments.dry_run) return rehearse_join(request, arguments, file);
+  if (const auto earlier = look_for_earlier_join(request, arguments, file)) {
+    return print_earlier_join(*earlier, arguments);
   }
+  init_unless_configured(file);
+  const RunningDaemon daemon(arguments.client, file, DaemonUse::command);
+  std::optional<ConfigLock> lock(file);
+  const Config config = read_config(file);
+  JoinTarget target(request, file, config, daemon);
+  if (target.earlier) return print_earlier_join(*target.earlier, arguments);
+  const std::string& name = target.name;
+  InvitedEntry& entry = target.entry;
 
-  if (arguments.addresses.empty()) request.addresses = merge_addresses(request, entry);
-  if (!start_join(entry, request)) {
+  Plan plan;
+  plan_join(plan, entry, request);
+  const Outcome written = plan.apply();
+  if (!entry.daemon_runs()) {
     keep_unfinished_join(entry, request);
     note(
         fmt::format("no daemon runs here; the join finishes once one does, which must be before "
                     "{}. Start it with: {}",
                     format_time(token.expires), daemon.start_command()));
-    return print_result({name, token.inviter_key}, arguments.format);
+    return print_result({name, token.inviter_key}, written, arguments.format);
   }
 
   lock.reset();  // other commands must not wait for a slow path
@@ -305,7 +368,7 @@ void join(const Arguments& arguments) {
   entry.delete_replaced_psks();
   lock.reset();
   if (arguments.wireguard) report_tunnel(daemon, outcome);
-  print_result({name, token.inviter_key, true, outcome.post_quantum()}, arguments.format);
+  print_result({name, token.inviter_key, true, outcome.post_quantum()}, written, arguments.format);
 }
 
 }  // namespace treekey::cli

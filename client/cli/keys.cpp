@@ -145,10 +145,4 @@ void claim(const Arguments& arguments) {
   obey_deferred_signal();
 }
 
-void rotate(const Arguments& arguments) {
-  const Key key = rotate_key(arguments.client, arguments.peer);
-  if (arguments.format != Format::json) return print_line(key.id);
-  print_line(fmt::format(R"({{"peer":{},"id":"{}"}})", json_string(key.peer), key.id));
-}
-
 }  // namespace treekey::cli

@@ -14,6 +14,7 @@
 #include "client/lib/connection.hpp"
 #include "client/lib/report.hpp"
 #include "common/config/config.hpp"
+#include "common/config/secret_files.hpp"
 #include "common/util/text.hpp"
 #include "common/util/users.hpp"
 
@@ -72,15 +73,26 @@ std::string as_text(const v1::AccessReply& access, bool reaches) {
 
 /// These fields come from the peer's state file, and so are null without access to it.
 void add_change(json::object& entry, const std::optional<PairState>& found) {
-  for (const char* field : {"next_public_key", "psk_id", "next_psk_id", "config_outdated"}) {
+  for (const char* field :
+       {"next_public_key", "psk_id", "next_psk_id", "config_outdated", "psk_fingerprint"}) {
     entry[field] = nullptr;
   }
   if (!found) return;
   const PairState& state = *found;
   if (state.key.next) entry["next_public_key"] = to_string(*state.key.next);
   entry["psk_id"] = text_or_null(short_id(state.psk.in_use));
+  entry["psk_fingerprint"] = text_or_null(short_id(state.psk.in_use));
   entry["next_psk_id"] = text_or_null(short_id(state.psk.next.value_or(Psk())));
   entry["config_outdated"] = state.is_outdated();
+}
+
+/// Of the file that psk_file names. Empty if there is none, or if this user cannot read it.
+std::string configured_psk_fingerprint(const PeerConfig& peer, const Config& config) {
+  try {
+    return peer.psk_file ? short_id(Psk(load_psk(peer.psk_file->path, config.secrets_dir))) : "";
+  } catch (const Error&) {
+    return "";
+  }
 }
 
 std::string describe_change(const PairState& state) {
@@ -136,6 +148,7 @@ void peer_list(const Arguments& arguments) {
                        {"pool", peer.pool},
                        {"wireguard_key", text_or_null(peer.wireguard_key)}};
     add_change(entry, found);
+    entry["configured_psk_fingerprint"] = text_or_null(configured_psk_fingerprint(peer, config));
     peers.push_back(std::move(entry));
   }
   add_changes(rows, changes);

@@ -48,6 +48,10 @@ std::string json_string(std::string_view text) {
   return boost::json::serialize(boost::json::string_view(text.data(), text.size()));
 }
 
+std::string json_text_or_null(std::string_view text) {
+  return text.empty() ? "null" : json_string(text);
+}
+
 void reserve_standard_descriptors() {
   for (const int descriptor : {STDIN_FILENO, STDOUT_FILENO, STDERR_FILENO}) {
     // open() takes the lowest free number, and O_PATH allows neither reading nor writing.

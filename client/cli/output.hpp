@@ -19,6 +19,8 @@ constexpr std::string_view no_peers =
 
 /// A JSON string, with its quotes.
 std::string json_string(std::string_view text);
+/// The same, or null for an empty text.
+std::string json_text_or_null(std::string_view text);
 
 /// Makes each use of a closed standard descriptor fail. Otherwise the next file or socket to be
 /// opened would take its number, and receive the keys. Call it first in main().

@@ -2,8 +2,10 @@
 
 #include <fmt/ranges.h>
 
+#include "client/cli/output.hpp"
 #include "client/cli/peer_psks.hpp"
 #include "client/cli/setup.hpp"
+#include "client/cli/state_access.hpp"
 #include "client/wireguard/commands.hpp"
 #include "common/config/zones.hpp"
 #include "common/util/text.hpp"
@@ -19,6 +21,11 @@ std::vector<std::string> texts_of(const std::vector<Address>& addresses) {
 }
 
 }  // namespace
+
+const PeerConfig& find_peer(const Config& config, const std::string& name) {
+  if (const auto peer = config.peers.find(name); peer != config.peers.end()) return peer->second;
+  fail(ErrorCode::unknown_peer, R"(there is no peer {}; "treekey peer list" lists them)", name);
+}
 
 std::vector<Address> parse_addresses(const std::vector<std::string>& texts) {
   std::vector<Address> addresses;
@@ -92,17 +99,17 @@ void check_room_for_new_entry(const std::string& name, const Config& config,
   if (present(entry)) reject("{} exists already; choose another name", printable(entry.string()));
 }
 
-void check_daemon_would_accept(std::string_view text, const Path& entry, const Config& config,
+void check_daemon_would_accept(const EntryText& entry, const Config& config,
                                const Path& config_file) {
-  const std::string shown = printable(entry.string());
+  const std::string shown = printable(entry.file.string());
   const Path folder = folder_of(config_file);
   try {
-    if (text.size() > TomlTable::max_file_size) {
+    if (entry.text.size() > TomlTable::max_file_size) {
       reject("{} would be larger than the limit of {} bytes; move some peers to another file in {}",
              shown, TomlTable::max_file_size, peers_folder_name);
     }
-    const TomlTable table = TomlTable::parse(as_bytes(text), shown);
-    if (entry == config_file) {
+    const TomlTable table = TomlTable::parse(as_bytes(entry.text), shown);
+    if (entry.file == config_file) {
       parse_config(table, folder);
     } else {
       Config alone{.link = config.link};
@@ -113,9 +120,22 @@ void check_daemon_would_accept(std::string_view text, const Path& entry, const C
   }
 }
 
-std::optional<Path> file_defining(const std::string& name, const Path& config_file) {
+PeerConfigs read_peers_with(const EntryText& entry, const Path& config_file) {
+  const auto load = [&](const Path& file) {
+    return file == entry.file ? TomlTable::parse(as_bytes(entry.text), printable(file.string()))
+                              : TomlTable::load(file);
+  };
+  const Path folder = folder_of(config_file);
+  Config config = parse_config(load(config_file), folder);
+  for (const Path& file : peer_files(config_file)) add_peers(config, load(file), folder);
+  return std::move(config.peers);
+}
+
+std::optional<Path> file_defining(const std::string& name, const Path& config_file,
+                                  const Path& other_than) {
   std::vector<Path> files = peer_files(config_file);
   files.push_back(config_file);
+  std::erase(files, other_than);
   for (const Path& file : files) {
     try {
       const std::optional<TomlTable> peers = TomlTable::load_leniently(file).table("peers");
@@ -125,6 +145,20 @@ std::optional<Path> file_defining(const std::string& name, const Path& config_fi
     }
   }
   return std::nullopt;
+}
+
+void plan_deleting_leftover_state(Plan& plan, const std::string& name, const Path& config_file) {
+  plan.add(
+      {.commit = [=] { delete_state(read_main_file(config_file).state_dir, name); }},
+      [name](const Error& error) {
+        note(fmt::format("any earlier state of {} is left in state_dir: {}", name, error.what()));
+      });
+}
+
+void print_peer_outcome(const Arguments& arguments, const Outcome& outcome) {
+  if (arguments.format != Format::json) return;
+  outcome.print_json(fmt::format(R"({{"name":{},"wipes_keys":{}}})", json_string(arguments.peer),
+                                 outcome.wipes_keys));
 }
 
 }  // namespace treekey::cli

@@ -1,6 +1,7 @@
 #pragma once
 
 #include "client/cli/commands.hpp"
+#include "client/cli/plan.hpp"
 #include "common/config/config.hpp"
 
 /// What the commands that write a peer's table share.
@@ -8,6 +9,15 @@ namespace treekey::cli {
 
 /// Settings, with their values as TOML. A setting with no value is to be taken out.
 using SettingChanges = std::vector<std::pair<std::string_view, std::optional<std::string>>>;
+
+/// A file of the configuration, with the text that it is about to get.
+struct EntryText {
+  Path file;
+  std::string text;
+};
+
+/// Throws ErrorCode::unknown_peer if there is none.
+const PeerConfig& find_peer(const Config& config, const std::string& name);
 
 /// Throws unless each can be dialled.
 std::vector<Address> parse_addresses(const std::vector<std::string>& texts);
@@ -27,10 +37,19 @@ std::string new_entry_text(const std::string& name, const SettingChanges& settin
 /// Throws if there are too many peers, or if the file of a new peer with this name exists.
 void check_room_for_new_entry(const std::string& name, const Config& config,
                               const Path& config_file);
-/// Reads the text that `entry` is about to get, as the daemon would.
-void check_daemon_would_accept(std::string_view text, const Path& entry, const Config& config,
+/// Reads the entry's new text as the daemon would.
+void check_daemon_would_accept(const EntryText& entry, const Config& config,
                                const Path& config_file);
+/// The peers that there will be once the entry has its new text. Throws if a file is broken.
+PeerConfigs read_peers_with(const EntryText& entry, const Path& config_file);
 /// As far as the files can be read: a broken one counts up to its first syntax error.
-std::optional<Path> file_defining(const std::string& name, const Path& config_file);
+std::optional<Path> file_defining(const std::string& name, const Path& config_file,
+                                  const Path& other_than = {});
+
+/// A daemon deletes the state of a peer that is gone. But if it has not reloaded in between, that
+/// state would pass to a new peer of the same name.
+void plan_deleting_leftover_state(Plan& plan, const std::string& name, const Path& config_file);
+/// The result of `peer add`, `set`, `ensure` and `remove`, which print nothing without --json.
+void print_peer_outcome(const Arguments& arguments, const Outcome& outcome);
 
 }  // namespace treekey::cli

@@ -1,11 +1,11 @@
 #include "client/cli/peer_psks.hpp"
 
 #include <fcntl.h>
+#include <sys/stat.h>
 #include <unistd.h>
 
 #include <algorithm>
 
-#include "client/cli/output.hpp"
 #include "client/cli/setup.hpp"
 #include "common/config/secret_files.hpp"
 #include "common/util/text.hpp"
@@ -21,6 +21,11 @@ bool is_same_file(const std::optional<NamedFile>& named, const Path& file) {
 
 bool uses(const PeerConfig& peer, const Path& psk) {
   return is_same_file(peer.psk_file, psk) || is_same_file(peer.next_psk_file, psk);
+}
+
+bool belongs_to(const std::optional<Owner>& owner, const Path& file) {
+  struct stat status{};
+  return !owner || (stat(file.c_str(), &status) == 0 && status.st_uid == owner->user);
 }
 
 }  // namespace
@@ -39,11 +44,15 @@ Psk read_psk(const std::optional<std::string>& file, std::string_view option) {
   return Psk(parse_psk(read_all(opened.get(), shown, max_secret_file_size), printable(*file)));
 }
 
-void copy_psk(const Psk& psk, const Path& copy, const std::string& name, const Config& config,
-              const Path& config_file) {
-  check_daemon_could_read_secret(config);
+void plan_psk_copy(Plan& plan, const Psk& psk, const Path& copy, const std::string& name,
+                   const Config& config, const Path& config_file) {
+  if (!psk.exists()) return;
   const Path path = config_file.parent_path() / copy;
-  if (present(path) && !holds(NamedFile{path}, psk, config)) {
+  const std::optional<Owner> owner = secret_owner(config_file, config.identity_file.path);
+  const bool is_there = holds(NamedFile{path}, psk, config);
+  check_daemon_could_read_secret(config);
+  if (is_there && belongs_to(owner, path)) return;
+  if (present(path) && !is_there) {
     const std::string shown = printable(path.string());
     for (const auto& [other, peer] : config.peers) {
       if (other == name || !uses(peer, path)) continue;
@@ -58,24 +67,23 @@ void copy_psk(const Psk& psk, const Path& copy, const std::string& name, const C
       reject("{} holds another PSK; move it away first", shown);
     }
   }
-  make_folder(path.parent_path(), 0755);
-  write_file(path, format_psk(psk.bytes()).bytes(),
-             {.owner = secret_owner(config_file, config.identity_file.path)});
-  sync_folder_of(path);
+  plan.make_folder(path.parent_path(), 0755);
+  plan.write(path, format_psk(psk.bytes()).bytes(), {.owner = owner});
 }
 
-void delete_unused_psk(const Path& copy, const Path& config_file) {
-  const Path path = config_file.parent_path() / copy;
-  if (!present(path)) return;
-  PeerConfigs peers;
-  try {
-    peers = read_config(config_file).peers;
-  } catch (const Error&) {  // the reload reports it
-    return note(fmt::format("{} stays, since a broken file may name it; delete it if none does",
-                            printable(path.string())));
-  }
-  if (std::ranges::none_of(peers, [&](const auto& peer) { return uses(peer.second, path); })) {
-    delete_file(path);
+void plan_deleting_unused_psks(Plan& plan, const std::vector<Path>& copies, const EntryText& entry,
+                               const Path& config_file, const Plan::Handler& on_failure) {
+  for (const Path& copy : copies) {
+    const Path path = config_file.parent_path() / copy;
+    if (!present(path)) continue;
+    try {
+      const auto uses_it = [&](const auto& peer) { return uses(peer.second, path); };
+      if (std::ranges::none_of(read_peers_with(entry, config_file), uses_it))
+        plan.remove(path, on_failure);
+    } catch (const Error&) {  // the reload reports it
+      plan.add_note(fmt::format("{} stays, since a broken file may name it; delete it if none does",
+                                printable(path.string())));
+    }
   }
 }
 

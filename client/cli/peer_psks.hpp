@@ -1,6 +1,6 @@
 #pragma once
 
-#include "common/config/config.hpp"
+#include "client/cli/peer_entries.hpp"
 
 /// The copies of PSKs that the `peer` commands keep in peers.d.
 namespace treekey::cli {
@@ -17,12 +17,14 @@ struct PeerFiles {
 /// From the file that `option` names, or from standard input for "-". No PSK if there is no file.
 Psk read_psk(const std::optional<std::string>& file, std::string_view option);
 
-/// Writes `psk` to `copy`, which is one of the peer's PeerFiles. It replaces no PSK but the named
-/// peer's own.
-void copy_psk(const Psk& psk, const Path& copy, const std::string& name, const Config& config,
-              const Path& config_file);
-/// Deletes one of a peer's PeerFiles, unless some peer uses it or a broken file may.
-void delete_unused_psk(const Path& copy, const Path& config_file);
+/// Has `psk`, if there is one, written to `copy`, unless it is there. `copy` is one of the peer's
+/// PeerFiles. It replaces no PSK but the named peer's own.
+void plan_psk_copy(Plan& plan, const Psk& psk, const Path& copy, const std::string& name,
+                   const Config& config, const Path& config_file);
+/// Has these of a peer's PeerFiles deleted, unless some peer uses them once `entry` has its new
+/// text, or a broken file may.
+void plan_deleting_unused_psks(Plan& plan, const std::vector<Path>& copies, const EntryText& entry,
+                               const Path& config_file, const Plan::Handler& on_failure = {});
 /// False too if the file cannot be read.
 bool holds(const std::optional<NamedFile>& file, const Psk& psk, const Config& config);
 

@@ -1,14 +1,16 @@
-// `treekey peer add`, `set`, `remove` and `renew-psk`.
+// `treekey peer add`, `set` and `ensure`.
 
-#include "client/cli/config_lock.hpp"
+#include <algorithm>
+#include <map>
+
+#include "client/cli/config_change.hpp"
 #include "client/cli/credential_edits.hpp"
-#include "client/cli/output.hpp"
+#include "client/cli/missed_reload.hpp"
 #include "client/cli/peer_entries.hpp"
 #include "client/cli/peer_psks.hpp"
 #include "client/cli/peer_text.hpp"
 #include "client/cli/setup.hpp"
-#include "client/cli/state_access.hpp"
-#include "client/lib/report.hpp"
+#include "common/util/file_changes.hpp"
 #include "common/util/text.hpp"
 
 namespace treekey::cli {
@@ -17,214 +19,208 @@ namespace {
 /// A peer's name has no character that TOML would need escaped.
 std::string in_quotes(const Path& file) { return fmt::format("\"{}\"", file.string()); }
 
-SettingChanges changes_in(const Arguments& arguments, const CredentialEdits& edits,
-                          const SettingChanges& shared) {
-  const PeerFiles files(arguments.peer);
-  SettingChanges changes;
-  if (edits.key) changes.emplace_back("public_key", quote(to_string(*edits.key)));
-  const std::vector<Address> addresses = parse_addresses(arguments.addresses);
-  if (arguments.no_address && !addresses.empty())
-    reject("give --address or --no-address, not both");
-  if (arguments.no_address) changes.emplace_back("address", std::nullopt);
-  if (!addresses.empty()) changes.emplace_back("address", as_toml(addresses));
-  if (edits.psk.exists()) changes.emplace_back("psk_file", in_quotes(files.psk));
-  if (edits.next_key) {
-    changes.emplace_back("next_public_key", quote(to_string(*edits.next_key)));
-  } else if (edits.drops_next_key) {
-    changes.emplace_back("next_public_key", std::nullopt);
-  }
-  if (edits.next_psk.exists()) {
-    changes.emplace_back("next_psk_file", in_quotes(files.next_psk));
-  } else if (edits.drops_next_psk) {
-    changes.emplace_back("next_psk_file", std::nullopt);
-  }
-  changes.insert(changes.end(), shared.begin(), shared.end());
-  return changes;
+/// What the options say about one peer. Making it may read standard input, so that comes before
+/// any lock.
+struct PeerRequest {
+  explicit PeerRequest(const Arguments& arguments);
+
+  /// In the order in which a new entry has them.
+  [[nodiscard]] SettingChanges changes() const;
+
+  std::string name;
+  CredentialEdits edits;
+  SettingChanges others;  ///< all but the credentials and the addresses
+  std::vector<Address> addresses;
+  bool drops_addresses;
+  bool adopts;
+};
+
+PeerRequest::PeerRequest(const Arguments& arguments)
+    : name(arguments.peer),
+      edits(arguments),
+      others(shared_settings(arguments)),
+      addresses(parse_addresses(arguments.addresses)),
+      drops_addresses(arguments.no_address),
+      adopts(arguments.adopt) {
+  if (drops_addresses && !addresses.empty()) reject("give --address or --no-address, not both");
 }
 
-const PeerConfig& find_peer(const Config& config, const std::string& name) {
-  if (const auto peer = config.peers.find(name); peer != config.peers.end()) return peer->second;
-  fail(ErrorCode::unknown_peer, R"(there is no peer {}; "treekey peer list" lists them)", name);
+SettingChanges PeerRequest::changes() const {
+  const PeerFiles files(name);
+  SettingChanges all;
+  const auto put = [&](std::string_view setting, bool is_given, std::string value, bool drops) {
+    if (is_given || drops) {
+      all.emplace_back(setting, is_given ? std::optional(std::move(value)) : std::nullopt);
+    }
+  };
+  put("public_key", edits.key.has_value(), edits.key ? quote(to_string(*edits.key)) : "", false);
+  put("address", !addresses.empty(), as_toml(addresses), drops_addresses);
+  put("psk_file", edits.psk.exists(), in_quotes(files.psk), edits.drops_psk);
+  put("next_public_key", edits.next_key.has_value(),
+      edits.next_key ? quote(to_string(*edits.next_key)) : "", edits.drops_next_key);
+  put("next_psk_file", edits.next_psk.exists(), in_quotes(files.next_psk), edits.drops_next_psk);
+  all.insert(all.end(), others.begin(), others.end());
+  if (edits.key) all.emplace_back("invitation", std::nullopt);
+  return all;
 }
 
-bool has_wireguard_key(const TomlTable& peers, const std::string& name) {
-  try {
-    const std::optional<TomlTable> peer = peers.table(name);
-    return peer && peer->has("wireguard_key");
-  } catch (const Error&) {
-    return false;  // a broken entry can be removed too
+/// Takes out the changes that the table has already, however it spells them.
+void drop_those_in_effect(SettingChanges& changes, const PeerConfig& peer,
+                          const Path& config_file) {
+  const auto path_of = [&](const std::optional<NamedFile>& file) {
+    return file ? in_quotes(file->path.lexically_proximate(folder_of(config_file))) : "";
+  };
+  const std::map<std::string_view, std::string> current{
+      {"public_key", peer.public_key.exists() ? quote(to_string(peer.public_key)) : ""},
+      {"invitation", peer.invitation},
+      {"address", peer.addresses.empty() ? "" : as_toml(peer.addresses)},
+      {"psk_file", path_of(peer.psk_file)},
+      {"next_public_key", peer.next_public_key ? quote(to_string(*peer.next_public_key)) : ""},
+      {"next_psk_file", path_of(peer.next_psk_file)},
+      {"pool", peer.pool > 0 ? std::to_string(peer.pool) : ""},
+      {"require_post_quantum", peer.require_post_quantum ? "true" : ""},
+      {"wireguard_key", peer.wireguard_key.empty() ? "" : quote(peer.wireguard_key)}};
+  std::erase_if(changes, [&](const auto& change) {
+    const auto& [setting, value] = change;
+    const bool is_default = !value || value == "0" || value == "false";
+    return current.at(setting) == (is_default ? "" : *value);
+  });
+}
+
+bool names_setting(const SettingChanges& changes, std::string_view setting) {
+  return std::ranges::count(changes, setting, &SettingChanges::value_type::first) > 0;
+}
+
+void plan_new_peer(Plan& plan, const PeerRequest& request, const Config& config, const Path& file,
+                   const RunningDaemon& daemon) {
+  const std::string& name = request.name;
+  check_room_for_new_entry(name, config, file);
+  check_wireguard_key_is_free(request.others, name, config);
+  request.edits.check(config, name, daemon);
+  const PeerFiles files(name);
+  const EntryText entry{file.parent_path() / files.entry, new_entry_text(name, request.changes())};
+  check_daemon_would_accept(entry, config, file);
+
+  plan.make_folder(entry.file.parent_path(), 0755);
+  plan_psk_copy(plan, request.edits.psk, files.psk, name, config, file);
+  plan_deleting_leftover_state(plan, name, file);
+  plan.write(entry.file, as_bytes(entry.text), new_public_file);
+  plan.add(daemon.reload_step(fmt::format("added {}", name), name));
+}
+
+/// Returns the entry's new text, or nothing if the entry stays as it is.
+std::optional<EntryText> edit_entry(const SettingChanges& changes, const std::string& name,
+                                    const Config& config, const Path& file) {
+  if (changes.empty()) return std::nullopt;
+  const Path entry_file = file_defining(name, file).value_or(file);
+  PeerText text(entry_file, name);
+  for (const auto& [setting, value] : changes) text.set(setting, value);
+  EntryText entry{entry_file, text.whole()};
+  check_daemon_would_accept(entry, config, file);
+  return entry;
+}
+
+/// A PSK is written before the entry that names it. But if neither can be written, the entry's
+/// obstacle is the one to report, since it may stop even root.
+void plan_checking_entry_first(Plan& plan, const EntryText& entry) {
+  const auto check = [target = std::filesystem::canonical(entry.file)] {
+    check_may_write(target, 0, {});
+  };
+  plan.add({.check = check, .prepare = check});
+}
+
+void plan_peer_change(Plan& plan, PeerRequest request, const Config& config, const Path& file,
+                      const RunningDaemon& daemon) {
+  const std::string& name = request.name;
+  CredentialEdits& edits = request.edits;
+  const PeerConfig& old = find_peer(config, name);
+  check_wireguard_key_is_free(request.others, name, config);
+  if (request.adopts) edits.adopt(config, old, daemon);
+  edits.check_join_has_finished(config, old);
+  edits.check(config, name, daemon);
+  edits.check_keeps_values_in_use(config, old, daemon);
+  edits.check_psk_can_be_dropped(config, old);
+  edits.drop_moot_next_values(config, old);
+  for (std::string& remark : edits.remarks_on_retired_values(config, old)) {
+    plan.add_note(std::move(remark));
   }
-}
+  SettingChanges changes = request.changes();
+  drop_those_in_effect(changes, old, file);
+  const std::optional<EntryText> entry = edit_entry(changes, name, config, file);
 
-/// `state` is empty if the daemon has not told it.
-void advise_on_tunnel(const std::string& name, const std::string& state) {
-  const std::string_view outcome =
-      state == "waiting" ? "is not keyed, so treekey leaves it open"
-      : state.empty()    ? "is closed once the service learns of this, if it was keyed"
-                         : "is closed, and a running service ends its session";
-  note(
-      fmt::format("the WireGuard tunnel with {} {}; delete that peer from the WireGuard "
-                  "configuration too, such as /etc/wireguard/wg0.conf",
-                  name, outcome));
-}
-
-/// A daemon deletes the state of a peer that is gone. But if it has not reloaded in between, that
-/// state would pass to a new peer of the same name.
-void delete_leftover_state(const std::string& name, const Path& config_file) {
-  try {
-    delete_state(read_main_file(config_file).state_dir, name);
-  } catch (const Error& error) {
-    note(fmt::format("any earlier state of {} is left in state_dir: {}", name, error.what()));
+  const PeerFiles files(name);
+  if (entry) plan_checking_entry_first(plan, *entry);
+  plan_psk_copy(plan, edits.psk, files.psk, name, config, file);
+  plan_psk_copy(plan, edits.next_psk, files.next_psk, name, config, file);
+  if (entry) {
+    plan.rewrite(entry->file, entry->text);
+    std::vector<Path> dropped;
+    if (edits.drops_psk) dropped.push_back(files.psk);
+    if (edits.drops_next_psk && !edits.next_psk.exists()) dropped.push_back(files.next_psk);
+    plan_deleting_unused_psks(plan, dropped, *entry, file);
   }
+  if (!plan.has_steps()) {
+    return plan_catching_up(
+        plan, find_lag(daemon, config, name, &old), daemon, name,
+        request.adopts ? fmt::format("the configuration of {} has the credentials in use", name)
+                       : fmt::format("{} has these settings already", name));
+  }
+  if (!edits.revokes(config, old) && !names_setting(changes, "require_post_quantum")) {
+    return plan.add(daemon.reload_step(fmt::format("changed {}", name), name));
+  }
+  plan.wipes_keys_of(name);
+  plan.add(
+      daemon.revoking_reload_step(name, fmt::format("changed {}, which wipes its keys", name)));
 }
 
-/// Says why a peer with no file of its own cannot be removed. That file may have been deleted
-/// while another one is broken, and then the daemon still has the peer.
-[[noreturn]] void refuse_removal(const std::string& name, const Path& config_file,
-                                 const RunningDaemon& daemon) {
-  Config config;
-  try {
-    config = read_config(config_file);
-  } catch (const Error& error) {
-    if (file_defining(name, config_file) || !daemon.try_cut_off(name)) throw;
-    reject(
-        "no file defines {0}, so if the daemon still had a peer {0}, it is now cut off. The "
-        "configuration is broken: {1}",
-        name, error.what());
+/// Has each setting taken out for which `peer add` has an option that is not given.
+PeerRequest with_the_rest_removed(PeerRequest request, const PeerConfig& old) {
+  request.drops_addresses = request.addresses.empty();
+  request.edits.drops_psk = old.psk_file && !request.edits.psk.exists();
+  for (const char* setting : {"pool", "require_post_quantum", "wireguard_key"}) {
+    if (!names_setting(request.others, setting)) request.others.emplace_back(setting, std::nullopt);
   }
-  reject(R"(peer {} is defined at {}; delete it there and run "treekey reload")", name,
-         find_peer(config, name).origin);
+  return request;
 }
 
 }  // namespace
 
 void peer_add(const Arguments& arguments) {
-  const std::string& name = arguments.peer;
-  check_peer_name(name);
-  const PeerFiles files(name);
-  const CredentialEdits edits(arguments);
-  const SettingChanges shared = shared_settings(arguments);
-  const std::string text = new_entry_text(name, changes_in(arguments, edits, shared));
-
-  const Path file = choose_config_file(arguments.client.config);
-  const ConfigLock lock(file);
-  const RunningDaemon daemon(arguments.client, file);
-  const Config config = read_config(file);
-  if (const auto peer = config.peers.find(name); peer != config.peers.end()) {
-    reject(R"(peer {0} exists already, at {1}; change it with "treekey peer set {0}")", name,
-           peer->second.origin);
-  }
-  check_room_for_new_entry(name, config, file);
-  check_wireguard_key_is_free(shared, name, config);
-  edits.check(config, name, daemon);
-  const Path entry = file.parent_path() / files.entry;
-  check_daemon_would_accept(text, entry, config, file);
-
-  make_folder(entry.parent_path(), 0755);
-  PendingFile pending(entry, as_bytes(text), new_public_file);
-  if (edits.psk.exists()) copy_psk(edits.psk, files.psk, name, config, file);
-  delete_leftover_state(name, file);
-  pending.put_in_place();
-  daemon.reload(fmt::format("added {}", name));
+  check_peer_name(arguments.peer);
+  const PeerRequest request(arguments);
+  const auto planner = [&](Plan& plan, const Path& file, const RunningDaemon& daemon) {
+    const Config config = read_config(file);
+    if (const auto peer = config.peers.find(request.name); peer != config.peers.end()) {
+      reject(R"(peer {0} exists already, at {1}; change it with "treekey peer set {0}")",
+             request.name, peer->second.origin);
+    }
+    plan_new_peer(plan, request, config, file, daemon);
+  };
+  print_peer_outcome(arguments, change_config(arguments, planner));
 }
 
 void peer_set(const Arguments& arguments) {
-  const std::string& name = arguments.peer;
-  check_peer_name(name);
-  const PeerFiles files(name);
-  CredentialEdits edits(arguments);
-  const SettingChanges shared = shared_settings(arguments);
-  if (changes_in(arguments, edits, shared).empty() && !arguments.adopt) {
+  check_peer_name(arguments.peer);
+  const PeerRequest request(arguments);
+  if (request.changes().empty() && !request.adopts) {
     reject(R"(name something to change; see "treekey peer set --help")");
   }
-
-  const Path file = choose_config_file(arguments.client.config);
-  const ConfigLock lock(file);
-  const RunningDaemon daemon(arguments.client, file);
-  const Config config = read_config(file);
-  const PeerConfig& old = find_peer(config, name);
-  check_wireguard_key_is_free(shared, name, config);
-  if (arguments.adopt) edits.adopt(config, old, daemon);
-  edits.check_join_has_finished(config, old);
-  edits.check(config, name, daemon);
-  edits.check_keeps_values_in_use(config, old, daemon);
-  edits.drop_moot_next_values(config, old);
-  edits.note_retired_values(config, old);
-  SettingChanges changes = changes_in(arguments, edits, shared);
-  if (edits.key) changes.emplace_back("invitation", std::nullopt);
-  if (changes.empty()) {
-    return daemon.reload(fmt::format("the configuration of {} has the credentials in use", name));
-  }
-  const bool wipes =
-      edits.revokes(config, old) || arguments.require_post_quantum == !old.require_post_quantum;
-  const Path entry = file_defining(name, file).value_or(file);
-  PeerText text(entry, name);
-  for (const auto& [setting, value] : changes) text.set(setting, value);
-  check_daemon_would_accept(text.whole(), entry, config, file);
-
-  PendingFile pending = prepare_rewrite(entry, text.whole());
-  if (edits.psk.exists()) copy_psk(edits.psk, files.psk, name, config, file);
-  if (edits.next_psk.exists()) copy_psk(edits.next_psk, files.next_psk, name, config, file);
-  pending.put_in_place();
-  // The daemon may now drop the values that the old text had, so that text must not come back.
-  sync_folder_of(std::filesystem::canonical(entry));
-  if (edits.drops_next_psk) delete_unused_psk(files.next_psk, file);
-  if (!wipes) return daemon.reload(fmt::format("changed {}", name));
-  daemon.reload_or_cut_off(name, fmt::format("changed {}, which wipes its keys", name));
+  const auto planner = [&](Plan& plan, const Path& file, const RunningDaemon& daemon) {
+    plan_peer_change(plan, request, read_config(file), file, daemon);
+  };
+  print_peer_outcome(arguments, change_config_if_needed(arguments, planner));
 }
 
-void peer_remove(const Arguments& arguments) {
-  const std::string& name = arguments.peer;
-  check_peer_name(name);
-  const Path file = choose_config_file(arguments.client.config);
-  const ConfigLock lock(file);
-  const RunningDaemon daemon(arguments.client, file);
-  const PeerFiles files(name);
-  const Path entry = file.parent_path() / files.entry;
-  if (!present(entry)) refuse_removal(name, file, daemon);
-  // A broken file may go, but not one that also defines other peers.
-  const std::optional<TomlTable> peers = TomlTable::load_leniently(entry).table("peers");
-  for (const std::string& other : peers ? peers->keys() : std::vector<std::string>()) {
-    if (other == name) continue;
-    peers->refuse(other, R"(the file defines another peer; edit it and run "treekey reload")");
-  }
-  const std::string tunnel_state = daemon.tunnel_state(name);
-  delete_file(entry);
-  if (!tunnel_state.empty() || (peers && has_wireguard_key(*peers, name)))
-    advise_on_tunnel(name, tunnel_state);
-  // A PSK that cannot be deleted must not keep the peer connected.
-  std::optional<std::string> psk_failure;
-  try {
-    sync_folder_of(entry);  // or a power cut could bring the entry back without its state
-    for (const Path& psk : {files.psk, files.next_psk}) delete_unused_psk(psk, file);
-  } catch (const Error& error) {
-    psk_failure = error.what();
-  }
-  const std::optional<Path> other_file = file_defining(name, file);
-  try {
-    daemon.reload_or_cut_off(
-        name, other_file ? "deleted " + printable(entry.string()) : "removed " + name);
-  } catch (const CutOff& outcome) {
-    note(outcome.what());  // the peer is gone, which is all that was asked
-  }
-  if (other_file) {
-    fail(ErrorCode::failed,
-         R"(peer {} is also defined in {}; delete it there and run "treekey reload")", name,
-         printable(other_file->string()));
-  }
-  delete_leftover_state(name, file);
-  if (psk_failure) {
-    fail(ErrorCode::failed, "the PSK of {} is left, to be deleted by hand: {}", name, *psk_failure);
-  }
-}
-
-void peer_renew_psk(const Arguments& arguments) {
+void peer_ensure(const Arguments& arguments) {
   check_peer_name(arguments.peer);
-  renew_psk(arguments.client, arguments.peer);
-  note(fmt::format(
-      R"(this host and {0} have a new PSK; to put it in the configuration too, run "treekey peer )"
-      R"(set {0} --adopt" here, and the same on {0})",
-      arguments.peer));
+  const PeerRequest request(arguments);
+  const auto planner = [&](Plan& plan, const Path& file, const RunningDaemon& daemon) {
+    const Config config = read_config(file);
+    const auto old = config.peers.find(request.name);
+    if (old == config.peers.end()) return plan_new_peer(plan, request, config, file, daemon);
+    plan_peer_change(plan, with_the_rest_removed(request, old->second), config, file, daemon);
+  };
+  print_peer_outcome(arguments, change_config_if_needed(arguments, planner));
 }
 
 }  // namespace treekey::cli

@@ -8,11 +8,13 @@
 
 #include "client/cli/config_lock.hpp"
 #include "client/cli/output.hpp"
+#include "client/cli/running_daemon.hpp"
 #include "client/lib/connection.hpp"
 #include "common/config/config.hpp"
 #include "common/config/secret_files.hpp"
 #include "common/config/state_folder.hpp"
 #include "common/config/zones.hpp"
+#include "common/util/encoding.hpp"
 #include "common/util/text.hpp"
 #include "common/util/users.hpp"
 
@@ -91,51 +93,67 @@ void check_no_next_identity(const Path& next_file) {
        printable(next_file.string()));
 }
 
-/// Writes the configuration and the identity, where they are missing. Returns the public key.
-PublicKey write_first_files(const Path& file, const std::optional<Address>& listen,
-                            Identity identity) {
-  const bool configured = present(file);
-  const Path identity_file = configured ? read_main_file(file).identity_file.path
-                                        : file.parent_path() / default_identity_file;
-  const bool identified = present(identity_file);
-  if (configured && (identified || listen)) {
-    fail(ErrorCode::failed,
-         R"({} exists already, and init never overwrites; "treekey pubkey" prints the public key)",
-         printable(file.string()));
-  }
-
-  if (!identified) {
-    check_no_next_identity(configured ? read_main_file(file).next_identity_file.path
-                                      : default_next_identity_file(identity_file));
-  }
-
-  // Whichever half an earlier attempt left is kept.
-  if (identified) {
-    identity = load_identity(identity_file, {});
-  } else {
-    write_file(identity_file, identity.to_pem().bytes(),
-               {.replace = false, .owner = secret_owner(file, identity_file)});
-  }
-  if (!configured) {
-    const std::string text =
-        fmt::format(config_template, fmt::arg("listen", to_string(listen.value_or(Address{"::"}))),
-                    fmt::arg("identity", default_identity_file),
-                    fmt::arg("runtime_dir", is_default(file) ? default_runtime_dir : "run"),
-                    fmt::arg("access", is_default(file) ? package_rules() : ""));
-    write_file(file, as_bytes(text), new_public_file);
-  }
-  // A peer may pin this identity at once, so it must outlast a power cut.
-  for (const Path& written : {identity_file, file}) sync_folder_of(written);
-  try {
-    make_state_folder(read_main_file(file), file);
-  } catch (const Error& error) {  // only invitations and changes of credentials need the folder
-    note(fmt::format("credentials cannot change until state_dir is writable: {}", error.what()));
-  }
-  return identity.public_key();
+std::string first_config_text(const Path& file, const std::optional<Address>& listen) {
+  return fmt::format(config_template, fmt::arg("listen", to_string(listen.value_or(Address{"::"}))),
+                     fmt::arg("identity", default_identity_file),
+                     fmt::arg("runtime_dir", is_default(file) ? default_runtime_dir : "run"),
+                     fmt::arg("access", is_default(file) ? package_rules() : ""));
 }
 
-void print_public_key(const std::string& key, Format format) {
-  print_line(format == Format::json ? fmt::format(R"({{"public_key":"{}"}})", key) : key);
+/// Has the configuration and the identity written, where they are missing. So whichever half an
+/// earlier attempt left is kept. Returns the configuration, with its identity.
+Config plan_first_files(Plan& plan, const Path& file, const std::optional<Address>& listen) {
+  const bool configured = present(file);
+  const std::string text = configured ? "" : first_config_text(file, listen);
+  Config config = configured
+                      ? read_main_file(file)
+                      : parse_config(TomlTable::parse(as_bytes(text), printable(file.string())),
+                                     folder_of(file));
+  const Path& identity_file = config.identity_file.path;
+  plan.make_folder(file.parent_path(), 0755);
+  if (present(identity_file)) {
+    config.identity = load_identity(identity_file, config.secrets_dir);
+  } else {
+    check_no_next_identity(config.next_identity_file.path);
+    SystemRandom random;
+    config.identity = Identity::generate(random);
+    plan.write(identity_file, config.identity->to_pem().bytes(),
+               {.replace = false, .owner = secret_owner(file, identity_file)});
+  }
+  if (!configured) plan.write(file, as_bytes(text), new_public_file);
+  // Only invitations and changes of credentials need the folder.
+  plan_state_folder(plan, config, file, [](const Error& error) {
+    note(fmt::format("credentials cannot change until state_dir is writable: {}", error.what()));
+  });
+  return config;
+}
+
+/// The lock is a file in the configuration's folder, so that folder comes first.
+void make_config_folder(const Path& file) {
+  SystemRandom random;
+  Identity::generate(random);  // if OpenSSL cannot do this, no folder is left behind
+  make_folder(file.parent_path(), 0755);
+}
+
+bool has_both_files(const Path& file) {
+  return present(file) && present(read_main_file(file).identity_file.path);
+}
+
+/// The public key of a daemon whose identity is a systemd credential, and so needs no file.
+std::optional<std::string> key_of_managed_identity(const ClientOptions& options, const Path& file) {
+  if (!present(file)) return std::nullopt;
+  const auto status = RunningDaemon(options, file, DaemonUse::ask_only).status();
+  if (!status || !status->identity_is_managed()) return std::nullopt;
+  return to_base64(as_bytes(status->public_key()));
+}
+
+/// `key` is empty in a dry run that would make the identity.
+void print_init_result(const std::string& key, const Outcome& outcome, Format format) {
+  if (format == Format::json) {
+    outcome.print_json(fmt::format(R"({{"public_key":{}}})", json_text_or_null(key)));
+  } else if (!key.empty()) {
+    print_line(key);
+  }
 }
 
 /// A member of the daemon's group may not read the identity, but may ask the daemon.
@@ -147,6 +165,31 @@ std::string own_public_key(const ClientOptions& options) {
     return Client(options).status().public_key;
   }
   return to_string(load_identity(file, config.secrets_dir).public_key());
+}
+
+/// Ends `init` on a host that needs none: with the public key for --if-missing, and otherwise with
+/// an error. Returns false if there is something to write.
+bool finish_if_set_up(const Arguments& arguments, const Path& file,
+                      const std::optional<Address>& listen) {
+  const bool complete = has_both_files(file);
+  if (!arguments.if_missing) {
+    if (!complete && !(listen && present(file))) return false;
+    fail(ErrorCode::failed,
+         R"({} exists already, and init never overwrites; "treekey pubkey" prints the public key)",
+         printable(file.string()));
+  }
+  const std::optional<std::string> key =
+      complete ? own_public_key({.config = file, .timeout = arguments.client.timeout})
+               : key_of_managed_identity(arguments.client, file);
+  if (!key) return false;
+  if (listen && read_main_file(file).listen != std::vector{*listen}) {
+    note(
+        fmt::format("{} exists with another listen, which stays; to change it, edit that file and "
+                    "restart the daemon",
+                    printable(file.string())));
+  }
+  print_init_result(*key, Plan().run(arguments.dry_run), arguments.format);
+  return true;
 }
 
 }  // namespace
@@ -175,58 +218,57 @@ void check_daemon_could_read_secret(const Config& config) {
          user_name(socket.st_uid));
 }
 
-PendingFile prepare_rewrite(const Path& file, std::string_view text) {
-  const Path target = fs::canonical(file);
-  struct stat status{};
-  if (stat(target.c_str(), &status) != 0)
-    reject("cannot read {}: {}", printable(file.string()), errno_text());
-  return {target,
-          as_bytes(text),
-          {.mode = status.st_mode & 0777, .owner = Owner{status.st_uid, status.st_gid}}};
-}
-
-void make_state_folder(const Config& config, const Path& config_file) {
-  const Path& folder = config.state_dir;
-  if (present(folder)) return;
-  make_folder(folder, StateFolder::mode);
-  const std::optional<Owner> owner = secret_owner(config_file, config.identity_file.path);
-  if (owner && lchown(folder.c_str(), owner->user, owner->group) != 0) {
-    const std::string cause = errno_text();
-    fail(ErrorCode::failed, "cannot give {} to the daemon's user: {}", printable(folder.string()),
-         cause);
-  }
-  sync_folder_of(folder);
+void plan_state_folder(Plan& plan, const Config& config, const Path& config_file,
+                       const Plan::Handler& on_failure) {
+  if (present(config.state_dir)) return;
+  plan.make_folder(config.state_dir, StateFolder::mode,
+                   secret_owner(config_file, config.identity_file.path), on_failure);
 }
 
 void init_unless_configured(const Path& file) {
   if (present(file)) return;
-  SystemRandom random;
-  Identity identity = Identity::generate(random);
-  make_folder(file.parent_path(), 0755);
+  make_config_folder(file);
   const ConfigLock lock(file);
   if (present(file)) return;  // another command has just made it
-  write_first_files(file, std::nullopt, std::move(identity));
+  Plan plan;
+  plan_first_files(plan, file, std::nullopt);
+  plan.apply();
   note(fmt::format("made the configuration {}", printable(file.string())));
+}
+
+Config plan_init_unless_configured(Plan& plan, const Path& file) {
+  return present(file) ? read_config(file) : plan_first_files(plan, file, std::nullopt);
 }
 
 void init(const Arguments& arguments) {
   const Path file = choose_config_file(arguments.client.config);
   std::optional<Address> listen;
   if (arguments.listen) check_zone_is_given(listen.emplace(Address::parse(*arguments.listen)));
-  SystemRandom random;
-  Identity identity = Identity::generate(random);  // first, so that a failure leaves no folder
-  make_folder(file.parent_path(), 0755);
-  const ConfigLock lock(file);
-  const PublicKey key = write_first_files(file, listen, std::move(identity));
-  note(
-      fmt::format(R"({} is ready; pair this host with "treekey invite" or "treekey join", or give )"
-                  "this public key to the other host",
-                  printable(file.string())));
-  print_public_key(to_string(key), arguments.format);
+  const bool looks_first = arguments.if_missing || arguments.dry_run;  // so as to take no lock
+  if (looks_first && finish_if_set_up(arguments, file, listen)) return;
+  std::optional<ConfigLock> lock;
+  if (!arguments.dry_run) {
+    make_config_folder(file);
+    lock.emplace(file);
+    if (finish_if_set_up(arguments, file, listen)) return;
+  }
+  Plan plan;
+  const Config config = plan_first_files(plan, file, listen);
+  const Outcome outcome = plan.run(arguments.dry_run);
+  if (!outcome.is_dry_run) {
+    note(fmt::format(
+        R"({} is ready; pair this host with "treekey invite" or "treekey join", or give )"
+        "this public key to the other host",
+        printable(file.string())));
+  }
+  const bool has_key = present(config.identity_file.path);
+  print_init_result(has_key ? to_string(config.identity->public_key()) : "", outcome,
+                    arguments.format);
 }
 
 void pubkey(const Arguments& arguments) {
-  print_public_key(own_public_key(arguments.client), arguments.format);
+  const std::string key = own_public_key(arguments.client);
+  print_line(arguments.format == Format::json ? fmt::format(R"({{"public_key":"{}"}})", key) : key);
 }
 
 void genpsk(const Arguments& /*arguments*/) {
@@ -234,7 +276,5 @@ void genpsk(const Arguments& /*arguments*/) {
   SystemRandom().fill_secret(psk.writable());
   print(format_psk(psk.bytes()).bytes());
 }
-
-void reload(const Arguments& arguments) { Client(arguments.client).reload(); }
 
 }  // namespace treekey::cli

@@ -1,7 +1,7 @@
 #pragma once
 
+#include "client/cli/plan.hpp"
 #include "common/config/config.hpp"
-#include "common/util/file_changes.hpp"
 
 /// What the commands that change the configuration's files share.
 namespace treekey::cli {
@@ -16,9 +16,11 @@ std::optional<Owner> secret_owner(const Path& config_file, const Path& identity_
 void check_daemon_could_read_secret(const Config& config);
 /// Does what `treekey init` does, on a host that has no configuration. Call it with no ConfigLock.
 void init_unless_configured(const Path& config_file);
-/// Makes state_dir for the daemon's user, unless it exists.
-void make_state_folder(const Config& config, const Path& config_file);
-/// Keeps the file's mode, its owner, and any link that leads to it.
-PendingFile prepare_rewrite(const Path& file, std::string_view text);
+/// For a dry run: adds what init_unless_configured() would do, and returns the configuration that
+/// read_config() would then give.
+Config plan_init_unless_configured(Plan& plan, const Path& config_file);
+/// Has state_dir made for the daemon's user, unless it exists.
+void plan_state_folder(Plan& plan, const Config& config, const Path& config_file,
+                       const Plan::Handler& on_failure);
 
 }  // namespace treekey::cli

@@ -41,6 +41,12 @@ void check_state_is_writable(const Path& state_dir, const std::string& peer, Byt
   const PendingFile trial(StateFolder(state_dir).file_of(peer), text, {});
 }
 
+void foresee_state_write(const Path& state_dir, const std::string& peer, ByteView text) {
+  if (is_absent(state_dir)) return;
+  const AsOwnerOf owner(state_dir);
+  check_may_write(StateFolder(state_dir).file_of(peer), text.size(), {});
+}
+
 void write_state_text(const Path& state_dir, const std::string& peer, ByteView text) {
   check_is_present(state_dir);
   const AsOwnerOf owner(state_dir);
@@ -67,6 +73,13 @@ std::optional<PairState> try_read_credentials(const Config& config, const PeerCo
   } catch (const Error&) {
     return std::nullopt;
   }
+}
+
+void move_on_as_reported(PairState& state, const v1::PeerReport& report) {
+  const std::optional<PublicKey> key = state.key.next;
+  const std::optional<Psk> psk = state.psk.next;
+  if (key && as_chars(key->bytes) == report.public_key()) state.key.move_on_to(*key);
+  if (psk && short_id(*psk) == report.psk_id()) state.psk.move_on_to(*psk);
 }
 
 bool has_learnt(const Config& config, const std::string& peer, const PublicKey& key) {

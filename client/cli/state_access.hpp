@@ -1,6 +1,7 @@
 #pragma once
 
 #include "common/config/pair_state.hpp"
+#include "proto/control.pb.h"
 
 /// What commands read, write and delete in state_dir.
 ///
@@ -15,6 +16,9 @@ PairState read_credentials(const Config& config, PeerConfig peer);
 /// Empty where read_credentials() throws.
 std::optional<PairState> try_read_credentials(const Config& config, const PeerConfig& peer);
 
+/// A daemon that cannot write its state uses a declared value without recording that.
+void move_on_as_reported(PairState& state, const v1::PeerReport& report);
+
 /// Whether the peer has announced this key, or has moved to it, as far as this user can tell.
 bool has_learnt(const Config& config, const std::string& peer, const PublicKey& key);
 
@@ -24,6 +28,8 @@ std::optional<StateText> read_state_text(const Path& state_dir, const std::strin
 /// For these two the folder must exist. The first throws for what would make the second fail.
 void check_state_is_writable(const Path& state_dir, const std::string& peer, ByteView text);
 void write_state_text(const Path& state_dir, const std::string& peer, ByteView text);
+/// The check for a dry run, which makes no trial file. It passes if the folder is yet to be made.
+void foresee_state_write(const Path& state_dir, const std::string& peer, ByteView text);
 
 /// It leaves a folder that is closed to this user to the daemon.
 void delete_state(const Path& state_dir, const std::string& peer);

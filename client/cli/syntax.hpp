@@ -30,6 +30,11 @@ class CommandSyntax {
     add_flag(name, help, [&field](bool value) { field = value; });
   }
   void json_flag();
+  /// --dry-run and --json, which every command takes that changes something.
+  void change_flags() {
+    flag("--dry-run", "Say what would change, and change nothing", arguments().dry_run);
+    json_flag();
+  }
 
   void operand(const std::string& name, const std::string& help, const Setter& set, Need need);
   void operands(const std::string& name, const std::string& help, std::vector<std::string>& values,

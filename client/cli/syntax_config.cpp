@@ -34,7 +34,9 @@ void add_setup_commands(CommandSyntax top) {
                                     "sudo treekey init --listen 192.0.2.1:7423");
   setup.option("--listen", "ADDR", "Where to accept calls (default [::]:7423)",
                into(arguments.listen));
-  setup.json_flag();
+  setup.flag("--if-missing", "Keep what exists, and print the public key either way",
+             arguments.if_missing);
+  setup.change_flags();
   top.command("pubkey", pubkey, "Print this host's public key", "treekey pubkey").json_flag();
   top.command("genpsk", genpsk, "Print a fresh pre-shared key",
               "(umask 077; treekey genpsk > bob.psk)");
@@ -72,7 +74,7 @@ void add_invitation_commands(CommandSyntax top) {
     each.flag("--replace", "Pair anew a peer that has this NAME, and keep its other settings",
               arguments.replace);
     add_shared_peer_settings(each);
-    each.json_flag();
+    each.change_flags();
   }
 }
 
@@ -82,10 +84,16 @@ void add_peer_commands(CommandSyntax top) {
   CommandSyntax peer =
       top.command("peer", nullptr, "Add, change, list or remove peers", add_example);
   CommandSyntax add = peer.command("add", peer_add, "Add a peer, and reload", add_example);
-  add.operand("NAME", "What to call it on this host", into(arguments.peer), Need::required);
-  add.operand("PUBLIC_KEY", "From \"treekey pubkey\" on the peer", into(arguments.public_key),
-              Need::required);
-  add_peer_settings(add);
+  CommandSyntax ensure = peer.command(
+      "ensure", peer_ensure, "Add a peer, or make it exactly what the options say",
+      "sudo treekey peer ensure bob PUBLIC_KEY --address bob.example --psk-file bob.psk\n\n"
+      "An option that is left out removes its setting. A repeat changes nothing.");
+  for (CommandSyntax each : {add, ensure}) {
+    each.operand("NAME", "What to call it on this host", into(arguments.peer), Need::required);
+    each.operand("PUBLIC_KEY", "From \"treekey pubkey\" on the peer", into(arguments.public_key),
+                 Need::required);
+    add_peer_settings(each);
+  }
 
   CommandSyntax set =
       peer.command("set", peer_set, "Change only the named settings of a peer, and reload",
@@ -93,6 +101,7 @@ void add_peer_commands(CommandSyntax top) {
   set.operand("NAME", "The peer's name", into(arguments.peer), Need::required);
   add_peer_settings(set);
   set.flag("--no-address", "Stop dialling, so that the peer must call", arguments.no_address);
+  set.flag("--no-psk", "Stop using a PSK, which wipes the peer's keys", arguments.no_psk);
   set.flag("--no-wireguard", "Give the tunnel its old key back, once the peer does too",
            arguments.no_wireguard);
   set.option("--public-key", "KEY", "From \"treekey pubkey\" on the peer",
@@ -106,14 +115,17 @@ void add_peer_commands(CommandSyntax top) {
   set.flag("--no-next", "Take out next_public_key and next_psk_file", arguments.no_next);
   set.flag("--adopt", "Write in the public key and the PSK that are in use", arguments.adopt);
 
-  peer.command("renew-psk", peer_renew_psk, "Have both hosts derive a new PSK, with no key lost",
-               "sudo treekey peer renew-psk bob")
-      .operand("NAME", "The peer's name", into(arguments.peer), Need::required);
+  CommandSyntax renew = peer.command("renew-psk", peer_renew_psk,
+                                     "Have both hosts derive a new PSK, with no key lost",
+                                     "sudo treekey peer renew-psk bob");
+  renew.operand("NAME", "The peer's name", into(arguments.peer), Need::required);
   peer.command("list", peer_list, "Show the configured peers, with no daemon", "treekey peer list")
       .json_flag();
-  peer.command("remove", peer_remove, "Remove a peer and wipe its keys",
-               "sudo treekey peer remove bob")
-      .operand("NAME", "The peer's name", into(arguments.peer), Need::required);
+  CommandSyntax remove = peer.command("remove", peer_remove, "Remove a peer and wipe its keys",
+                                      "sudo treekey peer remove bob");
+  remove.operand("NAME", "The peer's name", into(arguments.peer), Need::required);
+  remove.flag("--if-exists", "Succeed if there is no such peer", arguments.if_exists);
+  for (CommandSyntax each : {add, ensure, set, renew, remove}) each.change_flags();
 }
 
 void add_identity_commands(CommandSyntax top) {
@@ -125,16 +137,16 @@ void add_identity_commands(CommandSyntax top) {
   identity
       .command("next", identity_next, "Make the next identity, and have the peers told of it",
                "sudo treekey identity next")
-      .json_flag();
+      .change_flags();
   CommandSyntax move = identity.command("switch", identity_switch,
                                         "Replace the identity with the next one, with no key lost",
                                         "sudo treekey identity switch");
   move.flag("--force", "Cut off the peers that have not stored the next identity", arguments.force);
-  move.json_flag();
+  move.change_flags();
   identity
       .command("cancel", identity_cancel, "Withdraw the next identity",
                "sudo treekey identity cancel")
-      .json_flag();
+      .change_flags();
 }
 
 }  // namespace

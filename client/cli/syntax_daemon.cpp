@@ -29,7 +29,8 @@ void declare_daemon_commands(CommandSyntax top) {
   rights.operand("USER", "For root: the user to ask about, if not the caller", into(arguments.user),
                  Need::optional);
   rights.json_flag();
-  top.command("reload", reload, "Make the daemon reread its configuration", "treekey reload");
+  top.command("reload", reload, "Make the daemon reread its configuration", "treekey reload")
+      .change_flags();
 }
 
 }  // namespace treekey::cli

@@ -63,7 +63,7 @@ void add_key_commands(CommandSyntax top) {
   CommandSyntax replace = top.command(
       "rotate", rotate, "Replace the current key and print the new ID", "treekey rotate bob");
   replace.peer_operand();
-  replace.json_flag();
+  replace.change_flags();
 }
 
 void add_watch_command(CommandSyntax top) {
@@ -111,6 +111,7 @@ void add_wireguard_command(CommandSyntax top) {
   tunnel.option("--instance", "NAME",
                 "For the systemd unit: the interface, or with $WG_PEER set, the PEER",
                 into(arguments.instance));
+  tunnel.change_flags();
 }
 
 }  // namespace

@@ -3,6 +3,8 @@
 #include <cstdlib>
 
 #include "client/cli/commands.hpp"
+#include "client/cli/output.hpp"
+#include "client/cli/plan.hpp"
 #include "client/wireguard/commands.hpp"
 #include "common/util/fail.hpp"
 #include "common/util/users.hpp"
@@ -29,11 +31,31 @@ Arguments expand_instance(Arguments arguments) {
   return arguments;
 }
 
+void run_release(const wireguard::Options& options, const Arguments& arguments) {
+  const std::string& which = arguments.release.value();
+  const wireguard::ReleaseTarget target = wireguard::find_release_target(options, which);
+  Plan plan;
+  if (target.has_old_key) {
+    plan.add_note(fmt::format("the tunnel with {} has its old key already", target.peer));
+  } else {
+    plan.add({.description = fmt::format("give the tunnel with {} its old key back", target.peer),
+              .check = [&] { wireguard::check_may_release(options); },
+              .commit = [&] { wireguard::release_tunnel(options, which); }});
+  }
+  const Outcome outcome = plan.run(arguments.dry_run);
+  if (arguments.format == Format::json) {
+    outcome.print_json(fmt::format(R"({{"peer":{}}})", json_string(target.peer)));
+  }
+}
+
 }  // namespace
 
 void run_wireguard(const Arguments& given) {
   const Arguments arguments = expand_instance(given);
   wireguard::Options options{.client = arguments.client, .interface = arguments.interface};
+  if (!arguments.release && (arguments.dry_run || arguments.format == Format::json)) {
+    reject("--dry-run and --json are for --release; the service runs until it is stopped");
+  }
   if (arguments.wg_peer) {
     if (arguments.hold || arguments.state_dir || arguments.release) {
       reject("--hold, --state-dir and --release are for a whole interface; leave out --wg-peer");
@@ -49,7 +71,7 @@ void run_wireguard(const Arguments& given) {
   }
   if (arguments.release) {
     if (arguments.hold) reject("--release acts at once; leave out --hold");
-    return wireguard::release_tunnel(options, *arguments.release);
+    return run_release(options, arguments);
   }
   options.hold = arguments.hold.value_or(Duration());
   wireguard::serve_interface(options);

@@ -24,7 +24,16 @@ struct Options {
 
 /// Keys every tunnel of the interface that the daemon's configuration names, until a signal comes.
 void serve_interface(const Options& options);
-/// Restores the preshared key that the service found. `which` is a peer's name or a WireGuard key.
+/// The tunnel that --release means.
+struct ReleaseTarget {
+  std::string peer;
+  bool has_old_key = false;  ///< so there is nothing to do
+};
+/// `which` is a peer's name or a WireGuard key. Throws if no record has it.
+ReleaseTarget find_release_target(const Options& options, const std::string& which);
+/// For a dry run: throws if this user could not set the key or record that.
+void check_may_release(const Options& options);
+/// Restores the preshared key that the service found.
 void release_tunnel(const Options& options, const std::string& which);
 /// The form with --wg-peer: keys one tunnel whatever the other end does, until a signal comes.
 void serve_one_peer(const Options& options, const std::string& peer, const std::string& wg_peer);

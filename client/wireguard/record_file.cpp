@@ -91,6 +91,11 @@ Records RecordFile::read() {
                  : Records();
 }
 
+void RecordFile::check_writable() const {
+  const AsOwnerOf owner(folder_.path());
+  check_may_write(folder_.file_of(interface_), 1, {});
+}
+
 void RecordFile::write(const Records& records) {
   if (is_absent(folder_.path())) {
     fail(ErrorCode::failed, "the folder {} is gone; restart the service",

@@ -37,6 +37,8 @@ class RecordFile {
   /// Empty if there is no file.
   Records read();
   void write(const Records& records);
+  /// Throws what write() would, and changes nothing.
+  void check_writable() const;
   /// Whether the file was replaced or deleted since the last read() or write().
   [[nodiscard]] bool has_changed() const { return identify() != identity_; }
 

@@ -3,6 +3,8 @@
 
 #include <fmt/ranges.h>
 
+#include <tuple>
+
 #include "client/lib/call.hpp"
 #include "client/wireguard/commands.hpp"
 #include "client/wireguard/interface.hpp"
@@ -63,10 +65,21 @@ void withdraw_report(const Options& options, const std::string& peer) {
 
 }  // namespace
 
+ReleaseTarget find_release_target(const Options& options, const std::string& which) {
+  const Records records = RecordFile(options.state_dir, Interface(options.interface).name()).read();
+  const Record& record = records.at(find_record(records, which, options));
+  return {record.peer, !record.is_ours()};
+}
+
+void check_may_release(const Options& options) {
+  const Interface interface(options.interface);
+  if (interface.exists()) std::ignore = interface.read();
+  RecordFile(options.state_dir, interface.name()).check_writable();
+}
+
 void release_tunnel(const Options& options, const std::string& which) {
   const Interface interface(options.interface);
   RecordFile file(options.state_dir, interface.name());
-  find_record(file.read(), which, options);  // a mistake must not leave a lock file behind
   try {
     file.open_lock();
   } catch (const Error& error) {
@@ -76,9 +89,7 @@ void release_tunnel(const Options& options, const std::string& which) {
   Records records = file.read();
   const std::string key = find_record(records, which, options);
   Record& record = records.at(key);
-  if (!record.is_ours()) {
-    return log::say(log::Level::info, "the tunnel with {} has its old key already", record.peer);
-  }
+  if (!record.is_ours()) return;  // another process has just done it
   const InterfaceState state = interface.exists() ? interface.read() : InterfaceState();
   std::vector<KeyChange> changes;
   if (state.peers.contains(key)) changes.push_back({key, Secret(record.old_key.bytes())});

@@ -94,6 +94,26 @@ std::string explain_failed_chown(const Owner& owner, int cause) {
       errno_text(cause), user_name(owner.user), owner.group);
 }
 
+/// Why this user cannot create, replace or delete `path`, if anything is seen to prevent it.
+std::optional<std::string> foresee_obstacle(const Path& path) {
+  if (faccessat(AT_FDCWD, (folder_of(path) / ".").c_str(), W_OK | X_OK, AT_EACCESS) != 0) {
+    return explain_failed_change(path, errno);
+  }
+  return obstacle_for_everyone(path);
+}
+
+/// Tries the owner and the size on a file that has no name, where the file system offers that.
+std::optional<std::string> try_unnamed_file(const Path& path, std::size_t size,
+                                            const std::optional<Owner>& owner) {
+  const Descriptor file(open(folder_of(path).c_str(), O_TMPFILE | O_WRONLY | O_CLOEXEC, 0600));
+  if (!file) return errno == ENOSPC || errno == EDQUOT ? std::optional(errno_text()) : std::nullopt;
+  if (owner && fchown(file.get(), owner->user, owner->group) != 0) {
+    return explain_failed_chown(*owner, errno);
+  }
+  if (!write_all(file.get(), std::vector<std::uint8_t>(size))) return errno_text();
+  return std::nullopt;
+}
+
 }  // namespace
 
 // The errno alone misleads: a user gets EACCES for a file that sudo could not change either.
@@ -114,6 +134,28 @@ void delete_file(const Path& path) {
   if (lstat(path.c_str(), &status) != 0 && errno == ENOENT) return;
   fail(ErrorCode::failed, "cannot delete {}: {}", printable(path.string()),
        explain_failed_change(path, cause));
+}
+
+void check_may_write(const Path& path, std::size_t size, const WriteOptions& options) {
+  check_replaceable(path);
+  std::optional<std::string> obstacle = foresee_obstacle(path);
+  if (!obstacle) obstacle = try_unnamed_file(path, size, options.owner);
+  if (obstacle) fail(ErrorCode::failed, "cannot write {}: {}", printable(path.string()), *obstacle);
+}
+
+void check_may_delete(const Path& path) {
+  if (const std::optional<std::string> obstacle = foresee_obstacle(path)) {
+    fail(ErrorCode::failed, "cannot delete {}: {}", printable(path.string()), *obstacle);
+  }
+}
+
+void check_may_make_folder(const Path& path) {
+  if (access(path.c_str(), F_OK) == 0) return;
+  const Path parent = folder_of(path);
+  if (access(parent.c_str(), F_OK) != 0) return check_may_make_folder(parent);
+  if (const std::optional<std::string> obstacle = foresee_obstacle(path)) {
+    fail(ErrorCode::failed, "cannot create the folder {}: {}", printable(path.string()), *obstacle);
+  }
 }
 
 // Some file systems cannot sync a folder, and say so with EINVAL.

@@ -33,6 +33,12 @@ class PendingFile {
 /// A file that is absent already is no error.
 void delete_file(const Path& path);
 
+/// For a dry run. Each throws what write_file(), delete_file() or make_folder() would, as far as
+/// that can be seen without a change to any file or folder.
+void check_may_write(const Path& path, std::size_t size, const WriteOptions& options);
+void check_may_delete(const Path& path);
+void check_may_make_folder(const Path& path);
+
 /// Makes it last through a power cut that `path` was created, replaced or deleted.
 void sync_folder_of(const Path& path);
 

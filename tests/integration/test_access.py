@@ -58,7 +58,11 @@ def test_no_form_of_a_command_needs_a_second_grant(guarded):
             printed = alice.out(*form, "--timeout", PATIENCE, **NOBODY)
             assert '"bob"' in printed
             if granted == "rotate":
-                assert json.loads(printed) == {"peer": "bob", "id": alice.get()["id"]}
+                assert json.loads(printed) == {
+                    "peer": "bob",
+                    "id": alice.get()["id"],
+                    "changed": True,
+                }
     assert alice.out("pubkey", **NOBODY) == alice.public_key
     alice.grant(FOR_NOBODY + 'allow = ["reload"]')
     (alice.folder / "peers.d").chmod(0o775)

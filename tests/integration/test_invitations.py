@@ -62,7 +62,11 @@ def test_the_json_and_the_token_say_what_was_asked_for(running):
         token = tokens.decode(printed["token"])
         assert before - 1 <= token.expires - seconds <= time.time() + 1
         expiry = datetime.datetime.fromtimestamp(token.expires, datetime.timezone.utc)
-        assert printed == {"token": printed["token"], "expires": f"{expiry:%Y-%m-%dT%H:%M:%SZ}"}
+        assert printed == {
+            "token": printed["token"],
+            "expires": f"{expiry:%Y-%m-%dT%H:%M:%SZ}",
+            "changed": True,
+        }
     expected = [alice.address, "[::1]:9", f"a.example:{alice.port}"]
     assert [address.decode() for address in token.addresses] == expected
     assert all(text in result.stderr for text in (*expected, printed["expires"]))
@@ -74,6 +78,7 @@ def test_the_json_and_the_token_say_what_was_asked_for(running):
         "public_key": alice.public_key,
         "joined": True,
         "post_quantum": True,
+        "changed": True,
     }
     assert bob.listed("alice")["addresses"] == [alice.address]
     assert alice.listed("bob")["addresses"] == []

@@ -408,6 +408,7 @@ def assert_join_succeeds(inviter):
         "name": "model",
         "public_key": inviter.public_key,
         "joined": True,
+        "changed": True,
         "post_quantum": True,
     }
 

@@ -150,6 +150,8 @@ def test_list_shows_what_add_and_set_wrote_with_no_daemon(alice, bob):
         "pool": 0,
         "next_public_key": None,
         "psk_id": psk_id(psk),
+        "psk_fingerprint": psk_id(psk),
+        "configured_psk_fingerprint": psk_id(psk),
         "next_psk_id": None,
         "config_outdated": False,
         "invitation": None,

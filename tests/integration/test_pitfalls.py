@@ -131,8 +131,10 @@ def test_a_failed_set_up_leaves_nothing_that_blocks_the_retry(tmp_path):
 
     config = tmp_path / "treekeyd.toml"
     run("treekey", "init", "-c", config, status=1, preexec_fn=allow_small_files_only)
-    assert [each.name for each in tmp_path.iterdir()] == ["identity.key"]
+    assert list(tmp_path.iterdir()) == []
+    run("treekey", "init", "-c", config)
     identity = (tmp_path / "identity.key").read_bytes()
+    config.unlink()  # as if init had been killed between its two files
     run("treekey", "init", "-c", config)
     run("treekeyd", "--check", "-c", config)
     assert (tmp_path / "identity.key").read_bytes() == identity

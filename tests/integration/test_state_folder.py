@@ -26,6 +26,7 @@ from hosts import PATIENCE, eventually, same_key
 from messages import Control
 from users import OWNER, as_user
 
+FINGERPRINTS = "psk_fingerprint", "configured_psk_fingerprint"
 FROM_THE_STATE = "next_public_key", "psk_id", "next_psk_id", "config_outdated"
 
 either_fault = pytest.mark.parametrize("fault", StateDisk.CAUSES)
@@ -316,7 +317,7 @@ def test_peer_list_shows_the_configured_values_to_a_user_who_cannot_read_the_sta
     entry = alice.listed("bob")
     assert entry == alice.listed("bob", **as_user(OWNER)) and entry["public_key"] == bob.public_key
     assert entry["psk_id"] == alice.status()["psk_id"] and entry["config_outdated"]
-    unknown = dict.fromkeys(FROM_THE_STATE) | {"public_key": old}
+    unknown = dict.fromkeys((*FROM_THE_STATE, *FINGERPRINTS)) | {"public_key": old}
     assert alice.listed("bob", **as_user("nobody")) == entry | unknown
     assert old in alice.out("peer", "list", **as_user("nobody"))
 
@@ -328,7 +329,8 @@ def test_peer_list_shows_no_psk_id_to_a_user_who_cannot_read_the_psk(guarded, ps
     alice.state_dir.chmod(0o755)
     entry = alice.listed("bob")
     assert entry["psk_id"] == psk_id(psk) and entry["next_psk_id"]
-    assert alice.listed("bob", **as_user("nobody")) == entry | {"psk_id": None, "next_psk_id": None}
+    unknown = dict.fromkeys(("psk_id", "next_psk_id", *FINGERPRINTS))
+    assert alice.listed("bob", **as_user("nobody")) == entry | unknown
 
 
 def test_adopt_is_refused_to_a_user_who_cannot_read_the_state(changed):

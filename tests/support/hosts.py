@@ -240,7 +240,10 @@ class Host:
         return entry
 
     def identity(self, *arguments, **options):
-        return json.loads(self.out("identity", *arguments, "--json", **options))
+        """The fields that all four `identity` commands print."""
+        printed = json.loads(self.out("identity", *arguments, "--json", **options))
+        assert isinstance(printed.pop("changed", None), bool) == bool(arguments)
+        return printed
 
     def peer_names(self):
         return [peer["name"] for peer in json.loads(self.out("status", "--json"))["peers"]]

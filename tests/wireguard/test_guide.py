@@ -1,5 +1,6 @@
 """The main case: a live network follows docs/guides/wireguard.md to treekey and back."""
 
+import json
 import os
 import signal
 
@@ -117,7 +118,13 @@ def test_a_release_opens_the_tunnel_with_no_daemon_and_lasts(network, keyed):
     hub.stop()
     bob.stop_service()
     bob.await_tunnel(hub, "closed", "has stopped")
-    hub.follow(release)
+    command, closed = (
+        ("wireguard", "--interface", "wg0", "--release", "bob", "--json"),
+        hub.psk(bob),
+    )
+    assert json.loads(hub.out(*command, "--dry-run"))["changed"] and hub.psk(bob) == closed
+    assert json.loads(hub.out(*command)) == {"peer": "bob", "changed": True}
+    assert json.loads(hub.out(*command)) == {"peer": "bob", "changed": False}
     bob.follow(release.replace("bob", "hub"))
     bob.check_handshake_succeeds(hub)
     bob.await_tunnel(hub, "waiting")
