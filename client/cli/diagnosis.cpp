@@ -5,11 +5,10 @@
 #include <optional>
 
 #include "common/config/address.hpp"
+#include "common/protocol/hello.hpp"
 
 namespace treekey::cli {
 namespace {
-
-constexpr std::string_view fix_and_reload = R"(correct the file, and run "treekey reload")";
 
 Finding split_at(std::size_t separator, Stage stage, const std::string& error,
                  std::string_view usual_remedy) {
@@ -45,6 +44,24 @@ std::string let_peer_in(const v1::StatusReply& status, const v1::PeerReport& pee
       peer.name(), Address::parse(status.listen(0)).port, dial);
 }
 
+/// Puts the cause before the daemon's warning that it is unverified.
+Finding lead_with_cause(Finding finding) {
+  const std::string prefix = fmt::format("{}: ", unverified_warning);
+  if (finding.problem.starts_with(prefix)) {
+    finding.problem =
+        fmt::format("{}. This is {}", finding.problem.substr(prefix.size()), unverified_warning);
+  }
+  return finding;
+}
+
+/// The remedy for a connection that was made, and has then ended or stalled.
+std::string find_what_answers(const v1::StatusReply& status, const v1::PeerReport& peer) {
+  if (peer.address().empty()) return let_peer_in(status, peer);
+  return fmt::format(
+      "check that treekeyd is running on {}, and that no other program answers at {}; {}",
+      peer.name(), to_string(dialled_address(peer)), check_other_host(peer));
+}
+
 Finding explain_error(const v1::StatusReply& status, const v1::PeerReport& peer) {
   const std::string& error = peer.last_error();
   const std::string& name = peer.name();
@@ -73,9 +90,7 @@ Finding explain_error(const v1::StatusReply& status, const v1::PeerReport& peer)
     case v1::FAULT_KEY:
       return finding_from(Stage::key, error, check_other_host(peer));
     case v1::FAULT_CONNECTION:
-      return finding_from(
-          Stage::connection, error,
-          peer.address().empty() ? let_peer_in(status, peer) : check_other_host(peer));
+      return finding_from(Stage::connection, error, find_what_answers(status, peer));
     default:  // the daemon is older or newer than this client
       return finding_from(peer.state() == "failed" ? Stage::settings : Stage::connection, error,
                           check_other_host(peer));
@@ -104,6 +119,9 @@ Finding explain_absence(const v1::StatusReply& status, const v1::PeerReport& pee
             fmt::format(R"(give the token to "treekey join" on {}; {})", name,
                         let_peer_in(status, peer))};
   }
+  if (peer.has_active_link()) {
+    return {Stage::key, "the first key is still being agreed", "give it more time with --wait 30s"};
+  }
   if (!peer.address().empty()) {
     return {Stage::connection, fmt::format("the connection to {} is not up yet", peer.address()),
             "give it more time with --wait 10s; " + open_firewall_of_peer(peer)};
@@ -118,7 +136,7 @@ Finding explain_absence(const v1::StatusReply& status, const v1::PeerReport& pee
 
 std::optional<Finding> find_link_problem(const v1::StatusReply& status,
                                          const v1::PeerReport& peer) {
-  if (!peer.last_error().empty()) return explain_error(status, peer);
+  if (!peer.last_error().empty()) return lead_with_cause(explain_error(status, peer));
   if (peer.state() != "up") return explain_absence(status, peer);
   if (!peer.key_id().empty()) return std::nullopt;
   return Finding{Stage::key, "there is no current key", check_other_host(peer)};
@@ -142,7 +160,7 @@ Diagnosis diagnose_host(const v1::StatusReply& status) {
   for (const v1::SkippedFile& file : status.skipped_files()) {
     diagnosis.failures.push_back(
         {Stage::settings, fmt::format("the daemon runs without {}: {}", file.path(), file.error()),
-         std::string(fix_and_reload)});
+         R"(correct the file, and run "treekey reload")"});
   }
   if (status.peers().empty() && diagnosis.failures.empty()) {
     diagnosis.failures.push_back(
@@ -150,9 +168,9 @@ Diagnosis diagnose_host(const v1::StatusReply& status) {
          R"(add one with "treekey invite", "treekey join" or "treekey peer add")"});
   }
   if (!status.reload_error().empty()) {
-    diagnosis.warnings.push_back({Stage::settings,
-                                  "the last reload failed: " + status.reload_error(),
-                                  std::string(fix_and_reload)});
+    diagnosis.warnings.push_back(
+        {Stage::settings, "the last reload failed: " + status.reload_error(),
+         R"(correct that and run "treekey reload", or restart treekeyd if the error says so)"});
   }
   return diagnosis;
 }

@@ -120,7 +120,8 @@ std::string explain_lack_of_key(const Surroundings& around, const PeerView* peer
 std::string explain_link_in_tunnel(const Surroundings& around) {
   return fmt::format(
       "the daemons' link runs through {}, so a reboot would close the tunnel for good; dial an "
-      "address outside the tunnel, and under a full tunnel add the \"ip rule\" from treekey(1)",
+      "address outside the tunnel, and under a full tunnel add the \"ip rule\" from "
+      "guides/wireguard.md",
       around.interface);
 }
 

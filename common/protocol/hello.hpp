@@ -80,6 +80,11 @@ constexpr std::string_view pair_anew_advice =
     R"(pair the hosts anew with "treekey invite NAME --replace" on one and "treekey join NAME )"
     R"(--replace" on the other)";
 
+/// Starts the error about a link whose other end may be a thief of the peer's identity.
+constexpr std::string_view unverified_warning =
+    "unverified, since the other end has the peer's identity but has not proved that it has the "
+    "PSK";
+
 /// Follows the news of a caller with an unknown key.
 constexpr std::string_view spent_token_advice =
     "a host that joins with an expired, used or replaced token shows an unknown key too";

@@ -155,7 +155,7 @@ def test_different_settings_are_all_named(alice, bob):
 def test_a_link_that_gives_no_key(alice, bob):
     never = ['machine = { k = 3, n = 60, l = 63, m = 1, rule = "anti-hebbian" }']
     start_pair(alice, bob, never, never)
-    await_failure(alice, "key", "")
+    await_failure(alice, "key", "did not converge")
 
 
 def test_a_tunnel_that_is_not_keyed(paired):

@@ -364,11 +364,16 @@ def test_links_that_give_no_key_in_time(alice, bob, host, relay):
     far = host("far")
     alice.add_peer(far, 'rotate = "1s"', address=relay(far.port, delay=0.15).address)
     far.add_peer(alice, dial=False)
+    slow = host("slow")
+    stepwise = "machine = { batch = 1 }"
+    alice.add_peer(slow, stepwise, address=relay(slow.port, delay=0.15).address)
+    slow.add_peer(alice, stepwise, dial=False)
     never = 'machine = { k = 3, n = 60, l = 63, m = 1, rule = "anti-hebbian" }'
     alice.add_peer(bob, never)
     bob.add_peer(alice, never, dial=False)
-    for each in far, bob, alice:
+    for each in far, slow, bob, alice:
         each.start()
+    yield checked(alice, "key", "still being agreed", "slow")
     yield checked(alice, "key", "converge", "bob")
     bob.stop()
     eventually(lambda: "too short" in alice.log + far.log, "the warning about rotate")

@@ -73,7 +73,7 @@ std::string explain_timeout(const Services& services, const Caller& caller, cons
     return R"(it is invited, and has not joined; there, give the token to "treekey join")";
   }
   if (report.state() == "waiting") {
-    return R"(it has not called, and no address is set to dial it at; if it should have called, )"
+    return R"(it has not connected, and this host has no address for it; if it should have connected, )"
            R"(see whether "treekey status" lists refused callers)";
   }
   return fmt::format("the link is {}; try a longer --timeout", report.state());

@@ -235,10 +235,7 @@ void Link::on_close(const v1::Close& message) {
 
 LinkError Link::blame(std::string cause, v1::Fault fault) const {
   if (verified_) return {std::move(cause), true, fault};
-  return {fmt::format("unverified, since the other end has the peer's identity but has not proved "
-                      "that it has the PSK: {}",
-                      cause),
-          true, fault};
+  return {fmt::format("{}: {}", unverified_warning, cause), true, fault};
 }
 
 // Changes of phase

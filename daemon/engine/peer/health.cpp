@@ -145,6 +145,7 @@ v1::PeerReport Health::report(const LinkSet& links, const Rotation& rotation, Ti
     report.set_key_age_ms(to_milliseconds(now - key->stored));
     report.set_key_expires_in_ms(to_milliseconds(key->current_until - now));
   }
+  report.set_has_active_link(links.active() != nullptr);
   if (last_seen_) report.set_last_seen_ms(to_milliseconds(now - *last_seen_));
   if (const LinkError error = problem(links, rotation, now); !error.text.empty()) {
     report.set_last_error(error.text);

@@ -178,7 +178,7 @@ void Joining::report(v1::PeerReport& report) const {
   } else if (state().is_bound() && report.last_error().empty()) {
     report.set_fault(v1::FAULT_CONNECTION);
     report.set_last_error(
-        fmt::format("the host with the public key {} has used the token, and has yet to call again",
+        fmt::format("the host with the public key {} has used the token, and has yet to reconnect",
                     to_string(state().key.in_use)));
   }
 }
