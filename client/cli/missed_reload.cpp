@@ -21,6 +21,11 @@ bool knows_psks_of(PeerConfig peer, const Config& config) {
   return !peer.next_psk || !WeakPskCheck(config).weakness_of(*peer.next_psk);
 }
 
+/// treekey 0.2 and older report no PSK.
+bool is_too_old_to_compare(const v1::StatusReply& status) {
+  return status.version().starts_with("0.1.") || status.version().starts_with("0.2.");
+}
+
 std::string bytes_of(const std::optional<PublicKey>& key) {
   return key ? std::string(as_chars(key->bytes)) : "";
 }
@@ -66,6 +71,7 @@ DaemonLag find_lag(const RunningDaemon& daemon, const Config& config, const std:
   }
   if (!status) return DaemonLag::none;
   if (peer == nullptr) return DaemonLag::revoked_credentials;
+  if (is_too_old_to_compare(*status)) return DaemonLag::unknown;
   const v1::PeerReport& report = status->peers(0);
   const DaemonLag lag = compare_credentials(report, config, *peer);
   if (lag != DaemonLag::none) return lag;

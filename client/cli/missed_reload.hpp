@@ -9,7 +9,7 @@ namespace treekey::cli {
 
 enum class DaemonLag {
   none,                ///< also if no daemon runs
-  unknown,             ///< the daemon does not tell this user
+  unknown,             ///< the daemon does not tell this user, or is too old to
   settings,            ///< it needs a reload, which keeps the peer's keys
   revoked_credentials  ///< it needs a reload, which wipes them
 };

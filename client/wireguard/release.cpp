@@ -67,7 +67,8 @@ void withdraw_report(const Options& options, const std::string& peer) {
 
 ReleaseTarget find_release_target(const Options& options, const std::string& which) {
   const Records records = RecordFile(options.state_dir, Interface(options.interface).name()).read();
-  const Record& record = records.at(find_record(records, which, options));
+  const std::string key = find_record(records, which, options);
+  const Record& record = records.at(key);
   return {record.peer, !record.is_ours()};
 }
 

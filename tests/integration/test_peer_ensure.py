@@ -40,6 +40,14 @@ def test_init_if_missing_completes_half_a_setup(alice, lost):
     assert key == alice.out("pubkey") and (key == alice.public_key) == (lost == "treekeyd.toml")
 
 
+def test_init_if_missing_asks_a_daemon_whose_identity_is_a_credential(alice, tmp_path):
+    credentials = tmp_path / "credentials"
+    credentials.mkdir()
+    alice.identity_file.rename(credentials / "identity.key")
+    alice.start(env={"CREDENTIALS_DIRECTORY": credentials})
+    assert changes_nothing(alice, "init", "--if-missing")["public_key"] == alice.public_key
+
+
 def test_ensure_adds_a_peer_and_then_removes_what_is_left_out(alice, bob, psk):
     options = ["--address", "a.example", "--address", "b.example", "--pool", 3, "--psk-file", "-"]
     options += ["--require-post-quantum", "--wireguard", WIREGUARD_KEY]
