@@ -97,14 +97,14 @@ class System(Container):
 
 
 @contextlib.contextmanager
-def booted(name, network, package=None):
+def booted(name, network, package=None, image=None):
     """Short of --privileged, which would let this systemd at the host's devices and sysctls."""
     identifier = output(
         *("docker", "run", "--detach", "--hostname", name, "--cgroupns=private"),
         *("--network", network, f"--network-alias={name}", f"--network-alias={name}.example"),
         *("--cap-add=SYS_ADMIN", "--cap-add=NET_ADMIN", "--device=/dev/net/tun"),
         *("--security-opt=apparmor=unconfined", "--tmpfs=/run:exec", "--tmpfs=/run/lock"),
-        f"treekey-system:{name}",
+        f"treekey-system:{image or name}",
     )
     try:
         system = System(name, identifier)
