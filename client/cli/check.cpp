@@ -53,11 +53,11 @@ CheckResult check_once(const Arguments& arguments) {
   try {
     status = fetch_report(arguments.client, arguments.peer);
   } catch (const Error& error) {
-    const bool unknown = error.code() == ErrorCode::unknown_peer;
-    if (!unknown && error.code() != ErrorCode::unreachable) throw;
     const Finding finding =
-        unknown ? finding_from(Stage::settings, error.what(), R"(see "treekey peer list")")
-                : finding_from(Stage::daemon, error.what(), "see the daemon's log");
+        error.code() == ErrorCode::unknown_peer
+            ? finding_from(Stage::settings, error.what(), R"(see "treekey peer list")")
+            : finding_from(Stage::daemon, error.what(),
+                           R"(run "treekeyd --check", and see the daemon's log)");
     return {.host = {.failures = {finding}}};
   }
   CheckResult result;

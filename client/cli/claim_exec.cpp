@@ -10,13 +10,17 @@ namespace treekey::cli {
 
 void claim_for_command(Calls& calls, Claim& claim, const Arguments& arguments) {
   // If this process is killed, nobody learns how the command ends. The keys then stay unspent.
-  const Guardian guardian([&] { settle_claim(calls, claim, nullptr); });
+  const CommandWatch watch;
+  const Guardian guardian([&] {
+    watch.wait_for_its_end();
+    settle_claim(calls, claim, nullptr);
+  });
   std::string failure;
   const auto run_command = [&](const std::vector<Key>& keys) {
     Text input;
     for (const Key& key : keys) append_key(input, key, arguments.format);
     throw_if_stop_requested();
-    failure = run_with_input(arguments.command, input, stop_signal);
+    failure = run_with_input(arguments.command, input, watch);
     if (failure.empty()) claim.mark_delivered(keys.size());
   };
   run_claim(calls, claim, run_command, throw_if_stop_requested);

@@ -98,17 +98,18 @@ Finding explain_error(const v1::StatusReply& status, const v1::PeerReport& peer)
 }
 
 // A refused caller has proved nothing, so the words must leave open whether it is this peer.
-Finding explain_refused_caller(const v1::RefusedCaller& caller, const v1::PeerReport& peer) {
+Finding explain_refused_caller(const v1::StatusReply& status, const v1::PeerReport& peer) {
+  const v1::RefusedCaller& caller = status.refused_callers(0);
   const bool has_unknown_key = !caller.public_key().empty();
   const std::string problem = fmt::format(
       "{} has not connected, and a caller from {}, which may be another host, {}", peer.name(),
       caller.address(),
       has_unknown_key ? "was refused for an unknown identity" : "rejected this host's identity");
-  return {
-      Stage::identity, problem,
-      fmt::format(R"(run "treekey check" on {0}; on each host, compare the key in "treekey peer )"
-                  R"(list" with what "treekey pubkey" prints on the other)",
-                  peer.name())};
+  return {Stage::identity, problem,
+          fmt::format(
+              R"(on each host, compare the key in "treekey peer list" with what "treekey pubkey" )"
+              R"(prints on the other; if they are right, {})",
+              let_peer_in(status, peer))};
 }
 
 /// For a peer that is not up, although nothing has gone wrong that this host could see.
@@ -127,7 +128,7 @@ Finding explain_absence(const v1::StatusReply& status, const v1::PeerReport& pee
             "give it more time with --wait 10s; " + open_firewall_of_peer(peer)};
   }
   if (!peer.has_last_seen_ms() && !status.refused_callers().empty()) {
-    return explain_refused_caller(status.refused_callers(0), peer);
+    return explain_refused_caller(status, peer);
   }
   return {Stage::connection,
           fmt::format("{} has not connected, and this host has no address for it", name),

@@ -192,14 +192,19 @@ void plan_next(Plan& plan, const Path& file, const RunningDaemon& daemon, Identi
   }});
 }
 
-void plan_switch(Plan& plan, const Path& file, const RunningDaemon& daemon, bool force,
-                 IdentityChange& result) {
+void plan_switch(Plan& plan, const Path& file, const RunningDaemon& daemon,
+                 const Arguments& arguments, IdentityChange& result) {
   const Config config = read_config(file);
   const Path& next_file = config.next_identity_file.path;
   // This shows that the reload after the switch will work, and that the daemon knows every peer.
   daemon.reload_before("switch");
-  const IdentityChange before = current_change(daemon, file);
-  check_may_switch(before, force);
+  IdentityChange before = current_change(daemon, file);
+  if (arguments.dry_run && before.next_public_key.empty() && present(next_file)) {
+    before = change_in_files(file);  // the real run's reload would have had the daemon read it
+    for (IdentityChange::WaitingPeer& peer : before.waiting)
+      peer.cause = "it has not been told yet";
+  }
+  check_may_switch(before, arguments.force);
   const std::optional<Identity> next = read_next_identity(config);
   if (!next) reject("there is no {}", printable(next_file.string()));
   check_daemon_has(next->public_key(), before, next_file);
@@ -272,7 +277,7 @@ void identity_switch(const Arguments& arguments) {
   IdentityChange result;
   const Outcome outcome =
       change_config(arguments, [&](Plan& plan, const Path& file, const RunningDaemon& daemon) {
-        plan_switch(plan, file, daemon, arguments.force, result);
+        plan_switch(plan, file, daemon, arguments, result);
       });
   if (arguments.format == Format::json) return outcome.print_json(to_json_text(result));
   print_line(result.public_key);

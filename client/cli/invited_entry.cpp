@@ -193,21 +193,20 @@ void InvitedEntry::put_back_files() const {
                   : delete_state(config_.state_dir, name_);
 }
 
-void InvitedEntry::plan_deleting_replaced_psks(Plan& plan) const {
+void InvitedEntry::plan_deleting_psks_unused_by(Plan& plan, const std::string& text) const {
   if (is_new()) return;
   const PeerFiles files(name_);
   plan_deleting_unused_psks(
-      plan, {files.psk, files.next_psk}, {file_, new_text_}, config_file_,
-      [this](const Error& error) {
+      plan, {files.psk, files.next_psk}, {file_, text}, config_file_, [this](const Error& error) {
         note(fmt::format("the old PSK of {} is left, to be deleted by hand: {}", name_,
                          error.what()));
       });
 }
 
 void InvitedEntry::delete_replaced_psks() const {
-  if (!present(file_) || content_of(file_) != new_text_) return;  // it may name them again
+  if (!present(file_)) return;
   Plan plan;
-  plan_deleting_replaced_psks(plan);
+  plan_deleting_psks_unused_by(plan, content_of(file_));  // it may have been edited meanwhile
   plan.apply();
 }
 

@@ -41,11 +41,14 @@ class InvitedEntry {
   /// Whether undo() removes the peer.
   [[nodiscard]] bool goes_on_undo() const { return is_new() || holds_only_the_join_; }
   /// Has the copies deleted of the PSKs that the invitation replaces. That rules out undo().
-  void plan_deleting_replaced_psks(Plan& plan) const;
+  void plan_deleting_replaced_psks(Plan& plan) const {
+    plan_deleting_psks_unused_by(plan, new_text_);
+  }
   /// Does the same at once, after the plan has been applied.
   void delete_replaced_psks() const;
 
  private:
+  void plan_deleting_psks_unused_by(Plan& plan, const std::string& text) const;
   [[nodiscard]] bool is_new() const { return old_table_ == nullptr; }
   [[nodiscard]] bool is_open() const { return old_state_ && old_state_->open_invitation; }
   void prepare_text(const SettingChanges& changes);

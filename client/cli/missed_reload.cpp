@@ -73,6 +73,10 @@ DaemonLag find_lag(const RunningDaemon& daemon, const Config& config, const std:
   if (peer == nullptr) return DaemonLag::revoked_credentials;
   if (is_too_old_to_compare(*status)) return DaemonLag::unknown;
   const v1::PeerReport& report = status->peers(0);
+  if (report.has_require_post_quantum() &&
+      report.require_post_quantum() != peer->require_post_quantum) {
+    return DaemonLag::revoked_credentials;
+  }
   const DaemonLag lag = compare_credentials(report, config, *peer);
   if (lag != DaemonLag::none) return lag;
   const bool was_interrupted = daemon.follows_killed_command() || !status->reload_error().empty();

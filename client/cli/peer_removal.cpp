@@ -116,6 +116,11 @@ void plan_removal(Plan& plan, const Arguments& arguments, const Path& file,
   }
   const DaemonLag lag = find_lag(daemon, config, name, nullptr);
   if (lag == DaemonLag::revoked_credentials) return plan_rest_of_removal(plan, name, file, daemon);
+  if (daemon.follows_killed_command()) {  // it may have deleted only the entry
+    const PeerFiles files(name);
+    plan_deleting_unused_psks(plan, {files.psk, files.next_psk}, {entry, ""}, file);
+    plan_deleting_leftover_state(plan, name, file);
+  }
   plan_catching_up(plan, lag, daemon, name, fmt::format("there is no peer {} to remove", name));
 }
 

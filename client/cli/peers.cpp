@@ -152,18 +152,32 @@ void plan_peer_change(Plan& plan, PeerRequest request, const Config& config, con
   if (entry) plan_checking_entry_first(plan, *entry);
   plan_psk_copy(plan, edits.psk, files.psk, name, config, file);
   plan_psk_copy(plan, edits.next_psk, files.next_psk, name, config, file);
-  if (entry) {
-    plan.rewrite(entry->file, entry->text);
+  if (entry) plan.rewrite(entry->file, entry->text);
+  const bool writes_files = plan.has_steps();
+  const Path entry_file = file_defining(name, file).value_or(file);
+  // A command that was killed may have changed the entry, and neither synced it nor deleted a PSK.
+  const bool cleans_up = daemon.follows_killed_command();
+  if (cleans_up)
+    plan.add({.commit = [entry_file] { sync_folder_of(std::filesystem::canonical(entry_file)); }});
+  if (entry || cleans_up) {
     std::vector<Path> dropped;
-    if (edits.drops_psk) dropped.push_back(files.psk);
-    if (edits.drops_next_psk && !edits.next_psk.exists()) dropped.push_back(files.next_psk);
-    plan_deleting_unused_psks(plan, dropped, *entry, file);
+    if ((edits.drops_psk || cleans_up) && !edits.psk.exists()) dropped.push_back(files.psk);
+    if ((edits.drops_next_psk || cleans_up) && !edits.next_psk.exists())
+      dropped.push_back(files.next_psk);
+    const EntryText text =
+        entry ? *entry : EntryText{entry_file, PeerText(entry_file, name).whole()};
+    plan_deleting_unused_psks(plan, dropped, text, file);
   }
-  if (!plan.has_steps()) {
+  if (!writes_files) {
     return plan_catching_up(
         plan, find_lag(daemon, config, name, &old), daemon, name,
         request.adopts ? fmt::format("the configuration of {} has the credentials in use", name)
                        : fmt::format("{} has these settings already", name));
+  }
+  if (!edits.psk.exists() && !edits.next_psk.exists() && !edits.drops_psk &&
+      !edits.drops_next_psk) {
+    plan.add(
+        {.check = daemon.reload_step("").check});  // the reload reads this peer's PSKs as they are
   }
   if (!edits.revokes(config, old) && !names_setting(changes, "require_post_quantum")) {
     return plan.add(daemon.reload_step(fmt::format("changed {}", name), name));

@@ -139,10 +139,13 @@ bool has_both_files(const Path& file) {
   return present(file) && present(read_main_file(file).identity_file.path);
 }
 
-/// The public key of a daemon whose identity is a systemd credential, and so needs no file.
+/// The public key of a daemon whose identity is a systemd credential. That needs no file, and
+/// overrides any file that there is.
 std::optional<std::string> key_of_managed_identity(const ClientOptions& options, const Path& file) {
   if (!present(file)) return std::nullopt;
-  const auto status = RunningDaemon(options, file, DaemonUse::ask_only).status();
+  const RunningDaemon daemon(options, file, DaemonUse::ask_only);
+  if (!daemon.is_running() || !daemon.grants(Operation::status)) return std::nullopt;
+  const auto status = daemon.status();
   if (!status || !status->identity_is_managed()) return std::nullopt;
   return to_base64(as_bytes(status->public_key()));
 }
@@ -178,9 +181,8 @@ bool finish_if_set_up(const Arguments& arguments, const Path& file,
          R"({} exists already, and init never overwrites; "treekey pubkey" prints the public key)",
          printable(file.string()));
   }
-  const std::optional<std::string> key =
-      complete ? own_public_key({.config = file, .timeout = arguments.client.timeout})
-               : key_of_managed_identity(arguments.client, file);
+  std::optional<std::string> key = key_of_managed_identity(arguments.client, file);
+  if (!key && complete) key = own_public_key({.config = file, .timeout = arguments.client.timeout});
   if (!key) return false;
   if (listen && read_main_file(file).listen != std::vector{*listen}) {
     note(

@@ -19,10 +19,10 @@ void add_shared_peer_settings(CommandSyntax to) {
 
 void add_peer_settings(CommandSyntax to) {
   Arguments& arguments = to.arguments();
-  to.repeated_option(
-      "--address", "ADDR",
-      "HOST[:PORT] to dial; repeat it for more, tried in order. With none, the peer must call",
-      arguments.addresses);
+  to.repeated_option("--address", "ADDR",
+                     "HOST[:PORT] to connect to; repeat it for more, tried in order. With none, "
+                     "the peer must connect",
+                     arguments.addresses);
   to.option("--psk-file", "FILE", "A pre-shared key to copy, or - for standard input",
             into(arguments.psk_file));
   add_shared_peer_settings(to);
@@ -32,7 +32,7 @@ void add_setup_commands(CommandSyntax top) {
   Arguments& arguments = top.arguments();
   CommandSyntax setup = top.command("init", init, "Write a configuration and an identity",
                                     "sudo treekey init --listen 192.0.2.1:7423");
-  setup.option("--listen", "ADDR", "Where to accept calls (default [::]:7423)",
+  setup.option("--listen", "ADDR", "Where to accept connections (default [::]:7423)",
                into(arguments.listen));
   setup.flag("--if-missing", "Keep what exists, and print the public key either way",
              arguments.if_missing);
@@ -65,7 +65,7 @@ void add_invitation_commands(CommandSyntax top) {
   accept.operands("NAME", "What to call the inviter here (default: the name in the token)",
                   arguments.words, Need::optional);
   accept.repeated_option("--address", "ADDR",
-                         "HOST[:PORT] to dial, in place of the token's; repeat it for more",
+                         "HOST[:PORT] to connect to, in place of the token's; repeat it for more",
                          arguments.addresses);
   accept.option("--token-file", "FILE", "Read the token from this file",
                 into(arguments.token_file));
@@ -100,7 +100,8 @@ void add_peer_commands(CommandSyntax top) {
                    "sudo treekey peer set bob --address 192.0.2.7");
   set.operand("NAME", "The peer's name", into(arguments.peer), Need::required);
   add_peer_settings(set);
-  set.flag("--no-address", "Stop dialling, so that the peer must call", arguments.no_address);
+  set.flag("--no-address", "Stop connecting, and wait for the peer to connect",
+           arguments.no_address);
   set.flag("--no-psk", "Stop using a PSK, which wipes the peer's keys", arguments.no_psk);
   set.flag("--no-wireguard", "Give the tunnel its old key back, once the peer does too",
            arguments.no_wireguard);

@@ -3,6 +3,7 @@
 #include <fcntl.h>
 #include <poll.h>
 #include <spawn.h>
+#include <sys/syscall.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
@@ -10,6 +11,7 @@
 #include <array>
 #include <csignal>
 
+#include "client/os/signals.hpp"
 #include "common/util/fail.hpp"
 #include "common/util/text.hpp"
 
@@ -26,6 +28,11 @@ struct Pipe {
   Descriptor reader;
   Descriptor writer;
 };
+
+void make_nonblocking(const Descriptor& end) {
+  if (fcntl(end.get(), F_SETFL, O_NONBLOCK) != 0)
+    fail(ErrorCode::failed, "no pipe: {}", errno_text());
+}
 
 /// A pipe that already holds all of `content`, so a command that never reads blocks nobody.
 Descriptor filled_pipe(ByteView content) {
@@ -131,20 +138,37 @@ SecretPipe::SecretPipe(ByteView content) : reader_(filled_pipe(content)) {
 
 std::string SecretPipe::path() const { return fmt::format("/dev/fd/{}", reader_.get()); }
 
+CommandWatch::CommandWatch() {
+  Pipe pipe;
+  make_nonblocking(pipe.reader);
+  reader_ = std::move(pipe.reader);
+  writer_ = std::move(pipe.writer);
+}
+
+void CommandWatch::command_started(const Child& child) const {
+  const pid_t id = child.id();
+  if (write(writer_.get(), &id, sizeof id) < 0)
+    fail(ErrorCode::failed, "no pipe: {}", errno_text());
+}
+
+// The command is not the caller's child, so waitpid() cannot wait for it.
+void CommandWatch::wait_for_its_end() const {
+  pid_t id = 0;
+  if (read(reader_.get(), &id, sizeof id) <= 0) return;
+  const Descriptor process(static_cast<int>(syscall(SYS_pidfd_open, id, 0)));
+  pollfd ended{process.get(), POLLIN, 0};
+  while (process && poll(&ended, 1, -1) < 0 && errno == EINTR) continue;
+}
+
 std::string run_with_input(const std::vector<std::string>& command, ByteView input,
-                           const std::function<int()>& signal_to_pass) {
+                           const CommandWatch& watch) {
   constexpr int longest_pause_ms = 100;
   Pipe pipe;  // the reader stays open here too, so a command that reads nothing causes no SIGPIPE
-  if (fcntl(pipe.writer.get(), F_SETFL, O_NONBLOCK) != 0) {
-    fail(ErrorCode::failed, "no pipe: {}", errno_text());
-  }
+  make_nonblocking(pipe.writer);
   Child child(command, pipe.reader, {}, false);
-  int passed_signal = 0;
+  watch.command_started(child);
   for (int pause_ms = 1; child.running(); pause_ms = std::min(2 * pause_ms, longest_pause_ms)) {
-    if (passed_signal == 0) {
-      passed_signal = signal_to_pass();
-      if (passed_signal != 0) child.signal(passed_signal);
-    }
+    if (const int signal = take_signal_to_pass_on()) child.signal(signal);
     pollfd room{pipe.writer.get(), POLLOUT, 0};  // once the writer is closed, this only pauses
     if (poll(&room, 1, pause_ms) <= 0) continue;
     const ssize_t count = write(pipe.writer.get(), input.data(), input.size());

@@ -1,6 +1,5 @@
 #pragma once
 
-#include <functional>
 #include <string>
 #include <vector>
 
@@ -26,6 +25,7 @@ class Child {
   /// Whether it still runs. Once it has ended, failure() says how.
   bool running();
   void signal(int number) const;
+  [[nodiscard]] pid_t id() const { return id_; }
   /// Empty if it exited with status 0.
   [[nodiscard]] const std::string& failure() const { return failure_; }
 
@@ -47,10 +47,23 @@ class SecretPipe {
   Descriptor reader_;
 };
 
-/// Runs a command to its end, with `input` of any size on its standard input. The first signal
-/// other than 0 that `signal_to_pass` returns goes to the command. Returns Child::failure().
+/// Lets a Guardian that is made after this object wait for a command that starts later still.
+class CommandWatch {
+ public:
+  CommandWatch();
+  void command_started(const Child& child) const;
+  /// Returns at once if no command has started.
+  void wait_for_its_end() const;
+
+ private:
+  Descriptor reader_;  // of a pipe that carries the command's process ID
+  Descriptor writer_;
+};
+
+/// Runs a command to its end, with `input` of any size on its standard input, and passes deferred
+/// signals on to it. Returns Child::failure().
 std::string run_with_input(const std::vector<std::string>& command, ByteView input,
-                           const std::function<int()>& signal_to_pass);
+                           const CommandWatch& watch);
 
 /// Runs a command to its end and returns its standard output, which may be secret. Throws, with
 /// the command's own complaint, if it fails; kills it and throws if it takes longer than `limit`.

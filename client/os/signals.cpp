@@ -5,6 +5,7 @@
 
 #include <algorithm>
 #include <array>
+#include <atomic>
 #include <csignal>
 
 #include "common/util/fail.hpp"
@@ -17,20 +18,22 @@ constexpr std::array harmless{SIGCHLD, SIGCONT, SIGTSTP, SIGTTIN, SIGTTOU, SIGUR
 constexpr std::array faults{SIGABRT, SIGBUS, SIGFPE, SIGILL, SIGSEGV, SIGSYS, SIGTRAP};
 
 volatile std::sig_atomic_t caught = 0;
+std::atomic<int> to_pass_on = 0;
 
 bool is_plain_stop(int signal) { return signal == SIGTERM || signal == SIGINT; }
 
 /// Handles each signal that would end the process. A signal that is ignored, as under nohup, stays
 /// ignored unless `even_if_ignored` accepts it. The handler interrupts a blocked system call.
-void handle_fatal_signals(void (*handler)(int), bool (*even_if_ignored)(int)) {
+void handle_fatal_signals(void (*handler)(int, siginfo_t*, void*), bool (*even_if_ignored)(int)) {
   for (int signal = 1; signal <= SIGRTMAX; ++signal) {
     struct sigaction action{};
     if (std::ranges::count(harmless, signal) > 0 || sigaction(signal, nullptr, &action) != 0)
       continue;
     if (action.sa_handler == SIG_IGN && !even_if_ignored(signal)) continue;
-    action.sa_handler = handler;
+    action.sa_sigaction = handler;
     // A real fault comes again when the handler returns, and must end the process then.
     action.sa_flags = std::ranges::count(faults, signal) > 0 ? static_cast<int>(SA_RESETHAND) : 0;
+    action.sa_flags |= SA_SIGINFO;
     sigaction(signal, &action, nullptr);
   }
 }
@@ -39,15 +42,13 @@ void handle_fatal_signals(void (*handler)(int), bool (*even_if_ignored)(int)) {
 
 void catch_stop_signals() {
   // SIGPIPE gets a handler too because, unlike SIG_IGN, a handler is not passed on to commands.
-  const auto record = [](int signal) {
+  const auto record = [](int signal, siginfo_t*, void*) {
     if (signal != SIGPIPE) caught = signal;
   };
   handle_fatal_signals(record, is_plain_stop);
 }
 
 bool stop_requested() { return caught != 0; }
-
-int stop_signal() { return caught; }
 
 void throw_if_stop_requested() {
   if (stop_requested()) fail(ErrorCode::failed, "stopped by a signal");
@@ -58,7 +59,8 @@ void obey_stop_signal() {
 }
 
 void defer_fatal_signals() {
-  const auto record_first = [](int signal) {
+  const auto record_first = [](int signal, siginfo_t* origin, void*) {
+    if (origin->si_code != SI_KERNEL) to_pass_on = signal;
     if (caught == 0) caught = signal;
   };
   handle_fatal_signals(record_first, [](int) { return false; });
@@ -67,6 +69,8 @@ void defer_fatal_signals() {
 void obey_deferred_signal() {
   if (stop_requested()) die_of(caught);
 }
+
+int take_signal_to_pass_on() { return to_pass_on.exchange(0); }
 
 void die_of(int signal) {
   static_cast<void>(std::signal(signal, SIG_DFL));

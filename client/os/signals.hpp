@@ -11,8 +11,6 @@ namespace treekey {
 /// fails.
 void catch_stop_signals();
 bool stop_requested();
-/// The signal that has asked for the stop, or 0.
-int stop_signal();
 void throw_if_stop_requested();
 /// After the clean-up: dies of the signal that came, unless that was SIGTERM or SIGINT.
 void obey_stop_signal();
@@ -22,6 +20,9 @@ void obey_stop_signal();
 void defer_fatal_signals();
 /// After the clean-up: dies of the signal that came, if any did.
 void obey_deferred_signal();
+/// The latest signal that was deferred since the last call, or 0. It leaves out the terminal's
+/// signals, which reach a command in the same process group by themselves.
+int take_signal_to_pass_on();
 
 /// As if it had not been caught.
 void die_of(int signal);

@@ -58,6 +58,13 @@ def test_no_daemon_is_exit_3_also_after_waiting(alice):
     assert shown.startswith("this host: FAILED at daemon\n  Problem: no daemon answers")
 
 
+def test_a_configuration_that_hides_the_socket_is_exit_3_too(alice):
+    alice.config.write_text("junk = [")
+    await_failure(alice, "daemon", "treekeyd.toml:1")
+    alice.config.unlink()
+    assert "treekey init" in await_failure(alice, "daemon", "there is no configuration")
+
+
 def test_wait_outlasts_the_start_of_both_daemons(alice, bob):
     alice.add_peer(bob)
     bob.add_peer(alice, dial=False)
@@ -116,7 +123,8 @@ def test_a_wrong_public_key_shows_on_both_hosts(alice, bob, host, mistaken):
     bob.add_peer(alice, dial=False, public_key=wrong if mistaken == "listener" else None)
     bob.start()
     assert "treekey pubkey" in await_failure(alice.start(), "identity", "identity")
-    assert "treekey pubkey" in await_failure(bob, "identity", "which may be another host")
+    remedy = await_failure(bob, "identity", "which may be another host")
+    assert "treekey pubkey" in remedy and f"TCP port {bob.port}" in remedy
 
 
 def test_a_refused_caller_is_not_taken_for_a_peer_that_has_connected_before(alice, bob, host):

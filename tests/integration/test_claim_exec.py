@@ -94,12 +94,29 @@ def test_a_signal_goes_to_the_command_whose_exit_status_still_decides(paired, ex
     bob.cli("claim", "alice", *made, status=5 if spent else 0)
 
 
+def test_a_second_signal_reaches_the_command_too(paired):
+    alice, bob = paired
+    made = alice.new()
+    client = start_command(
+        bob, made, "trap 'echo hup' HUP; echo ready; while sleep 0.05; do :; done"
+    )
+    client.send_signal(signal.SIGHUP)
+    assert client.stdout.readline() == "hup\n"
+    client.terminate()
+    assert client.wait(PATIENCE) == -signal.SIGHUP
+    assert bob.claim("alice", made) == list(made.values())
+
+
 def test_a_kill_gives_the_keys_back_once_the_command_has_ended(paired):
     alice, bob = paired
     made = alice.new()
-    client = start_command(bob, made, "echo ready; exec sleep 60", start_new_session=True)
+    closing = "import os, time; os.closerange(3, 256); print(flush=True); time.sleep(60)"  # as ssh
+    client = start_command(
+        bob, made, f"exec {sys.executable} -c '{closing}'", start_new_session=True
+    )
     client.kill()
     client.wait(PATIENCE)
+    bob.cli("rotate", "--timeout", PATIENCE)  # time for a release that must not come
     bob.cli("claim", "alice", *made, status=5)
     os.killpg(client.pid, signal.SIGKILL)
     bob.wait_for(unclaimed=1)

@@ -177,6 +177,26 @@ def test_a_replacement_that_does_not_finish_says_that_the_old_credentials_are_go
     assert "the old credentials of alice are gone" in said and not holds(traces_of(bob), psk)
 
 
+def test_a_replaced_psk_goes_even_if_the_entry_is_edited_while_the_join_waits(alice, bob, psk):
+    bob.add_peer(alice, psk=psk)
+    token = invite(alice, "bob")
+    command = (
+        "join",
+        "alice",
+        "--replace",
+        "--timeout",
+        PATIENCE,
+        "--token-file",
+        bob.folder / "token",
+    )
+    (bob.folder / "token").write_text(token)
+    joining = bob.start().spawn(*command)
+    bob.wait_for(joining=True)
+    bob.cli("peer", "set", "alice", "--pool", 2)
+    alice.start()
+    assert joining.wait(PATIENCE) == 0 and not holds(traces_of(bob), psk)
+
+
 def test_two_hosts_that_invite_each_other_need_replace_to_change_sides(alice, bob):
     token = invite(alice, "bob")
     invite(bob, "alice")

@@ -207,3 +207,44 @@ def test_the_fingerprints_tell_the_file_from_the_psk_in_use(alice, bob, psk):
     eventually(lambda: fingerprints(alice, bob) == fingerprints(bob, alice) == (of_file, renewed))
     alice.cli("peer", "set", "bob", "--adopt")
     assert fingerprints(alice, bob) == (renewed, renewed)
+
+
+def test_init_if_missing_prints_the_identity_that_the_daemon_has_as_a_credential(alice, bob):
+    alice.start(env={"CREDENTIALS_DIRECTORY": bob.folder})
+    assert changes_nothing(alice, "init", "--if-missing")["public_key"] == bob.public_key
+
+
+@pytest.mark.parametrize("removes", [True, False])
+def test_a_repeat_deletes_the_psk_that_a_killed_command_left(alice, bob, psk, removes):
+    command = ("peer", "remove", "bob", "--if-exists") if removes else ensure(bob)
+    alice.add_peer(bob, psk=psk, dial=False)
+    copy = alice.folder / "peers.d/bob.psk"
+    content = copy.read_bytes()
+    alice.cli(*command)
+    copy.write_bytes(content)
+    (alice.folder / ".treekey.lock").touch()
+    changes_once(alice, *command)
+    assert not copy.exists()
+
+
+def test_a_repeat_says_that_a_missed_require_post_quantum_wipes_the_keys(alice, bob, psk):
+    link(alice, bob, psk=psk)
+    with alice.peer_file("bob").open("a") as file:
+        file.write("require_post_quantum = true\n")
+    command = *ensure_linked(bob), "--require-post-quantum"
+    assert changes_once(alice, *command, input=psk)["wipes_keys"]
+
+
+def test_a_dry_run_foresees_that_the_peers_own_psk_fails_the_reload(alice, bob, psk):
+    link(alice, bob, psk=psk)
+    (alice.folder / "peers.d/bob.psk").chmod(0o644)
+    for options in ["--dry-run"], []:
+        failed = alice.cli("peer", "set", "bob", "--pool", 3, *options, status=2)
+        assert "open to other users" in failed.stderr
+
+
+def test_a_dry_run_of_a_switch_sees_a_next_identity_that_the_daemon_has_not_read(paired, host):
+    alice, _ = paired
+    host("spare").identity_file.rename(alice.next_identity_file)
+    assert "bob" in alice.cli("identity", "switch", "--dry-run", status=1).stderr
+    assert changes(alice, "identity", "switch", "--force")["waiting_for"] == ["bob"]

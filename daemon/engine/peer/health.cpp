@@ -153,6 +153,7 @@ v1::PeerReport Health::report(const LinkSet& links, const Rotation& rotation, Ti
     report.set_fault_address(error.dialled_address);
   }
   report.set_identity_shared(clone_seen_lately(now));
+  report.set_require_post_quantum(config.require_post_quantum);
   report.set_wireguard_key(config.wireguard_key);
   report.set_pool(static_cast<std::uint32_t>(ring.pool_size()));
   report.set_pool_target(static_cast<std::uint32_t>(config.pool));
