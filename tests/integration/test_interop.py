@@ -1,6 +1,5 @@
 """The daemon against a peer that was written from docs/reference/protocol.md alone."""
 
-import contextlib
 import hashlib
 import json
 import os
@@ -14,27 +13,13 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from hosts import PATIENCE, ROOT
 from model_math import FOLLOWER, LEADER, Settings
-from model_peer import Closed, ModelPeer, base64_text, pb
+from model_peer import Closed, base64_text, pb
 from model_tls import raw
 from OpenSSL import SSL
 
 PAGE = (ROOT / "docs/reference/protocol.md").read_text()
 either_role = pytest.mark.parametrize("role", [LEADER, FOLLOWER], ids=["leading", "following"])
 either_form = pytest.mark.parametrize("seeds", [False, True], ids=["vectors", "seed"])
-
-
-@pytest.fixture
-def model(alice):
-    """Makes the model peer, in the given role, and starts alice."""
-    with contextlib.ExitStack() as stack:
-
-        def make(role, *lines, **options):
-            peer = ModelPeer(alice, role, *lines, **options)
-            stack.callback(peer.close)
-            alice.start()
-            return peer
-
-        yield make
 
 
 def assert_current(host, root):

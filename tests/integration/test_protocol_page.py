@@ -143,20 +143,6 @@ def test_the_examples_of_text_forms_are_values_of_the_vectors():
 # What the page says that the daemon does
 
 
-@pytest.fixture
-def model(alice):
-    """Makes the model peer, in the given role, and starts alice."""
-    with contextlib.ExitStack() as stack:
-
-        def make(role, *lines, **options):
-            peer = ModelPeer(alice, role, *lines, **options)
-            stack.callback(peer.close)
-            alice.start()
-            return peer
-
-        yield make
-
-
 def assert_up_on(host, link):
     assert not host.wait_for(state="up", key_id=str(math.key_id(link.current)))["last_error"]
 
