@@ -27,6 +27,12 @@ struct CheckResult {
   Diagnosis host;
   std::vector<CheckedPeer> peers;
 
+  [[nodiscard]] std::size_t count_failures() const {
+    std::size_t count = host.failures.size();
+    for (const CheckedPeer& peer : peers) count += peer.diagnosis.failures.size();
+    return count;
+  }
+
   /// Null if all is well.
   [[nodiscard]] const Finding* first_failure() const {
     if (!host.failures.empty()) return host.failures.data();
@@ -160,6 +166,9 @@ void check(const Arguments& arguments) {
       as_bytes(arguments.format == Format::json ? encode_result(result) : describe_result(result)));
   const Finding* failure = result.first_failure();
   if (failure == nullptr) return;
+  if (const std::size_t count = result.count_failures(); count > 1) {
+    fail(ErrorCode::timeout, "the check has found {} failures", count);
+  }
   fail(failure->stage == Stage::daemon ? ErrorCode::unreachable : ErrorCode::timeout,
        "the check has failed at {}", name_of(failure->stage).in_text);
 }

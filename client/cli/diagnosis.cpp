@@ -44,12 +44,12 @@ std::string let_peer_in(const v1::StatusReply& status, const v1::PeerReport& pee
       peer.name(), Address::parse(status.listen(0)).port, dial);
 }
 
-/// Puts the cause before the daemon's warning that it is unverified.
+/// Puts the cause before the daemon's warning that it is unverified, and shortens that warning.
 Finding lead_with_cause(Finding finding) {
   const std::string prefix = fmt::format("{}: ", unverified_warning);
   if (finding.problem.starts_with(prefix)) {
-    finding.problem =
-        fmt::format("{}. This is {}", finding.problem.substr(prefix.size()), unverified_warning);
+    finding.problem = finding.problem.substr(prefix.size()) +
+                      ", or an impostor has the peer's identity but not its PSK";
   }
   return finding;
 }

@@ -52,7 +52,7 @@ IdentityChange change_in(const v1::StatusReply& report) {
   for (const v1::PeerReport& peer : report.peers()) {
     if (!peer.lacks_next_identity()) continue;
     const std::string by_state = peer.joining()         ? std::string(open_invitation_cause)
-                                 : peer.state() == "up" ? "it is being told"
+                                 : peer.state() == "up" ? "it is being sent the key"
                                                         : "it is not connected";
     change.waiting.push_back(
         {peer.name(), peer.change_error().empty() ? by_state : peer.change_error()});
@@ -268,7 +268,7 @@ void identity_next(const Arguments& arguments) {
         plan_next(plan, file, daemon, result);
       });
   if (!outcome.is_dry_run)
-    note(R"(once "treekey identity" waits for no peer, run "treekey identity switch")");
+    note(R"(when "treekey identity" says that every peer has it, run "treekey identity switch")");
   if (arguments.format == Format::json) return outcome.print_json(to_json_text(result));
   if (!result.next_public_key.empty()) print_line(result.next_public_key);
 }

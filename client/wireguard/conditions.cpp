@@ -89,7 +89,8 @@ std::string explain_waiting(const Surroundings& around, const PeerView& peer,
   }
   if (peer.link->ends.empty()) {
     return fmt::format(
-        R"({0} does not run the service for this tunnel; on {0}, run "treekey peer set NAME )"
+        R"({0} does not run the service for this tunnel, or has not named the tunnel yet; on {0}, )"
+        R"(run "treekey peer set NAME )"
         R"(--wireguard {1}" and "systemctl enable --now treekey-wireguard@INTERFACE")",
         peer.name, around.own_key);
   }

@@ -62,7 +62,8 @@ void check_psk(const Greeting& own, const Greeting& theirs, bool proved) {
   }
   if (proved) return;
   if (!own.has_psk) throw ProtocolError("malformed message: the proof in Hello is wrong");
-  throw PskMismatch("the PSKs differ; copy the same PSK file to both hosts, or {}; {}",
+  throw PskMismatch(R"(the PSKs differ; give both hosts the same PSK with "treekey peer set NAME )"
+                    R"(--psk-file FILE", or {}; {})",
                     pair_anew_advice, restored_backup_advice);
 }
 

@@ -198,6 +198,13 @@ def test_one_peer_can_pass_while_another_fails(alice, bob, host):
     assert verdict(alice, "bbo")["stage"] == "settings"
 
 
+def test_several_failures_are_all_shown_and_counted(alice, bob, host):
+    for peer in bob, host("carol"):
+        alice.add_peer(peer, dial=False)
+    result = alice.start().cli("check", status=4)
+    assert result.stdout.count("FAILED at connection") == 2 and "2 failures" in result.stderr
+
+
 def test_a_host_without_peers_fails(alice):
     assert "treekey invite" in await_failure(alice.start(), "settings", "there are no peers")
 

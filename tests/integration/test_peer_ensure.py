@@ -5,7 +5,7 @@ import subprocess
 
 import pytest
 from changes import change_identity, link, psk_id, renew_psk, wait_until_linked
-from hosts import ROOT, eventually, same_key
+from hosts import BIN, PATIENCE, ROOT, environment, eventually, same_key
 from invitations import enrol
 from machines import code_blocks, section
 from untouched import changes, changes_nothing, changes_once, untouched
@@ -248,3 +248,19 @@ def test_a_dry_run_of_a_switch_sees_a_next_identity_that_the_daemon_has_not_read
     host("spare").identity_file.rename(alice.next_identity_file)
     assert "bob" in alice.cli("identity", "switch", "--dry-run", status=1).stderr
     assert changes(alice, "identity", "switch", "--force")["waiting_for"] == ["bob"]
+
+
+def test_the_guides_script_pairs_two_hosts_and_then_changes_nothing(running, tmp_path):
+    alice, bob = running
+    guide = section("docs/guides/automation.md", "A script that pairs two hosts")
+    (script,) = code_blocks(guide, "sh")
+    stand_ins = """ssh() { h=${1%.example}; shift 2; TREEKEY_CONFIG=$h/treekeyd.toml "$@"; }
+        systemctl() { :; }
+        """
+    script = stand_ins + script.replace("--address alice.example", f"--address {alice.address}")
+    options = {"cwd": tmp_path, "env": environment(PATH=f"{BIN}:/usr/bin"), "timeout": PATIENCE}
+    subprocess.run(["bash", "-c", script], check=True, **options)
+    key = same_key(alice, bob)
+    with untouched(alice), untouched(bob):
+        subprocess.run(["bash", "-c", script], check=True, **options)
+    assert same_key(alice, bob) == key and alice.status()["psk_id"]
