@@ -2,6 +2,7 @@
 
 import json
 import os
+import select
 import signal
 import subprocess
 import sys
@@ -13,10 +14,15 @@ from machines import code_blocks, section
 GUIDE = "docs/guides/encrypting-files.md"
 
 
+def next_line(client):
+    assert select.select([client.stdout], [], [], PATIENCE)[0], "the command printed nothing"
+    return client.stdout.readline()
+
+
 def start_command(bob, made, script, **options):
     """The script must print a line once it has set itself up."""
     client = bob.spawn("claim", "alice", *made, "--exec", "sh", "-c", script, **options)
-    assert client.stdout.readline()
+    assert next_line(client)
     return client
 
 
@@ -98,12 +104,12 @@ def test_a_second_signal_reaches_the_command_too(paired):
     alice, bob = paired
     made = alice.new()
     client = start_command(
-        bob, made, "trap 'echo hup' HUP; echo ready; while sleep 0.05; do :; done"
+        bob, made, "trap 'echo usr1' USR1; echo ready; while sleep 0.05; do :; done"
     )
-    client.send_signal(signal.SIGHUP)
-    assert client.stdout.readline() == "hup\n"
+    client.send_signal(signal.SIGUSR1)
+    assert next_line(client) == "usr1\n"
     client.terminate()
-    assert client.wait(PATIENCE) == -signal.SIGHUP
+    assert client.wait(PATIENCE) == -signal.SIGUSR1
     assert bob.claim("alice", made) == list(made.values())
 
 
@@ -129,7 +135,7 @@ def test_the_message_is_true_when_the_daemon_dies_meanwhile(paired, tmp_path, da
     made = alice.new()
     script = f"echo ready; until [ -e {tmp_path}/go ]; do sleep 0.05; done; false"
     client = bob.spawn("claim", "alice", *made, "--timeout", 2, "--exec", "sh", "-c", script)
-    assert client.stdout.readline()
+    assert next_line(client)
     bob.kill()
     if daemon_returns:
         bob.start()
