@@ -248,7 +248,7 @@ def test_bash_completes_commands_options_and_peers(prefix, installed_pair):
         return output("bash", "-c", script, completion, prefix / "bin/treekey", *words).split()
 
     assert complete("w") == ["watch", "wireguard"]
-    assert complete("peer", "") == ["add", "set", "renew-psk", "list", "remove"]
+    assert complete("peer", "") == ["add", "ensure", "set", "renew-psk", "list", "remove"]
     assert complete("get", "--l") == ["--label"]
     assert complete("get", "--format", "h") == ["hex"]
     assert complete("--config", installed_pair[0].config, "get", "") == ["bob"]

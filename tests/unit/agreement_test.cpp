@@ -4,6 +4,7 @@
 #include <list>
 #include <set>
 
+#include "common/protocol/agreement.hpp"
 #include "common/protocol/hello.hpp"
 #include "tests/support/exchange.hpp"
 #include "tests/support/expect.hpp"
