@@ -129,6 +129,21 @@ void plan_checking_entry_first(Plan& plan, const EntryText& entry) {
   plan.add({.check = check, .prepare = check});
 }
 
+/// A command that was killed may have changed the entry, and then neither synced it nor deleted the
+/// PSKs that it no longer names. `edited` is empty if this command leaves the entry as it is.
+void plan_finishing_killed_command(Plan& plan, const PeerRequest& request,
+                                   const std::optional<EntryText>& edited, const Path& file) {
+  const Path entry_file = edited ? edited->file : file_defining(request.name, file).value_or(file);
+  plan.add({.commit = [entry_file] { sync_folder_of(std::filesystem::canonical(entry_file)); }});
+  const PeerFiles files(request.name);
+  std::vector<Path> not_written;
+  if (!request.edits.psk.exists()) not_written.push_back(files.psk);
+  if (!request.edits.next_psk.exists()) not_written.push_back(files.next_psk);
+  const EntryText entry =
+      edited ? *edited : EntryText{entry_file, PeerText(entry_file, request.name).whole()};
+  plan_deleting_unused_psks(plan, not_written, entry, file);
+}
+
 void plan_peer_change(Plan& plan, PeerRequest request, const Config& config, const Path& file,
                       const RunningDaemon& daemon) {
   const std::string& name = request.name;
@@ -154,19 +169,13 @@ void plan_peer_change(Plan& plan, PeerRequest request, const Config& config, con
   plan_psk_copy(plan, edits.next_psk, files.next_psk, name, config, file);
   if (entry) plan.rewrite(entry->file, entry->text);
   const bool writes_files = plan.has_steps();
-  const Path entry_file = file_defining(name, file).value_or(file);
-  // A command that was killed may have changed the entry, and neither synced it nor deleted a PSK.
-  const bool cleans_up = daemon.follows_killed_command();
-  if (cleans_up)
-    plan.add({.commit = [entry_file] { sync_folder_of(std::filesystem::canonical(entry_file)); }});
-  if (entry || cleans_up) {
+  if (daemon.follows_killed_command()) {
+    plan_finishing_killed_command(plan, request, entry, file);
+  } else if (entry) {
     std::vector<Path> dropped;
-    if ((edits.drops_psk || cleans_up) && !edits.psk.exists()) dropped.push_back(files.psk);
-    if ((edits.drops_next_psk || cleans_up) && !edits.next_psk.exists())
-      dropped.push_back(files.next_psk);
-    const EntryText text =
-        entry ? *entry : EntryText{entry_file, PeerText(entry_file, name).whole()};
-    plan_deleting_unused_psks(plan, dropped, text, file);
+    if (edits.drops_psk && !edits.psk.exists()) dropped.push_back(files.psk);
+    if (edits.drops_next_psk && !edits.next_psk.exists()) dropped.push_back(files.next_psk);
+    plan_deleting_unused_psks(plan, dropped, *entry, file);
   }
   if (!writes_files) {
     return plan_catching_up(
@@ -174,11 +183,10 @@ void plan_peer_change(Plan& plan, PeerRequest request, const Config& config, con
         request.adopts ? fmt::format("the configuration of {} has the credentials in use", name)
                        : fmt::format("{} has these settings already", name));
   }
-  if (!edits.psk.exists() && !edits.next_psk.exists() && !edits.drops_psk &&
-      !edits.drops_next_psk) {
-    plan.add(
-        {.check = daemon.reload_step("").check});  // the reload reads this peer's PSKs as they are
-  }
+  // The dry run of the reload below skips this peer's PSK files, in case the plan changes them.
+  const bool changes_psks =
+      edits.psk.exists() || edits.next_psk.exists() || edits.drops_psk || edits.drops_next_psk;
+  if (!changes_psks) plan.add({.check = daemon.reload_step("").check});
   if (!edits.revokes(config, old) && !names_setting(changes, "require_post_quantum")) {
     return plan.add(daemon.reload_step(fmt::format("changed {}", name), name));
   }

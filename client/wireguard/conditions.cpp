@@ -90,8 +90,8 @@ std::string explain_waiting(const Surroundings& around, const PeerView& peer,
   if (peer.link->ends.empty()) {
     return fmt::format(
         R"({0} does not run the service for this tunnel, or has not named the tunnel yet; on {0}, )"
-        R"(run "treekey peer set NAME )"
-        R"(--wireguard {1}" and "systemctl enable --now treekey-wireguard@INTERFACE")",
+        R"(run "treekey peer set NAME --wireguard {1}" and )"
+        R"("systemctl enable --now treekey-wireguard@INTERFACE")",
         peer.name, around.own_key);
   }
   const TunnelEnd* far_end = find_far_end(around, peer, peer.wireguard_key);

@@ -18,6 +18,7 @@ import pytest
 from clones import clone, link_spoke
 from hosts import PATIENCE, ROOT, eventually, pair, reserve_port, run, same_key
 from invitations import invite
+from machines import code_blocks
 from relay import Relay
 from users import as_user
 
@@ -57,14 +58,10 @@ ONLY_IN_SOURCE = {
 }
 
 
-def blocks(language, text):
-    return re.findall(rf"^```{language}\n(.*?)^```$", text, re.M | re.S)
-
-
 def messages_in(text):
     messages = re.findall(r"^### `(.+)`$", text, re.M)
-    messages += [line for block in blocks("text", text) for line in block.splitlines()]
-    for block in blocks("console", text):
+    messages += [line for block in code_blocks(text, "text") for line in block.splitlines()]
+    for block in code_blocks(text, "console"):
         for value, placeholder in SAMPLE_VALUES.items():
             block = block.replace(value, placeholder)
         outputs = re.split(r"^\w*\$ .*\n", block, flags=re.M)[1:]
@@ -172,7 +169,7 @@ def test_each_section_with_a_message_has_a_scenario():
 
 def test_no_message_escapes_in_another_form():
     assert set(re.findall(r"^```(.+)$", PAGE, re.M)) == {"console", "sh", "text"}
-    assert PAGE.count("```") == 2 * len(blocks(r"\w+", PAGE))
+    assert PAGE.count("```") == 2 * len(code_blocks(PAGE, r"\w+"))
     for heading in re.findall(r"^###+ .*`.*", PAGE, re.M):
         assert messages_in(heading)
 

@@ -119,8 +119,8 @@ LinkError Health::problem(const LinkSet& links, const Rotation& rotation, Time n
   if (links.has_starting_link() || (active != nullptr && active->is_agreeing_current_key())) {
     return {.text = fmt::format(
                 "there is no current key, since the next is still being agreed over a round trip "
-                "of {}; "
-                "if this recurs, rotate is too short for the path, so raise it on both hosts",
+                "of {}; if this recurs, rotate is too short for the path, so raise it on both "
+                "hosts",
                 format_duration(path_.min_rtt())),
             .fault = v1::FAULT_KEY};
   }
