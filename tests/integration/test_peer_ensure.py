@@ -244,7 +244,8 @@ def test_a_dry_run_foresees_that_the_peers_own_psk_fails_the_reload(alice, bob, 
 
 
 def test_a_dry_run_of_a_switch_sees_a_next_identity_that_the_daemon_has_not_read(paired, host):
-    alice, _ = paired
+    alice, bob = paired
+    bob.stop()  # or he could store the next identity between the switch's reload and its check
     host("spare").identity_file.rename(alice.next_identity_file)
     assert "bob" in alice.cli("identity", "switch", "--dry-run", status=1).stderr
     assert changes(alice, "identity", "switch", "--force")["waiting_for"] == ["bob"]
