@@ -4,12 +4,24 @@ import json
 import os
 import signal
 
-from hosts import PATIENCE
+from hosts import PATIENCE, eventually
 from tunnels import guide
 
 
 def for_spoke(commands, spoke):
     return commands.replace("bob", spoke.name).replace("10.0.0.2", spoke.inner)
+
+
+def await_table_without_warnings(node, command):
+    """Each check of a handshake can cause a passing warning; see `Node.forget_sessions`."""
+    lines = []
+
+    def is_table_alone():
+        lines[:] = node.follow(command).stdout.splitlines()
+        return "" not in lines
+
+    eventually(is_table_alone, lines)
+    return lines
 
 
 def test_a_live_hub_and_three_spokes_move_over_and_back(network):
@@ -48,7 +60,7 @@ def test_a_live_hub_and_three_spokes_move_over_and_back(network):
                 assert network.await_keyed(spoke) != spoke.static
 
         (check,) = guide("Check a tunnel")
-        heading, *rows = hub.follow(check).stdout.splitlines()
+        heading, *rows = await_table_without_warnings(hub, check)
         assert [row[heading.index("WIREGUARD") :].split()[0] for row in rows] == ["keyed"] * 3
         assert hub.out("check").count("post-quantum, tunnel keyed)") == 3
         with network.undisturbed(carol):

@@ -130,6 +130,17 @@ def test_a_restart_of_the_daemon_changes_no_key(network, keyed):
         assert hub.psk(bob) == key and "is closed" not in hub.service_log
 
 
+def test_another_private_key_causes_a_warning_until_the_right_one_is_back(network, keyed):
+    hub, bob = keyed
+    key = hub.psk(bob)
+    bob.sh("wg genkey | wg set wg0 private-key /dev/stdin")
+    for node, other in (hub, bob), (bob, hub):
+        node.await_tunnel(other, "keyed", f"{other.name} does not say that it keys this tunnel")
+    bob.sh("wg set wg0 private-key /dev/stdin", input=bob.private_key)
+    assert network.await_keyed(bob) == key
+    bob.check_handshake_succeeds(hub)
+
+
 def test_whatever_ends_the_service_closes_its_tunnels(network, keyed):
     hub, bob = keyed
     key = hub.psk(bob)

@@ -229,7 +229,10 @@ class Node(Host):
         return call(*self.inside, *command, status=None).returncode == 0
 
     def forget_sessions(self):
-        """A session lasts two minutes, unless the private key changes. Preshared keys stay."""
+        """A session lasts two minutes, unless the private key changes. Preshared keys stay.
+
+        If the service sees the passing key, both hosts warn about the tunnel until it looks again.
+        """
         (self.private / "key").write_text(self.private_key)
         command = "wg set wg0 private-key"
         self.sh(f"wg genkey | {command} /dev/stdin; {command} {self.private}/key")
