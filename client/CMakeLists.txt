@@ -72,6 +72,10 @@ add_executable(treekey
   cli/watch.cpp
   cli/wireguard.cpp)
 target_link_libraries(treekey PRIVATE treekey_wireguard CLI11::CLI11 Boost::json)
+if(TREEKEY_SANITIZE)
+  # The tests run thousands of commands, and optimizing CLI11 saves a fifth of each one's time.
+  set_source_files_properties(cli/syntax.cpp PROPERTIES COMPILE_OPTIONS -O1)
+endif()
 
 install(TARGETS treekey)
 treekey_install_units(wireguard/treekey-wireguard@.service)

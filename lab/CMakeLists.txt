@@ -36,11 +36,17 @@ set_source_files_properties(attacks/beliefs.cpp PROPERTIES SKIP_UNITY_BUILD_INCL
 # A transform of bits meets no infinity, so its complex products need not check for one.
 set_source_files_properties(nist/spectrum.cpp PROPERTIES COMPILE_OPTIONS -fcx-limited-range)
 
-set(front_end commands.cpp main.cpp report/documents.cpp report/json.cpp report/plots.cpp
-              report/text.cpp)
-add_executable(treekey-lab ${front_end})
+add_executable(treekey-lab
+  commands.cpp
+  main.cpp
+  report/documents.cpp
+  report/json.cpp
+  report/plots.cpp
+  report/text.cpp)
 target_link_libraries(treekey-lab PRIVATE treekey_lab Boost::json CLI11::CLI11)
 # Nothing in these is hot, and optimizing CLI11 alone takes longer than compiling them all.
-set_source_files_properties(${front_end} PROPERTIES COMPILE_OPTIONS -Og)
+if(NOT TREEKEY_SANITIZE AND NOT TREEKEY_OPTIMIZE_CORE_ONLY)
+  target_compile_options(treekey-lab PRIVATE -Og)
+endif()
 
 install(TARGETS treekey-lab)
