@@ -6,7 +6,7 @@ import json
 import socket
 
 import pytest
-from hosts import PATIENCE, eventually, pair, reserve_port
+from hosts import NEVER_CONVERGES, PATIENCE, eventually, pair, reserve_port
 from invitations import invite
 from users import as_user
 
@@ -161,8 +161,7 @@ def test_different_settings_are_all_named(alice, bob):
 
 
 def test_a_link_that_gives_no_key(alice, bob):
-    never = ['machine = { k = 3, n = 60, l = 63, m = 1, rule = "anti-hebbian" }']
-    start_pair(alice, bob, never, never)
+    start_pair(alice, bob, [NEVER_CONVERGES], [NEVER_CONVERGES])
     await_failure(alice, "key", "did not converge")
 
 

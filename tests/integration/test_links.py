@@ -9,7 +9,7 @@ import socket
 import subprocess
 
 import pytest
-from hosts import BIN, PATIENCE, ROOT, environment, eventually, pair, run, same_key
+from hosts import BIN, NEVER_CONVERGES, PATIENCE, ROOT, environment, eventually, pair, run, same_key
 
 
 def genpsk():
@@ -202,9 +202,8 @@ def test_a_different_machine(alice, bob, carol, setting, cause):
 
 
 def test_machines_that_do_not_converge(alice, bob, carol):
-    machine = 'machine = { rule = "anti-hebbian", l = 16, m = 1, batch = 16 }'
-    alice.add_peer(bob, machine)
-    bob.add_peer(alice, machine, dial=False)
+    alice.add_peer(bob, NEVER_CONVERGES)
+    bob.add_peer(alice, NEVER_CONVERGES, dial=False)
     alice.start(), bob.start()
     assert_no_key(alice, "bob", "did not converge.*anti-hebbian")
     assert_no_key(bob, "alice", "did not converge.*anti-hebbian")

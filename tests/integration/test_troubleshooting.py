@@ -16,7 +16,7 @@ import uuid
 
 import pytest
 from clones import clone, link_spoke
-from hosts import PATIENCE, ROOT, eventually, pair, reserve_port, run, same_key
+from hosts import NEVER_CONVERGES, PATIENCE, ROOT, eventually, pair, reserve_port, run, same_key
 from invitations import invite
 from machines import code_blocks
 from relay import Relay
@@ -365,9 +365,8 @@ def test_links_that_give_no_key_in_time(alice, bob, host, relay):
     stepwise = "machine = { batch = 1 }"
     alice.add_peer(slow, stepwise, address=relay(slow.port, delay=0.15).address)
     slow.add_peer(alice, stepwise, dial=False)
-    never = 'machine = { k = 3, n = 60, l = 63, m = 1, rule = "anti-hebbian" }'
-    alice.add_peer(bob, never)
-    bob.add_peer(alice, never, dial=False)
+    alice.add_peer(bob, NEVER_CONVERGES)
+    bob.add_peer(alice, NEVER_CONVERGES, dial=False)
     for each in far, slow, bob, alice:
         each.start()
     yield checked(alice, "key", "still being agreed", "slow")

@@ -20,6 +20,8 @@ BIN = Path(os.environ.get("TREEKEY_BIN", ROOT / "build/bin"))
 PATIENCE = 60  # seconds; a bound for a loaded machine, never a measure of speed
 SANITIZER_REPORTS = ("AddressSanitizer", "LeakSanitizer", "runtime error:")
 SKIPPED_STATUS = 77  # of scripts/lib/common.sh
+# A larger l takes longer to give up. With much larger batches, these machines do converge.
+NEVER_CONVERGES = 'machine = { rule = "anti-hebbian", l = 20, m = 1, batch = 64 }'
 
 
 def eventually(condition, what="the condition", patience=PATIENCE):
