@@ -52,6 +52,7 @@ def test_removed_peers_leave_no_memory_behind(alice):
 
     crowd.parent.mkdir(exist_ok=True)
     alice.start(prefix=unshare("--net"), level="info", env={"MALLOC_ARENA_MAX": 1})
-    sizes = [replace_crowd(generation) for generation in range(16)]
-    # The heap's free space comes and goes, so each end counts with the median of five generations.
-    assert (median(sizes[11:]) - median(sizes[1:6])) / (10 * count) < 100, sizes
+    sizes = [replace_crowd(generation) for generation in range(31)]
+    # The heap's free space comes and goes by over a megabyte. So each end counts with the median of
+    # five generations, and the ends are far enough apart for a leak to outgrow that.
+    assert (median(sizes[26:]) - median(sizes[1:6])) / (25 * count) < 100, sizes
