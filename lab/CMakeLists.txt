@@ -45,6 +45,7 @@ add_executable(treekey-lab
   report/text.cpp)
 target_link_libraries(treekey-lab PRIVATE treekey_lab Boost::json CLI11::CLI11)
 # Nothing in these is hot, and optimizing CLI11 alone takes longer than compiling them all.
+# So -Og lowers the usual -O2. The two builds that are left out here do not optimize these files.
 if(NOT TREEKEY_SANITIZE AND NOT TREEKEY_OPTIMIZE_CORE_ONLY)
   target_compile_options(treekey-lab PRIVATE -Og)
 endif()

@@ -13,14 +13,14 @@ def for_spoke(commands, spoke):
 
 
 def await_table_without_warnings(node, command):
-    """Each check of a handshake can cause a passing warning; see `Node.forget_sessions`."""
+    """Each check of a handshake can cause a brief warning; see `Node.forget_sessions`."""
     lines = []
 
     def is_table_alone():
         lines[:] = node.follow(command).stdout.splitlines()
-        return "" not in lines
+        return "" not in lines  # an empty line comes before any warning
 
-    eventually(is_table_alone, lines)
+    eventually(is_table_alone, what=lines)  # so that a failure shows the last output
     return lines
 
 

@@ -231,7 +231,7 @@ class Node(Host):
     def forget_sessions(self):
         """A session lasts two minutes, unless the private key changes. Preshared keys stay.
 
-        If the service sees the passing key, both hosts warn about the tunnel until it looks again.
+        If the service sees the temporary key, both hosts warn until it reads the interface again.
         """
         (self.private / "key").write_text(self.private_key)
         command = "wg set wg0 private-key"
